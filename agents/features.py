@@ -1,0 +1,136 @@
+"""What a trained network is fed: the observation, and what the scenario says about the coming slots."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from evcs_gym.coupling import overflow_links, price_effects, rates_at
+from evcs_gym.scenario import Scenario
+from evcs_gym.simulator.model import build_model, working_chargers
+
+Layout = Literal["raw", "joint", "shared"]
+"""`raw`: the observation as it is. `joint`: occupancies and time features. `shared`: one row a station."""
+
+_NEIGHBOURS = 8
+
+
+def slot_of(observations: np.ndarray, slots: int) -> np.ndarray:
+    """The slot that each observation precedes."""
+    return np.clip(np.rint(observations[..., 0].astype(float) * slots).astype(int), 0, slots - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Turns a batch of observations into the rows that a network reads."""
+
+    layout: Layout
+    table: np.ndarray
+    """Known in advance: (slots, features), or (slots, stations, features) if shared."""
+    capacity: np.ndarray
+    neighbours: np.ndarray
+    """(stations, k) indices."""
+    neighbour_weights: np.ndarray
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        if self.layout == "raw":
+            return observations
+        known = self.table[slot_of(observations, len(self.table))]
+        filled = observations[:, 1::2]
+        if self.layout == "joint":
+            return np.concatenate([4 * filled - 2, known], axis=1)
+        # Queues feel free room on the scale of √capacity, whatever their size.
+        crowding = np.exp((filled - 1) * np.sqrt(self.capacity))
+        nearby = (filled[:, self.neighbours] * self.neighbour_weights).sum(axis=2)
+        seen = np.stack([2 * filled - 1, 2 * crowding, nearby], axis=2)
+        return np.concatenate([seen, known], axis=2).reshape(filled.size, -1)
+
+    @property
+    def width(self) -> int:
+        return self(np.zeros((1, 2 * len(self.capacity) + 1), np.float32)).shape[1]
+
+
+def build_encoder(scenario: Scenario, layout: Layout) -> Encoder:
+    """If shared, the table's last feature is left at zero for the trainer's weight on QoS."""
+    capacity = np.array([s.capacity for s in scenario.stations], np.float32)
+    neighbours, weights = np.zeros((len(capacity), 0), np.int64), np.zeros((len(capacity), 0), np.float32)
+    if layout == "shared":
+        table = _station_features(scenario)
+        neighbours, weights = _neighbours(scenario)
+    else:
+        table = _time_features(scenario) if layout == "joint" else np.zeros((scenario.slots, 0))
+    return Encoder(layout, table.astype(np.float32), capacity, neighbours, weights)
+
+
+def _time_features(scenario: Scenario) -> np.ndarray:
+    slots = np.arange(scenario.slots)
+    angles = 2 * np.pi * np.outer(slots / scenario.profile_slots, [1, 2])
+    load = rates_at(scenario, 0.0)
+    relative = (load - load.mean(axis=0)) / np.maximum(load.std(axis=0), 1e-6)
+    return np.column_stack([slots / scenario.slots, slots == 0, np.sin(angles), np.cos(angles), relative])
+
+
+def _station_features(scenario: Scenario) -> np.ndarray:
+    """Free of units and of the network's size, so that one actor can read any station."""
+    stations, slots, hours = scenario.stations, scenario.slots, scenario.slot_hours
+    model = build_model(scenario, slots)
+    chargers, service_rate = model.stations["chargers"], np.array([s.service_rate for s in stations])
+    power = np.column_stack(
+        [np.dot([kw for _, kw, _ in s.banks], working_chargers(scenario, s, slots)) for s in stations]
+    )
+    service = np.maximum(power / model.stations["session_kwh"], 0.25 * service_rate)
+    own = price_effects(scenario).diagonal()
+    lowest, midway, highest = (rates_at(scenario, action) for action in (-1.0, 0.0, 1.0))
+    # With every price raised, neighbours hand drivers back; the station's own effect is scaled to each slot.
+    swing = -own * midway / np.maximum(midway.mean(axis=0), 1e-9)
+    loads = [np.log(rate / service + 0.1) for rate in (lowest, highest)]
+    features = [
+        *loads,
+        np.log1p(np.maximum(swing, 0) / service),
+        *(_ahead(load, steps) for load in loads for steps in (1, 3)),
+        np.log(chargers) / 2 - 1,
+        np.log1p(model.stations["waiting_places"] / np.sqrt(chargers)),
+        np.log(service_rate * hours) / 2,
+        power / power.max(axis=0).clip(1e-9) - 1,
+        np.log((1.02 - scenario.qos_targets) * 10),
+        np.exp(-np.arange(slots)[::-1, None] * np.minimum(service_rate * hours, 1)),
+        *_stakes(scenario),
+        0.0,
+    ]
+    return np.stack(np.broadcast_arrays(*features), axis=2)
+
+
+def _stakes(scenario: Scenario) -> list[np.ndarray | float]:
+    """What a session earns at either price and soon after, the penalty and the headroom, in comparable units."""
+    model = build_model(scenario, scenario.slots)
+    weight = scenario.qos.blocking_weight - 0.75
+    if scenario.objective in ("utilization", "throughput"):
+        return [0.0, 0.0, 0.0, np.log1p(scenario.qos.penalty) - 1, weight, 0.0]
+    stations = model.stations
+    low, high = (stations["billed_per_session"] * (stations["lowest_price"] + k * stations["price_span"]) for k in (0, 1))
+    unit = np.maximum(high, 1e-9)
+    drawn = stations["session_kwh"] / np.array([s.efficiency for s in scenario.stations])
+    cost = (model.slots["energy_price"] * drawn / unit).clip(-2, 2)
+    tightness: np.ndarray | float = 0.0
+    if scenario.objective == "grid":
+        wanted_kw = (rates_at(scenario, 0.0) * drawn).sum(axis=1)
+        tightness = np.log1p(wanted_kw / np.maximum(model.headroom_kw, 1.0))[:, None]
+    return [3 * (low / unit - 1), 3 * cost, 3 * _ahead(cost, 2), np.log1p(scenario.qos.penalty / unit) - 1, weight, tightness]
+
+
+def _ahead(values: np.ndarray, steps: int) -> np.ndarray:
+    """The mean over the next `steps` slots, less the present value."""
+    later = np.minimum(np.arange(len(values))[:, None] + np.arange(1, steps + 1), len(values) - 1)
+    return values[later].mean(axis=1) - values
+
+
+def _neighbours(scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+    """The stations that affect each station most, with weights that add up to 1, or to 0 if there are none."""
+    links = (abs(price_effects(scenario)) + overflow_links(scenario)).tolil()
+    links.setdiag(0)
+    count = min(_NEIGHBOURS, max(map(len, links.rows)))
+    indices, weights = np.zeros((links.shape[0], count), np.int64), np.zeros((links.shape[0], count), np.float32)
+    for i, (others, strengths) in enumerate(zip(links.rows, links.data, strict=True)):
+        order = np.argsort(np.negative(strengths), kind="stable")[:count]
+        indices[i, : len(order)], weights[i, : len(order)] = np.take(others, order), np.take(strengths, order)
+    return indices, weights / weights.sum(axis=1, keepdims=True).clip(1e-9)

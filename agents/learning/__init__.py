@@ -1,0 +1,1 @@
+"""Training pricing policies with Stable-Baselines3."""

@@ -1,0 +1,44 @@
+"""A learner's whole state as plain arrays: networks, optimisers and replay buffer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from agents.learning.learners import optimizers_of
+
+_BUFFER_PARTS = ("observations", "next_observations", "actions", "rewards", "dones")
+
+
+def capture(learner: Any) -> dict[str, np.ndarray]:
+    arrays = {f"network/{name}": tensor.detach().numpy() for name, tensor in _tensors(learner).items()}
+    arrays["counters"] = np.array([learner.num_timesteps, learner._n_updates])
+    for owner, optimizer in optimizers_of(learner).items():
+        for index, moments in optimizer.state_dict()["state"].items():
+            arrays |= {f"optimizer/{owner}/{index}/{name}": value.numpy() for name, value in moments.items()}
+    if buffer := getattr(learner, "replay_buffer", None):
+        arrays |= {f"buffer/{part}": getattr(buffer, part)[: buffer.size()] for part in _BUFFER_PARTS}
+        arrays["buffer/position"] = np.array([buffer.pos, buffer.full])
+    return arrays
+
+
+def restore(learner: Any, arrays: dict[str, np.ndarray]) -> None:
+    for name, tensor in _tensors(learner).items():
+        tensor.detach().copy_(torch.tensor(arrays[f"network/{name}"]))
+    learner.num_timesteps, learner._n_updates = arrays["counters"].tolist()
+    for owner, optimizer in optimizers_of(learner).items():
+        state: dict[int, dict[str, torch.Tensor]] = {}
+        for key, value in arrays.items():
+            if key.startswith(f"optimizer/{owner}/"):
+                index, name = key.split("/")[2:]
+                state.setdefault(int(index), {})[name] = torch.tensor(value)
+        optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+    if buffer := getattr(learner, "replay_buffer", None):
+        buffer.pos, buffer.full = int(arrays["buffer/position"][0]), bool(arrays["buffer/position"][1])
+        for part in _BUFFER_PARTS:
+            getattr(buffer, part)[: buffer.size()] = arrays[f"buffer/{part}"]
+
+
+def _tensors(learner: Any) -> dict[str, torch.Tensor]:
+    entropy = getattr(learner, "log_ent_coef", None)
+    return learner.policy.state_dict() | ({} if entropy is None else {"log_ent_coef": entropy})

@@ -1,0 +1,91 @@
+"""A critic and a replay buffer with which a shared actor learns what its price does to the neighbours.
+
+With only its own term of the reward, each station would compete with the others and the network would settle at
+prices that are too low. So each station's critic also reads the pull of its neighbours' prices, and the actor's gradient
+flows through all of them: it then climbs the network's reward.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.policies import ContinuousCritic
+from stable_baselines3.common.torch_layers import create_mlp
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from stable_baselines3.sac.policies import SACPolicy
+from stable_baselines3.td3.policies import TD3Policy
+
+from evcs_gym.coupling import price_effects
+from evcs_gym.scenario import Scenario
+
+
+class Pull:
+    """Σⱼ wᵢⱼ·aⱼ: the neighbours' actions, weighted by their effect on station i's demand relative to its own."""
+
+    def __init__(self, scenario: Scenario, reward_scale: np.ndarray) -> None:
+        effects = sparse.coo_array(price_effects(scenario))
+        self.stations = effects.shape[0]
+        apart = effects.row != effects.col
+        to, source = effects.row[apart], effects.col[apart]
+        unit = np.maximum(abs(effects.diagonal()), np.bincount(to, abs(effects.data[apart]), self.stations))
+        self._to, self._source = torch.tensor(to, dtype=torch.long), torch.tensor(source, dtype=torch.long)
+        self._weights = torch.tensor(effects.data[apart] / unit[to].clip(1e-9), dtype=torch.float32)
+        # Each station's rewards are in its own unit; a gradient that crosses stations is converted.
+        self._exchange = torch.tensor(reward_scale[to] / reward_scale[source], dtype=torch.float32)
+
+    def __call__(self, actions: torch.Tensor) -> torch.Tensor:
+        networks = actions.view(-1, self.stations)
+        sent = networks[:, self._source]
+        sent = sent.detach() + (sent - sent.detach()) * self._exchange
+        return torch.zeros_like(networks).index_add(1, self._to, sent * self._weights).view(-1, 1)
+
+
+class CoupledCritic(ContinuousCritic):
+    """Q(row, action, pull), for batches of whole networks."""
+
+    def __init__(self, pull: Pull, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._pull = pull
+        for k in range(self.n_critics):
+            self.q_networks[k] = torch.nn.Sequential(*create_mlp(kwargs["features_dim"] + 2, 1, kwargs["net_arch"]))
+            self.add_module(f"qf{k}", self.q_networks[k])
+
+    def forward(self, obs: torch.Tensor, actions: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return super().forward(obs, torch.cat([actions, self._pull(actions)], dim=1))
+
+    def q1_forward(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        return super().q1_forward(obs, torch.cat([actions, self._pull(actions)], dim=1))
+
+
+class _WithCoupledCritic:
+    def __init__(self: Any, *args: Any, pull: Pull, **kwargs: Any) -> None:
+        self._pull = pull
+        super().__init__(*args, **kwargs)
+
+    def make_critic(self: Any, features_extractor: Any = None) -> ContinuousCritic:
+        return CoupledCritic(self._pull, **self._update_features_extractor(self.critic_kwargs, features_extractor))
+
+
+class CoupledTD3Policy(_WithCoupledCritic, TD3Policy):
+    """SB3's actor with `CoupledCritic`s."""
+
+
+class CoupledSACPolicy(_WithCoupledCritic, SACPolicy):
+    """SB3's actor with `CoupledCritic`s."""
+
+
+class NetworkReplayBuffer(ReplayBuffer):
+    """Samples all the stations of a copy together."""
+
+    def __init__(self, *args: Any, stations: int, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._stations = stations
+
+    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
+        networks = (max(batch_size // self._stations, 1), 1)
+        steps = torch.randint(self.size(), networks).numpy()
+        rows = torch.randint(self.n_envs // self._stations, networks).numpy() * self._stations + range(self._stations)
+        parts = (self.observations, self.actions, self.next_observations, self.dones, self.rewards)
+        return ReplayBufferSamples(*(torch.from_numpy(part[steps, rows].reshape(rows.size, -1)) for part in parts))  # type: ignore[arg-type]

@@ -1,0 +1,116 @@
+"""Stable-Baselines3's learners, built from a run's settings."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DDPG, PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import update_learning_rate
+
+from agents.learning.coupled import CoupledSACPolicy, CoupledTD3Policy, NetworkReplayBuffer, Pull
+from agents.learning.settings import Settings
+from agents.learning.training_env import TrainingEnv
+from agents.network_policy import Layers
+from evcs_gym.coupling import price_links
+
+
+class _Scheduled:
+    """Gives the actor and the critic their own learning rates, which SB3 does not, over a run made of many `learn`s."""
+
+    settings: Settings
+    total_rows: int
+
+    def _update_learning_rate(self: Any, optimizers: Any) -> None:
+        settings = self.settings
+        share = 1 - (1 - settings.final_learning_rate_share) * min(self.num_timesteps / self.total_rows, 1)
+        for name, optimizer in optimizers_of(self).items():
+            rate = settings.critic_learning_rate if name == "critic" else settings.actor_learning_rate
+            update_learning_rate(optimizer, share * rate)
+
+
+class _OffPolicy(_Scheduled):
+    def _sample_action(self: Any, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> Any:
+        """SB3's exploration, drawn for all rows at once instead of row by row."""
+        if self.num_timesteps < learning_starts:
+            actions = 2 * torch.rand(n_envs, *self.action_space.shape) - 1
+        else:
+            with torch.no_grad():
+                actions = self.actor(torch.from_numpy(self._last_obs))
+            actions += self.settings.exploration_noise * torch.randn_like(actions)
+        clipped = actions.clamp(-1, 1).numpy()
+        return clipped, clipped
+
+
+class PricingTD3(_OffPolicy, TD3):
+    """Fujimoto, van Hoof and Meger, "Addressing Function Approximation Error in Actor-Critic Methods"."""
+
+
+class PricingDDPG(_OffPolicy, DDPG):
+    """TD3 with one critic, no delay and no smoothing."""
+
+
+class PricingSAC(_OffPolicy, SAC):
+    """Explores by its own entropy as well."""
+
+
+class PricingPPO(_Scheduled, PPO):
+    """Updates once an episode. With a shared actor, each station learns from its own term alone."""
+
+
+def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> BaseAlgorithm:
+    """`total_rows` is the run's length in SB3's timesteps, which count each station of a shared actor."""
+    torch.manual_seed(settings.seed)
+    policy_kwargs: dict[str, Any] = {"net_arch": list(settings.hidden_sizes), "optimizer_kwargs": {"fused": True}}
+    common: dict[str, Any] = {"gamma": settings.gamma, "policy_kwargs": policy_kwargs, "device": "cpu"}
+    learner: PricingTD3 | PricingDDPG | PricingSAC | PricingPPO
+    if settings.algo == "ppo":
+        policy_kwargs |= {"activation_fn": torch.nn.ReLU, "log_std_init": -1.0}
+        steps = env.scenario.slots * (1 if env.scenario.slots * env.num_envs > 1 else 2)
+        batches = max(steps * env.num_envs // settings.batch_size, 1)
+        batch_size = -(-steps * env.num_envs // batches)
+        learner = PricingPPO("MlpPolicy", env, n_steps=steps, batch_size=batch_size, n_epochs=3, gae_lambda=0.3, **common)
+    else:
+        policy: Any = "MlpPolicy"
+        buffer_kwargs: dict[str, Any] = {"handle_timeout_termination": False}
+        if settings.layout == "shared" and price_links(env.scenario).nnz:
+            policy = CoupledSACPolicy if settings.algo == "sac" else CoupledTD3Policy
+            policy_kwargs["pull"] = Pull(env.scenario, env.scale)
+            buffer_kwargs["stations"] = len(env.scenario.stations)
+            common["replay_buffer_class"] = NetworkReplayBuffer
+        common |= {
+            "buffer_size": min(settings.buffer_size, total_rows),
+            "learning_starts": settings.warmup_steps * env.num_envs // settings.num_envs,
+            "batch_size": settings.batch_size,
+            "tau": settings.tau,
+            "replay_buffer_kwargs": buffer_kwargs,
+        }
+        if settings.algo == "td3":
+            learner = PricingTD3(policy, env, target_policy_noise=settings.target_noise, **common)
+        elif settings.algo == "ddpg":
+            learner = PricingDDPG(policy, env, **common)
+        else:
+            entropy = -2.0 * int(np.prod(env.action_space.shape or ()))
+            learner = PricingSAC(policy, env, ent_coef="auto_0.05", target_entropy=entropy, **common)
+    learner.settings, learner.total_rows = settings, total_rows
+    return learner
+
+
+def optimizers_of(learner: Any) -> dict[str, torch.optim.Optimizer]:
+    if isinstance(learner, PPO):
+        return {"policy": learner.policy.optimizer}
+    optimizers = {"actor": learner.actor.optimizer, "critic": learner.critic.optimizer}
+    return optimizers | ({"entropy": learner.ent_coef_optimizer} if isinstance(learner, SAC) else {})
+
+
+def actor_layers(learner: Any) -> tuple[Layers, bool]:
+    """A copy of the deterministic actor's weights, and whether its output is squashed by tanh."""
+    if isinstance(learner, PPO):
+        modules = [*learner.policy.mlp_extractor.policy_net, learner.policy.action_net]
+    elif isinstance(learner, SAC):
+        modules = [*learner.actor.latent_pi, learner.actor.mu]
+    else:
+        modules = list(learner.actor.mu)
+    linear = [m for m in modules if isinstance(m, torch.nn.Linear)]
+    layers = tuple((m.weight.detach().numpy().T.copy(), m.bias.detach().numpy().copy()) for m in linear)
+    return layers, not isinstance(learner, PPO)

@@ -1,0 +1,64 @@
+"""The files of a training run."""
+
+import platform
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from agents import storage
+from agents.learning.settings import Settings
+from agents.network_policy import DESCRIPTION_FILE, WEIGHTS_FILE
+from evcs_gym.errors import InputError
+from evcs_gym.scenario import Scenario, load_scenario, save_scenario
+
+CONFIG, SCENARIO, CHECKPOINT, LOGS = "config.json", "scenario.toml", "checkpoint.safetensors", "tensorboard"
+HISTORY, REPORT, FIGURE = "history.json", "report.json", "day.png"
+_FILES = (CONFIG, SCENARIO, CHECKPOINT, HISTORY, REPORT, FIGURE, DESCRIPTION_FILE, WEIGHTS_FILE)
+_PACKAGES = ("evcs-gym", "stable-baselines3", "torch", "gymnasium", "numba", "numpy")
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep other processes out of the folder. The lock dies with the process."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock", timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another run is using it; wait for that one or choose another folder") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}); choose another") from error
+    with lock:
+        for scratch in folder.glob(".*.partial*"):  # left by a kill
+            scratch.unlink()
+        yield
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    def start(self, scenario: Scenario, settings: Settings, *, force: bool) -> None:
+        """Record what is about to run. With `force`, an earlier run's files are removed, and no others."""
+        if taken := [name for name in (*_FILES, LOGS) if (self.path / name).exists()]:
+            if not force:
+                raise InputError(
+                    f"{self.path}: already holds {taken[0]}; go on with --resume {self.path}, choose another --out, "
+                    "or replace the run with --force"
+                )
+            shutil.rmtree(self.path / LOGS, ignore_errors=True)
+            for name in _FILES:
+                (self.path / name).unlink(missing_ok=True)
+        save_scenario(scenario, self.path / SCENARIO)
+        versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+        storage.write_json(self.path / CONFIG, {"settings": settings.model_dump(), "versions": versions})
+
+    def read(self) -> tuple[Scenario, Settings]:
+        if not (self.path / CONFIG).is_file():
+            raise InputError(f"{self.path}: is not a run folder, as it has no {CONFIG}; give the --out of a training")
+        settings = storage.read_json(self.path / CONFIG, "settings")["settings"]
+        return load_scenario(self.path / SCENARIO), Settings.from_dict(settings, str(self.path / CONFIG))

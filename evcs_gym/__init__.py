@@ -1,0 +1,34 @@
+"""Simulate and price electric-vehicle charging networks. Importing this registers the `evcs/…` environments."""
+
+from importlib.metadata import version as _version
+
+import gymnasium as _gym
+
+from evcs_gym.errors import InputError
+from evcs_gym.evaluation import Evaluation, evaluate
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import BUILTIN, Scenario, Station, load_scenario, save_scenario
+from evcs_gym.simulation import Simulation, simulate
+
+__version__ = _version("evcs-gym")
+
+__all__ = [
+    "Evaluation",
+    "InputError",
+    "Policy",
+    "Scenario",
+    "Simulation",
+    "Station",
+    "evaluate",
+    "load_scenario",
+    "save_scenario",
+    "simulate",
+]
+
+for _id in ("Pricing-v0", *BUILTIN):
+    _gym.register(
+        f"evcs/{_id}",
+        entry_point="evcs_gym.envs.single:PricingEnv",
+        vector_entry_point="evcs_gym.envs.vector:PricingVectorEnv",
+        kwargs={"scenario": f"evcs/{_id}"} if _id in BUILTIN else {},
+    )

@@ -1,0 +1,67 @@
+"""Writing files whole or not at all, and reading text as editors save it."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from evcs_gym.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike, *, force: bool) -> None:
+    """Refuse early what `replacing` would refuse after the work is done."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target}: is a folder; give a file name")
+    if target.exists() and not force:
+        raise InputError(f"{target}: already exists; choose another name or replace it with --force (force=True)")
+
+
+@contextmanager
+def replacing(path: PathLike, *, force: bool = True) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once the block ends without an error."""
+    target = Path(path)
+    check_writable(target, force=force)
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written ({error.strerror}); check the folder and disk space") from error
+
+
+def write_bytes(path: PathLike, data: bytes, *, force: bool = True) -> None:
+    with replacing(path, force=force) as scratch:
+        scratch.write_bytes(data)
+
+
+def write_text(path: PathLike, text: str, *, force: bool = True) -> None:
+    write_bytes(path, text.encode(), force=force)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
+
+
+def read_text(path: PathLike) -> str:
+    """Decode UTF-8, or what a byte-order mark declares."""
+    data = read_bytes(path)
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from error

@@ -1,0 +1,5 @@
+"""Queueing formulas, usable without the rest of the package. Rates are per hour and times in hours."""
+
+from evcs_gym.queueing.stationary import QueueMetrics, erlang_b, erlang_c, mmck
+
+__all__ = ["QueueMetrics", "erlang_b", "erlang_c", "mmck"]

@@ -1,0 +1,89 @@
+"""Steady states of Markovian queues. Arguments broadcast, and thousands of chargers do not overflow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evcs_gym.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class QueueMetrics:
+    """What drivers meet at a station. Each field has the broadcast shape of the arguments."""
+
+    blocking: np.ndarray
+    """Share of arrivals that find no room."""
+    delay: np.ndarray
+    """Share of arrivals that are admitted and must wait."""
+    mean_wait_hours: np.ndarray
+    """Of an admitted driver."""
+    mean_present: np.ndarray
+    """Vehicles charging or waiting."""
+    mean_charging: np.ndarray
+    """Busy chargers."""
+    throughput: np.ndarray
+    """Drivers served per hour."""
+
+    def qos(self, blocking_weight: float = 0.75) -> np.ndarray:
+        """1 − w·blocking − (1 − w)·delay (Abdalrahman 4.4)."""
+        return 1 - blocking_weight * self.blocking - (1 - blocking_weight) * self.delay
+
+
+def erlang_b(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
+    """The share of drivers lost by `chargers` with no waiting, at offered `load` = arrival rate × mean service time.
+
+    B(0) = 1 and B(k) = a·B(k − 1) / (k + a·B(k − 1)). It holds for any distribution of service times.
+    """
+    offered, count = np.broadcast_arrays(amounts("load", load), counts("chargers", chargers))
+    blocking = np.ones(offered.shape)
+    for k in range(1, int(count.max(initial=0)) + 1):
+        blocking = np.where(k <= count, offered * blocking / (k + offered * blocking), blocking)
+    return blocking[()]
+
+
+def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
+    """The share of drivers who wait when there is room for all: c·B / (c − a·(1 − B)), and 1 if a ≥ c."""
+    offered, count, blocking = amounts("load", load), counts("chargers", chargers), erlang_b(load, chargers)
+    stable = offered < count
+    return np.where(stable, count * blocking / np.where(stable, count - offered * (1 - blocking), 1), 1.0)[()]
+
+
+def mmck(
+    arrival_rate: ArrayLike, service_rate: ArrayLike, chargers: ArrayLike, waiting_places: ArrayLike = 0
+) -> QueueMetrics:
+    """The M/M/c/K queue, with K = chargers + waiting_places.
+
+    It starts from Erlang B and adds one waiting place at a time, rescaling so that every quantity stays a probability.
+    """
+    arrivals, service, count, places = np.broadcast_arrays(
+        amounts("arrival_rate", arrival_rate),
+        amounts("service_rate", service_rate, positive=True),
+        counts("chargers", chargers, least=1),
+        counts("waiting_places", waiting_places),
+    )
+    load = arrivals / service
+    blocking, delay, waiting = erlang_b(load, count), np.zeros(load.shape), np.zeros(load.shape)
+    for k in range(1, int(places.max(initial=0)) + 1):
+        added = np.where(k <= places, blocking * load / count, 0)
+        delay = np.where(k <= places, (delay + blocking) / (1 + added), delay)
+        waiting = (waiting + k * added) / (1 + added)
+        blocking = np.where(k <= places, added / (1 + added), blocking)
+    throughput = arrivals * (1 - blocking)
+    wait = waiting / np.where(throughput > 0, throughput, 1)
+    fields = (blocking, delay, wait, throughput / service + waiting, throughput / service, throughput)
+    return QueueMetrics(*(np.asarray(field)[()] for field in fields))
+
+
+def amounts(name: str, values: ArrayLike, *, positive: bool = False) -> np.ndarray:
+    array = np.asarray(values, float)
+    if not (np.isfinite(array) & (array > 0 if positive else array >= 0)).all():
+        raise InputError(f"{name} must be finite and {'above' if positive else 'at least'} 0")
+    return array
+
+
+def counts(name: str, values: ArrayLike, *, least: int = 0) -> np.ndarray:
+    array = np.asarray(values, float)
+    if not ((array >= least) & (array <= 1e6) & (array == np.round(array))).all():
+        raise InputError(f"{name} must be a whole number from {least} to a million")
+    return array.astype(int)

@@ -1,0 +1,148 @@
+"""The Scenario: one validated, immutable description of a charging network."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self, get_args
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from evcs_gym.scenario import consistency
+from evcs_gym.scenario.fields import MAX_STATIONS, Amount, ByName, Name, Table
+from evcs_gym.scenario.settings import Demand, Energy, Overflow, Qos, ServiceClass
+from evcs_gym.scenario.station import Station
+
+FORMAT_VERSION = 1
+
+Objective = Literal["utilization", "throughput", "profit", "grid"]
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+
+
+class Scenario(Table):
+    """Stations, their demand and the objective of pricing them."""
+
+    format_version: Literal[1] = 1
+    """Version of the file format."""
+    name: Name = "scenario"
+    """Shown in reports."""
+    description: str = ""
+    """Free text: sources and assumptions."""
+    slot_minutes: Annotated[float, Field(ge=0.1, le=1440)] = 60.0
+    """Prices are set once a slot."""
+    objective: Objective = "utilization"
+    """What the reward measures."""
+    days: Annotated[int, Field(ge=1, le=366)] = 1
+    """An episode runs through the arrival profile this many times. Above 1 the profile must span 24 hours."""
+    first_day: Weekday = "monday"
+    """The day on which an episode starts."""
+    qos: Qos = Qos()
+    """How quality of service is measured and penalised."""
+    demand: Demand = Demand()
+    """The demand model."""
+    overflow: Overflow = Overflow()
+    """What blocked drivers do."""
+    energy: Energy = Energy()
+    """Electricity prices and the feeder."""
+    classes: tuple[ServiceClass, ...] = ()
+    """Service classes."""
+    distances_km: ByName[ByName[Amount]] = ByName()
+    """From one station to another, in place of positions. A pair holds both ways unless both are given."""
+    stations: Annotated[tuple[Station, ...], Field(min_length=1, max_length=MAX_STATIONS)]
+    """The stations, in the order of actions and observations."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_newer_format(cls, data: Any) -> Any:
+        version = data.get("format_version") if isinstance(data, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(f"format_version {version} is newer than this release reads; upgrade evcs-gym")
+        return data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for check in consistency.CHECKS:
+            check(self)
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(station.name for station in self.stations)
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    @property
+    def profile_slots(self) -> int:
+        """Length of the arrival profiles."""
+        return len(self.stations[0].arrivals_per_hour)
+
+    @property
+    def slots(self) -> int:
+        """Slots in an episode."""
+        return self.days * self.profile_slots
+
+    @property
+    def qos_targets(self) -> np.ndarray:
+        """Each station's own target, or that of its class."""
+        of_class = {c.name: c.qos_target for c in self.classes}
+        return np.array([of_class[s.service_class] if s.service_class else s.qos_target for s in self.stations])
+
+    def slots_in(self, days: float) -> int:
+        """Slots needed to cover `days` days."""
+        return math.ceil(days * 1440 / self.slot_minutes - 1e-9)
+
+    def by_slot(self, series: Sequence[float], slots: int | None = None) -> np.ndarray:
+        """A per-slot field repeated over an episode, or over `slots` slots."""
+        return np.asarray(series, dtype=float)[np.arange(slots or self.slots) % len(series)]
+
+    def base_rates(self, slots: int | None = None) -> np.ndarray:
+        """Arrivals per hour at the lowest prices, (slots, stations), with weekends and the quality terms of (4.1)."""
+        day = np.arange(slots or self.slots) // self.profile_slots
+        weekend = (day + get_args(Weekday).index(self.first_day)) % 7 >= 5
+        targets = {c.name: c.qos_target for c in self.classes}
+        quality: dict[str | None, float] = {
+            c.name: c.quality_sensitivity * c.qos_target
+            - sum(loss * targets[other] for other, loss in c.cross_quality_sensitivity.items())
+            for c in self.classes
+        }
+        rates = np.empty((len(day), len(self.stations)))
+        for i, station in enumerate(self.stations):
+            rates[:, i] = self.by_slot(station.arrivals_per_hour, slots)
+            if station.weekend_arrivals_per_hour:
+                rates[weekend, i] = self.by_slot(station.weekend_arrivals_per_hour, slots)[weekend]
+            rates[:, i] += quality.get(station.service_class, 0.0)
+        return rates
+
+    def replace_stations(self, **changes: Any) -> Self:
+        """A copy with the same fields changed at every station."""
+        return self.replace(stations=[station.replace(**changes) for station in self.stations])
+
+    def scaled(self, *, demand: float = 1.0, price_response: float = 1.0) -> Self:
+        """A copy with `demand` times the drivers, who react `price_response` times as strongly to prices."""
+        slope = demand * price_response
+        stations = [
+            s.replace(
+                arrivals_per_hour=np.multiply(s.arrivals_per_hour, demand),
+                weekend_arrivals_per_hour=s.weekend_arrivals_per_hour
+                and np.multiply(s.weekend_arrivals_per_hour, demand),
+                price_sensitivity=np.multiply(s.price_sensitivity, slope),
+                cross_sensitivity=_times(s.cross_sensitivity, slope),
+                elasticity=s.elasticity * price_response,
+                cross_elasticity=_times(s.cross_elasticity, price_response),
+            )
+            for s in self.stations
+        ]
+        classes = [
+            c.replace(
+                quality_sensitivity=c.quality_sensitivity * demand,
+                cross_quality_sensitivity=_times(c.cross_quality_sensitivity, demand),
+            )
+            for c in self.classes
+        ]
+        response = self.demand.replace(price_weight=self.demand.price_weight * price_response)
+        return self.replace(stations=stations, classes=classes, demand=response)
+
+
+def _times(values: ByName[float], factor: float) -> dict[str, float]:
+    return {name: value * factor for name, value in values.items()}

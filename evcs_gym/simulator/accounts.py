@@ -1,0 +1,99 @@
+"""Closing a slot: quality of service, energy, money and the reward."""
+
+import math
+
+from evcs_gym.simulator.compiling import inlined
+from evcs_gym.simulator.queue import Site
+from evcs_gym.simulator.records import GRID, THROUGHPUT, UTILIZATION, Model, Record, Records, Slot, State
+
+QOS_STEEPNESS = 300.0  # of the penalty factor in Abdalrahman (4.13b)
+
+
+@inlined
+def count_drivers(rules: Record, site: Site) -> None:
+    """Q of Abdalrahman (4.4), and the shortfall: arrivals × max(0, target − Q)."""
+    station, queue, report = site
+    report.admitted = report.arrivals - report.blocked
+    report.lost = report.blocked - report.redirected_out + report.abandoned
+    report.occupancy, report.travelling = queue.charging + queue.waiting, queue.travelling
+    report.wait_hours = max(report.wait_hours, 0.0)
+    let_down = rules.blocking_weight * report.blocked + (1 - rules.blocking_weight) * report.delayed
+    report.qos = max(1 - let_down / max(report.arrivals, 1), 0.0)
+    report.shortfall = report.arrivals * max(station.qos_target - report.qos, 0.0)
+
+
+@inlined
+def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> None:
+    """Net the chargers' draw against PV and the battery, and price the rest."""
+    station, queue, report = site
+    rules, tariff = model.rules[0], model.slots[slot.row, i]
+    for b in range(station.first_bank, station.end_bank):
+        hours = max(state.banks[b].hours, 0.0)
+        report.charging_hours += hours
+        report.energy_kwh += hours * model.banks[b].power_kw
+        report.metered_kwh += hours * model.banks[b].draw_kw
+    net = report.metered_kwh - tariff.pv_kw * rules.slot_hours
+    if station.battery_kwh > 0:
+        net += _charge_battery(site, tariff.grid_target_kw * rules.slot_hours - net, rules.slot_hours)
+    report.grid_kwh, report.stored_kwh = net, queue.stored_kwh
+    report.energy_cost = net * (tariff.energy_price if net > 0 else rules.export_price)
+    peak_kw = max(queue.peak_kw, net / rules.slot_hours)
+    report.demand_charge = rules.demand_charge * (peak_kw - queue.peak_kw)
+    queue.peak_kw = peak_kw
+
+
+@inlined
+def _charge_battery(site: Site, wanted_kwh: float, hours: float) -> float:
+    """Take in as much of `wanted_kwh` as the battery can, or give it out if negative. Returns the amount metered."""
+    station, queue, _ = site
+    limit, efficiency = station.battery_kw * hours, station.battery_efficiency
+    if wanted_kwh > 0:
+        taken = min(wanted_kwh, limit, (station.battery_kwh - queue.stored_kwh) / efficiency)
+        queue.stored_kwh = min(queue.stored_kwh + taken * efficiency, station.battery_kwh)
+        return taken
+    given = min(-wanted_kwh, limit, queue.stored_kwh * efficiency)
+    queue.stored_kwh = max(queue.stored_kwh - given / efficiency, 0.0)
+    return -given
+
+
+@inlined
+def share_overload(model: Model, slot: Slot, reports: Records) -> None:
+    """Split the energy above the feeder's headroom among the importing stations, by their imports."""
+    net = imported = 0.0
+    for report in reports:
+        net += report.grid_kwh
+        imported += max(report.grid_kwh, 0.0)
+    overload = net - model.headroom_kw[slot.row] * model.rules[0].slot_hours
+    if overload > 0:
+        for report in reports:
+            report.overload_kwh = overload * max(report.grid_kwh, 0.0) / imported
+
+
+@inlined
+def reward(model: Model, reports: Records) -> float:
+    """Fill in each station's term of the reward, and return their sum."""
+    rules = model.rules[0]
+    scale = _qos_factor(model, reports) / len(reports) if rules.objective == UTILIZATION else 1.0
+    total = 0.0
+    for i in range(len(reports)):
+        station, report = model.stations[i], reports[i]
+        if rules.objective == UTILIZATION:
+            term = scale * (report.occupancy / (station.chargers + station.waiting_places)) ** 2
+        elif rules.objective == THROUGHPUT:
+            term = report.admitted - report.abandoned - rules.penalty * report.shortfall
+        else:
+            term = report.revenue - report.energy_cost - report.demand_charge - rules.penalty * report.shortfall
+            if rules.objective == GRID:
+                term -= rules.overload_penalty * report.overload_kwh
+        report.station_reward = term
+        total += term
+    return total
+
+
+@inlined
+def _qos_factor(model: Model, reports: Records) -> float:
+    """Π exp(−300·max(0, target + margin − Q)²)."""
+    squares = 0.0
+    for i in range(len(reports)):
+        squares += max(model.stations[i].qos_target + model.rules[0].margin - reports[i].qos, 0.0) ** 2
+    return math.exp(-QOS_STEEPNESS * squares)

@@ -1,0 +1,227 @@
+"""The Simulator: copies of one scenario, stepped together."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evcs_gym.errors import InputError
+from evcs_gym.scenario import Scenario
+from evcs_gym.scenario.fields import MAX_RATE
+from evcs_gym.simulator import kernel, records, teamwork
+from evcs_gym.simulator.model import build_model
+from evcs_gym.simulator.records import Outcome, Records, Scratch, State
+
+FIELDS: tuple[str, ...] = records.REPORT.names or ()
+
+DemandFunction = Callable[[np.ndarray, np.ndarray], ArrayLike]
+"""(slots of shape (copies,), prices of shape (copies, stations)) → arrivals per hour, (copies, stations)."""
+RewardFunction = Callable[[np.ndarray, Mapping[str, np.ndarray]], ArrayLike]
+"""(slots of shape (copies,), info arrays of shape (copies, stations)) → (copies,), or a term a station."""
+
+_DRIVERS_PER_THREAD = 8000  # in a slot; with fewer, waking a thread costs more than it saves
+
+
+class Simulator:
+    """Event-exact simulation of independent copies of a scenario, one slot a step.
+
+    The environments, `evaluate` and `simulate` are thin layers over this class.
+
+    Args:
+        scenario: The network.
+        copies: How many to step at once.
+        threads: Threads that share the copies; by default as many as pay off. Results do not depend on it.
+        slots: Length of a run, by default one episode. A longer run repeats the episode without emptying the queues.
+        log_visits: Keep a record of every arrival.
+        demand_fn: Replaces the scenario's demand model.
+        reward_fn: Replaces the scenario's objective.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        copies: int = 1,
+        *,
+        threads: int | None = None,
+        slots: int | None = None,
+        log_visits: bool = False,
+        demand_fn: DemandFunction | None = None,
+        reward_fn: RewardFunction | None = None,
+    ) -> None:
+        for name, value in (("copies (num_envs)", copies), ("threads", threads), ("slots", slots)):
+            if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+                raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
+        self.scenario, self.copies, self.slots = scenario, int(copies), int(slots or scenario.slots)
+        self.demand_fn, self.reward_fn = demand_fn, reward_fn
+        self._model = model = build_model(scenario, self.slots)
+        self._shape = (self.copies, len(model.stations))
+        places = int(model.stations["chargers"].sum()), int(model.stations["waiting_places"].sum())
+        self._state = State(
+            np.zeros((copies, 1), records.COPY),
+            np.zeros(self._shape, records.QUEUE),
+            np.zeros((copies, len(model.banks)), records.BANK_USE),
+            np.zeros((copies, places[0]), records.CHARGER),
+            np.zeros((copies, 2 * int(model.stations["leaves"].sum())), np.int64),
+            np.zeros((copies, sum(places)), records.WAITING),
+            np.zeros((copies, 0), records.DRIVER),
+            np.zeros((copies, int(log_visits)), records.VISIT),
+        )
+        self._state.copies["slot"] = self.slots
+        if threads is None:
+            drivers = copies * scenario.slot_hours * model.slots["ceiling"].mean(axis=0).sum()
+            threads = min(teamwork.usable_cores(), 1 + int(drivers / _DRIVERS_PER_THREAD))
+        self._all = np.arange(copies)
+        self._threads = min(threads, copies)
+        self._scratch = [_scratch(1) for _ in range(self._threads)]
+        self._no_rates = np.zeros((copies, 0))
+        self._step: Callable[..., None] | None = None
+
+    @property
+    def slot(self) -> np.ndarray:
+        """The slot that each copy simulates next; `slots` once it has ended."""
+        return self._state.copies["slot"][:, 0].copy()
+
+    def seed(self, seeds: ArrayLike, episodes: ArrayLike = 0, mask: np.ndarray | None = None) -> None:
+        """Choose the seed and the number of each copy's next episode. Together they fix its potential drivers."""
+        copies = self._state.copies[:, 0]
+        chosen = slice(None) if mask is None else mask
+        copies["seed"][chosen] = np.asarray(seeds, np.uint64)
+        copies["episode"][chosen] = np.asarray(episodes) - 1
+
+    def reset(self, mask: np.ndarray | None = None) -> Outcome:
+        """Start the next episode of every copy, or of those in `mask`. The outcome is zero for the others."""
+        chosen = self._all if mask is None else np.flatnonzero(mask)
+        self._state.copies["slot"][chosen] = self.slots
+        out = self._blank()
+        self._run(np.zeros(self._shape), self._no_rates, chosen, out)
+        return out
+
+    def step(self, actions: ArrayLike) -> Outcome:
+        """Simulate one slot at `actions`, (copies, stations) in [−1, 1]. A copy that had ended restarts instead."""
+        return self.step_checked(check_actions(actions, self._shape))
+
+    def step_checked(self, checked: np.ndarray) -> Outcome:
+        """`step`, for actions that have been through `check_actions`."""
+        slots = self.slot if self.demand_fn or self.reward_fn else self._all
+        rates = self._custom_rates(self.demand_fn, slots, checked) if self.demand_fn else self._no_rates
+        out = self._blank()
+        if self._run(checked, rates, self._all, out):
+            self._run(checked, rates, self._grow_buffers(), out)
+        if self.reward_fn:
+            self._custom_rewards(self.reward_fn, slots, out)
+        return out
+
+    def visits(self, copy: int = 0) -> Records:
+        """One record for each arrival of the current episode, if `log_visits` is on."""
+        return self._state.visits[copy, : self._state.copies["visits"][copy, 0]].copy()
+
+    def _run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
+        """Returns whether some copies wait for longer buffers."""
+        model, state, scratch, counters = self._model, self._state, self._scratch, np.zeros(3, np.int64)
+        if self._step is None:  # the types never change, so skip numba's check of them, which takes 10 µs a call
+            arguments = (model, state, scratch[0], actions, rates, copies, counters, out)
+            self._step = kernel.step.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+        step = self._step
+
+        def work(thread: int) -> None:
+            step(model, state, scratch[thread], actions, rates, copies, counters, out)
+
+        if self._threads == 1:
+            work(0)
+        else:
+            teamwork.share(work, self._threads, counters, len(copies))
+        return counters[teamwork.WANTING] > 0
+
+    def _blank(self) -> Outcome:
+        copies, stations = self._shape
+        observations = np.zeros((copies, 2 * stations + 1), np.float32)
+        reports = np.zeros(self._shape, records.REPORT)
+        return Outcome(observations, np.zeros(copies), np.zeros(copies), np.zeros(copies, bool), reports)
+
+    def _grow_buffers(self) -> np.ndarray:
+        """Make room for the drivers of the copies that wait for it, and return those copies."""
+        state, moves = self._state, int(self._model.rules["max_moves"][0])
+        drivers = int(state.copies["wanted"].max() * 1.5) + 16
+        if drivers > len(self._scratch[0].drivers):
+            self._scratch = [_scratch(drivers) for _ in range(self._threads)]
+        if moves:
+            state = state._replace(road=_widened(state.road, drivers))
+        if state.visits.size:
+            rows = 2 * int(state.copies["visits"].max()) + drivers * (moves + 1)
+            state = state._replace(visits=_widened(state.visits, rows))
+        self._state = state
+        return np.flatnonzero(state.copies["wanted"])
+
+    def _custom_rates(self, demand_fn: DemandFunction, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        slots = slots % self.scenario.slots
+        prices = quote(self.scenario, slots, actions)["price"]
+        rates = _returned("demand_fn", demand_fn(slots, prices), [self._shape])
+        if rates.max() > 10 * MAX_RATE:
+            raise InputError(f"demand_fn returned {rates.max():g} arrivals an hour; the limit is a million")
+        return np.maximum(rates, 0)
+
+    def _custom_rewards(self, reward_fn: RewardFunction, slots: np.ndarray, out: Outcome) -> None:
+        returned = reward_fn(slots % self.scenario.slots, as_info(out.reports))
+        terms = _returned("reward_fn", returned, [self._shape, self._shape[:1]])
+        terms[slots == self.slots] = 0
+        out.rewards[:] = terms if terms.ndim == 1 else terms.sum(axis=1)
+        out.reports["station_reward"] = terms[:, None] / self._shape[1] if terms.ndim == 1 else terms
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_model": None, "_scratch": None, "_step": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._model = build_model(self.scenario, self.slots)
+        self._state = State(*(np.array(array) for array in self._state))  # unpickled arrays may be read-only
+        self._all, self._no_rates = np.arange(self.copies), np.zeros((self.copies, 0))
+        self._scratch = [_scratch(1) for _ in range(self._threads)]
+
+
+def as_info(reports: Records) -> dict[str, Any]:
+    """The reports' fields as separate arrays."""
+    return {name: reports[name] for name in FIELDS}
+
+
+def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike) -> Records:
+    """The `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations)."""
+    rows = np.array(slots, np.int64)
+    if rows.size and not 0 <= rows.min() <= rows.max() < scenario.slots:
+        raise InputError(f"slots must be from 0 to {scenario.slots - 1}")
+    reports = np.zeros((len(rows), len(scenario.stations)), records.REPORT)
+    kernel.quote(build_model(scenario, scenario.slots), rows, check_actions(actions, reports.shape), reports)
+    return reports
+
+
+def check_actions(actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """A float64 copy of the actions, which must have this shape and no NaN."""
+    try:
+        checked = np.array(actions, np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the action must be numbers of shape {shape}: {error}") from None
+    if checked.shape != shape:
+        raise InputError(f"the action has shape {checked.shape}; give one price a station, shape {shape}")
+    if np.isnan(checked).any():
+        raise InputError(f"the action is NaN at index {np.argwhere(np.isnan(checked))[0].tolist()}; check the policy")
+    return checked
+
+
+def _scratch(drivers: int) -> Scratch:
+    return Scratch(np.zeros(drivers, records.DRIVER), np.zeros(drivers, records.DRIVER), np.zeros(drivers, np.int32))
+
+
+def _widened(array: Records, columns: int) -> Records:
+    wider = np.zeros((len(array), max(columns, array.shape[1])), array.dtype)
+    wider[:, : array.shape[1]] = array
+    return wider
+
+
+def _returned(function: str, value: ArrayLike, shapes: list[tuple[int, ...]]) -> np.ndarray:
+    array = np.array(value, np.float64, order="C")
+    if array.shape not in shapes:
+        raise InputError(f"{function} returned shape {array.shape}; it must return {' or '.join(map(str, shapes))}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{function} returned a value that is not finite")
+    return array

@@ -1,0 +1,139 @@
+"""One slot of every copy, in one compiled call."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from evcs_gym.simulator import accounts, arrivals, demand
+from evcs_gym.simulator.compiling import entry_point, expanded, inlined, source_digest
+from evcs_gym.simulator.queue import advance, empty, open_slot, site_at
+from evcs_gym.simulator.randomness import branch
+from evcs_gym.simulator.records import LEAVE, Model, Outcome, Records, Scratch, Slot, State
+from evcs_gym.simulator.teamwork import CLAIMED, FINISHED, WANTING, fetch_add
+
+
+@expanded
+def _view_of(state: State, c: int) -> State:
+    return State(
+        state.copies[c],
+        state.queues[c],
+        state.banks[c],
+        state.chargers[c],
+        state.ends[c],
+        state.waiting[c],
+        state.road[c],
+        state.visits[c],
+    )
+
+
+@inlined
+def _begin_episode(model: Model, state: State, reports: Records) -> None:
+    copy = state.copies[0]
+    copy.slot = copy.travelling = copy.visits = 0
+    copy.episode += 1
+    for i in range(len(reports)):
+        empty(model, state, site_at(model, state, reports, i))
+        station, report = model.stations[i], reports[i]
+        report.qos, report.price, report.stored_kwh = 1.0, station.lowest_price, station.battery_initial_kwh
+
+
+@inlined
+def _simulate_slot(
+    model: Model, state: State, scratch: Scratch, actions: np.ndarray, rates: np.ndarray, reports: Records
+) -> bool:
+    """Returns False, with the copy unchanged but for `wanted`, if a buffer is too short for the slot's drivers."""
+    rules, copy = model.rules[0], state.copies[0]
+    hours = rules.slot_hours
+    slot = Slot(copy.slot % len(model.slots), copy.slot * hours, (copy.slot + 1) * hours, rules.horizon_slots * hours)
+    demand.post_prices(model, actions, reports)
+    if len(rates) == 0:
+        demand.set_rates(model, slot.row, reports)
+    for i in range(len(rates)):
+        reports[i].arrival_rate = rates[i]
+    episode = branch(branch(copy.seed, 0), copy.episode)
+    count = demand.draw_drivers(model, slot, copy.slot, episode, state.queues, reports, scratch.drivers)
+
+    moving = count + copy.travelling
+    road_short = rules.overflow_rule != LEAVE and moving > len(state.road)
+    log_short = 0 < len(state.visits) < copy.visits + moving * (rules.max_moves + 1)
+    if count >= len(scratch.drivers) or road_short or log_short:
+        copy.wanted = moving
+        return False
+
+    for i in range(len(reports)):
+        open_slot(model, state, slot, site_at(model, state, reports, i))
+    if rules.overflow_rule == LEAVE:
+        arrivals.serve_apart(model, state, slot, reports, scratch.drivers)
+    else:
+        arrivals.serve_together(model, state, slot, reports, scratch, count)
+    for i in range(len(reports)):
+        site = site_at(model, state, reports, i)
+        advance(model, state, slot, site, slot.end)
+        if copy.slot % rules.episode_slots == 0:
+            site.queue.peak_kw = 0.0
+        accounts.count_drivers(rules, site)
+        accounts.meter_energy(model, state, slot, site, i)
+    accounts.share_overload(model, slot, reports)
+    copy.slot += 1
+    return True
+
+
+@inlined
+def _observe(model: Model, slot: int, reports: Records, observation: np.ndarray) -> None:
+    rules = model.rules[0]
+    ended = slot == rules.horizon_slots
+    observation[0] = 1.0 if ended else slot % rules.episode_slots / rules.episode_slots
+    for i in range(len(reports)):
+        station = model.stations[i]
+        observation[1 + 2 * i] = reports[i].occupancy / (station.chargers + station.waiting_places)
+        observation[2 + 2 * i] = reports[i].qos
+
+
+def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]]:
+    def step(
+        model: Model,
+        all_copies: State,
+        scratch: Scratch,
+        actions: np.ndarray,
+        rates: np.ndarray,
+        copies: np.ndarray,
+        counters: np.ndarray,
+        out: Outcome,
+    ) -> None:
+        """Advance the listed copies by a slot, or restart those that have ended. Several threads may call it at once.
+
+        `rates` has no columns unless the caller overrides the demand model. `counters` and `out` must start at zero.
+        """
+        _ = digest
+        horizon, batch = model.rules[0].horizon_slots, 1 + len(copies) // 128
+        while True:
+            first = fetch_add(counters, CLAIMED, batch)
+            if first >= len(copies):
+                return
+            for c in copies[first : first + batch]:
+                state, reports = _view_of(all_copies, c), out.reports[c]
+                copy = state.copies[0]
+                copy.wanted = 0
+                if copy.slot == horizon:
+                    _begin_episode(model, state, reports)
+                elif _simulate_slot(model, state, scratch, actions[c], rates[c], reports):
+                    out.rewards[c] = accounts.reward(model, reports)
+                    for report in reports:
+                        out.costs[c] += report.shortfall
+                else:
+                    fetch_add(counters, WANTING, 1)
+                out.terminated[c] = copy.slot == horizon
+                _observe(model, copy.slot, reports, out.observations[c])
+            fetch_add(counters, FINISHED, min(batch, len(copies) - first))
+
+    def quote(model: Model, rows: np.ndarray, actions: np.ndarray, reports: Records) -> None:
+        """Fill in prices and the arrival rates of an average day, without simulating."""
+        _ = digest
+        for c in range(len(rows)):
+            demand.post_prices(model, actions[c], reports[c])
+            demand.set_rates(model, rows[c], reports[c])
+
+    return entry_point(step), entry_point(quote)
+
+
+step, quote = _entry_points(source_digest())

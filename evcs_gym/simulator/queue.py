@@ -1,0 +1,231 @@
+"""The events at one station.
+
+Stations affect each other only through arrivals, so a station is brought up to date (`advance`) only when someone
+arrives or looks. Hours of charging and waiting are credited up to the slot's end when they begin, and the unused part
+is taken back when they end.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_gym.simulator import tournament
+from evcs_gym.simulator.compiling import compiled, expanded, inlined
+from evcs_gym.simulator.randomness import Key
+from evcs_gym.simulator.records import ABANDONED, PRESENT, SERVED, Model, Record, Records, Slot, State
+from evcs_gym.simulator.service import patience_hours, session_kwh
+
+
+class Site(NamedTuple):
+    """One station's records."""
+
+    station: Record
+    queue: Record
+    report: Record
+
+
+@expanded
+def site_at(model: Model, state: State, reports: Records, i: int) -> Site:
+    return Site(model.stations[i], state.queues[i], reports[i])
+
+
+@inlined
+def empty(model: Model, state: State, site: Site) -> None:
+    """Put the station as it is when an episode starts."""
+    station, queue, _ = site
+    queue.charging = queue.waiting = queue.head = queue.travelling = 0
+    queue.working, queue.room = station.chargers, station.chargers + station.waiting_places
+    queue.next_deadline, queue.stored_kwh = math.inf, station.battery_initial_kwh
+    tournament.clear(state.ends, station.first_node, station.leaves)
+    for b in range(station.first_bank, station.end_bank):
+        bank, use = model.banks[b], state.banks[b]
+        use.busy, use.working, use.idle = 0, bank.end_charger - bank.first_charger, bank.first_charger
+        for number in range(bank.first_charger, bank.end_charger):
+            charger = state.chargers[station.first_charger + number]
+            charger.end, charger.bank, charger.next_idle = math.inf, b, number + 1
+
+
+@inlined
+def has_room(site: Site) -> bool:
+    return site.queue.charging + site.queue.waiting < site.queue.room
+
+
+@inlined
+def admit(model: Model, state: State, slot: Slot, site: Site, now: float, driver: Key, visit: int) -> None:
+    """Take in a driver for whom there is room."""
+    station, queue, report = site
+    kwh = session_kwh(station, model.samples, driver)
+    if queue.charging < queue.working:
+        _start(model, state, slot, site, now, kwh, report.price, visit)
+        return
+    place = _place(state, site, queue.waiting)
+    place.kwh, place.price, place.visit, place.deadline = kwh, report.price, visit, math.inf
+    if station.patience_hours > 0:
+        place.deadline = now + patience_hours(station, driver)
+        queue.next_deadline = min(queue.next_deadline, place.deadline)
+    queue.waiting += 1
+    report.delayed += 1
+    report.wait_hours += slot.end - now
+
+
+@inlined
+def advance(model: Model, state: State, slot: Slot, site: Site, now: float) -> None:
+    """Let everyone leave who finishes or gives up by `now`."""
+    station, queue, report = site
+    while True:
+        number = tournament.earliest(state.ends, station.first_node)
+        charger = state.chargers[station.first_charger + number]
+        end = charger.end
+        if end > now:
+            break
+        if charger.visit >= 0:
+            _log_departure(state, charger.visit, end, SERVED)
+        _stop(state, slot, site, number, end)
+        report.completed += 1
+        if queue.next_deadline < end:
+            _drop_impatient(state, slot, site, end)
+        if queue.waiting > 0:
+            _call_next(model, state, slot, site, end)
+    if queue.next_deadline <= now:
+        _drop_impatient(state, slot, site, now)
+
+
+@inlined
+def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
+    """Credit those present with the new slot's hours, then apply its power cap."""
+    station, queue, report = site
+    hours = slot.end - slot.start
+    report.wait_hours = queue.waiting * hours
+    for b in range(station.first_bank, station.end_bank):
+        state.banks[b].hours = state.banks[b].busy * hours
+    if model.rules[0].capped:
+        _apply_cap(model, state, slot, site)
+
+
+@compiled
+def _apply_cap(model: Model, state: State, slot: Slot, site: Site) -> None:
+    """Zhang et al. (5): only the chargers under the cap work, and the station has that much less room."""
+    station, queue, _ = site
+    queue.working = 0
+    for b in range(station.first_bank, station.end_bank):
+        use = state.banks[b]
+        use.working = model.working[slot.row, b]
+        queue.working += use.working
+        while use.busy > use.working:
+            _pause(model, state, slot, site, b)
+    queue.room = queue.working + station.waiting_places
+    while queue.waiting > 0 and queue.charging < queue.working:
+        _call_next(model, state, slot, site, slot.start)
+
+
+@inlined
+def _pause(model: Model, state: State, slot: Slot, site: Site, b: int) -> None:
+    """Stop the last busy charger of bank `b`. Its driver goes to the front of the line for the rest of the energy."""
+    station, queue, report = site
+    bank = model.banks[b]
+    number = bank.end_charger - 1
+    while state.chargers[station.first_charger + number].end == math.inf:
+        number -= 1
+    charger = state.chargers[station.first_charger + number]
+    queue.head = (queue.head or station.chargers + station.waiting_places) - 1
+    queue.waiting += 1
+    place = _place(state, site, 0)
+    place.kwh = max(charger.end - slot.start, 0.0) * bank.power_kw
+    place.price, place.visit, place.deadline = charger.price, charger.visit, math.inf
+    report.revenue -= _bill(station, bank, charger.price, min(charger.end, slot.horizon) - slot.start)
+    report.wait_hours += slot.end - slot.start
+    _stop(state, slot, site, number, slot.start)
+
+
+@inlined
+def _stop(state: State, slot: Slot, site: Site, number: int, now: float) -> None:
+    station, queue, _ = site
+    charger = state.chargers[station.first_charger + number]
+    use = state.banks[charger.bank]
+    charger.end, charger.next_idle, use.idle = math.inf, use.idle, number
+    tournament.update(state.ends, station.first_node, station.leaves, number, math.inf)
+    queue.charging -= 1
+    use.busy -= 1
+    use.hours -= slot.end - now
+
+
+@inlined
+def _start(
+    model: Model, state: State, slot: Slot, site: Site, now: float, kwh: float, price: float, visit: int
+) -> None:
+    """Put a driver on the fastest free charger, and bill the part of the session that falls before the horizon."""
+    station, queue, report = site
+    b = station.first_bank
+    while state.banks[b].busy >= state.banks[b].working:
+        b += 1
+    use, end = state.banks[b], now + kwh * model.banks[b].hours_per_kwh
+    number = use.idle
+    charger = state.chargers[station.first_charger + number]
+    charger.end, charger.price, charger.visit, use.idle = end, price, visit, charger.next_idle
+    tournament.update(state.ends, station.first_node, station.leaves, number, end)
+    queue.charging += 1
+    use.busy += 1
+    use.hours += slot.end - now
+    report.revenue += _bill(station, model.banks[b], price, min(end, slot.horizon) - now)
+    if visit >= 0 and math.isnan(state.visits[visit].start):
+        state.visits[visit].start, state.visits[visit].energy_kwh = now, kwh
+
+
+@inlined
+def _bill(station: Record, bank: Record, price: float, hours: float) -> float:
+    return price * hours * (bank.power_kw if station.per_kwh else 1.0)
+
+
+@inlined
+def _call_next(model: Model, state: State, slot: Slot, site: Site, now: float) -> None:
+    station, queue, report = site
+    first = _place(state, site, 0)
+    queue.head = queue.head + 1 if queue.head + 1 < station.chargers + station.waiting_places else 0
+    queue.waiting -= 1
+    report.wait_hours -= slot.end - now
+    _start(model, state, slot, site, now, first.kwh, first.price, first.visit)
+
+
+@expanded
+def _place(state: State, site: Site, position: int) -> Record:
+    """The line is a ring as long as the station's capacity, since a power cap can send everyone into it."""
+    length, k = site.station.chargers + site.station.waiting_places, site.queue.head + position
+    return state.waiting[site.station.first_place + (k if k < length else k - length)]
+
+
+@inlined
+def _drop_impatient(state: State, slot: Slot, site: Site, now: float) -> None:
+    _, queue, report = site
+    kept, queue.next_deadline = 0, math.inf
+    for position in range(queue.waiting):
+        place = _place(state, site, position)
+        if place.deadline <= now:
+            report.abandoned += 1
+            report.wait_hours -= slot.end - place.deadline
+            if place.visit >= 0:
+                _log_departure(state, place.visit, place.deadline, ABANDONED)
+        else:
+            queue.next_deadline = min(queue.next_deadline, place.deadline)
+            to = _place(state, site, kept)
+            to.kwh, to.price, to.deadline, to.visit = place.kwh, place.price, place.deadline, place.visit
+            kept += 1
+    queue.waiting = kept
+
+
+@inlined
+def log_arrival(state: State, driver: Record, price: float) -> int:
+    """Open a row of the log and return its number, or −1 if no log is kept."""
+    if len(state.visits) == 0:
+        return -1
+    copy = state.copies[0]
+    row = state.visits[copy.visits]
+    row.arrival, row.start, row.end, row.energy_kwh, row.price = driver.time, np.nan, np.nan, 0.0, price
+    row.driver, row.station, row.moves, row.outcome = driver.key, driver.station, driver.moves, PRESENT
+    copy.visits += 1
+    return copy.visits - 1
+
+
+@inlined
+def _log_departure(state: State, visit: int, now: float, outcome: int) -> None:
+    state.visits[visit].end, state.visits[visit].outcome = now, outcome

@@ -1,0 +1,43 @@
+"""How much energy a driver wants, and how long the driver will wait for it."""
+
+import math
+
+import numpy as np
+
+from evcs_gym.simulator.compiling import compiled, inlined
+from evcs_gym.simulator.randomness import PATIENCE, SERVICE, Key, branch, exponential, lognormal, normal, uniform
+from evcs_gym.simulator.records import EMPIRICAL, EXPONENTIAL, FIXED, LOGNORMAL, NORMAL, Record
+
+
+@inlined
+def session_kwh(station: Record, samples: np.ndarray, driver: Key) -> float:
+    key = branch(driver, SERVICE)
+    if station.distribution == EXPONENTIAL:
+        return station.session_kwh * exponential(key)
+    return _general_session_kwh(station, samples, key)
+
+
+@compiled
+def _general_session_kwh(station: Record, samples: np.ndarray, key: Key) -> float:
+    first = station.first_sample
+    if station.distribution == FIXED:
+        return station.session_kwh
+    if station.distribution == LOGNORMAL:
+        return station.session_kwh * lognormal(key, station.shape_a)
+    if station.distribution == NORMAL:
+        value = 0.0
+        while value <= 0:
+            key = branch(key, 0)
+            value = 1 + station.shape_a * normal(key)
+        return station.session_kwh * value / station.shape_b
+    if station.distribution == EMPIRICAL:
+        return samples[first + int(uniform(key) * (station.end_sample - first))]
+    low, mode, high, u = samples[first], samples[first + 1], samples[first + 2], uniform(key)
+    if u * (high - low) < mode - low:
+        return low + math.sqrt(u * (high - low) * (mode - low))
+    return high - math.sqrt((1 - u) * (high - low) * (high - mode))
+
+
+@inlined
+def patience_hours(station: Record, driver: Key) -> float:
+    return station.patience_hours * (1.0 if station.fixed_patience else exponential(branch(driver, PATIENCE)))

@@ -1,0 +1,1 @@
+"""Planning of charging networks: each planner returns a Scenario."""
