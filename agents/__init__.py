@@ -1,0 +1,40 @@
+"""Pricing policies: learners, simple rules, the exact optimum, and the benchmark that compares them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from agents.loading import load_policy
+from agents.reference.constrained import solve_constrained
+from agents.reference.optimal import solve_optimal, upper_bound
+from agents.reference.station_model import NotApplicableError
+
+if TYPE_CHECKING:
+    from agents.benchmark.sweep import run_benchmark
+    from agents.learning.training import resume, train
+    from agents.vec_env import SB3VecEnv
+
+__all__ = [
+    "NotApplicableError",
+    "SB3VecEnv",
+    "load_policy",
+    "resume",
+    "run_benchmark",
+    "solve_constrained",
+    "solve_optimal",
+    "train",
+    "upper_bound",
+]
+
+# These take seconds to import, so they load on first use.
+_LAZY = {
+    "SB3VecEnv": "agents.vec_env",
+    "resume": "agents.learning.training",
+    "run_benchmark": "agents.benchmark.sweep",
+    "train": "agents.learning.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'agents' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)

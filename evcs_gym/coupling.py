@@ -31,18 +31,31 @@ def overflow_links(scenario: Scenario) -> sparse.csr_array:
 
 def price_effects(scenario: Scenario) -> sparse.csr_array:
     """Entry (i, j): mean arrivals per hour that i gains as j goes from lowest to highest price, the rest midway."""
-    count = len(scenario.stations)
-    reach = (price_links(scenario) + sparse.eye_array(count, dtype=bool)).tocoo()
-    groups = _separable_groups(sparse.csr_array(reach))
-    gains = np.zeros((groups.max() + 1, count))
+    reach, groups = _reach(scenario).tocoo(), _separable_groups(scenario)
+    gains = np.zeros((groups.max() + 1, len(groups)))
     for group in range(len(gains)):
         moved = (groups == group).astype(float)
         gains[group] = (rates_at(scenario, moved) - rates_at(scenario, -moved)).mean(axis=0)
     return sparse.csr_array((gains[groups[reach.col], reach.row], (reach.row, reach.col)), shape=reach.shape)
 
 
-def _separable_groups(reach: sparse.csr_array) -> np.ndarray:
+def own_rates(scenario: Scenario, actions: np.ndarray, others: float) -> np.ndarray:
+    """Arrivals per hour, (slots, actions, stations), as each station alone takes each action and the rest `others`."""
+    groups = _separable_groups(scenario)
+    rates = np.zeros((scenario.slots, len(actions), len(groups)))
+    for moved in groups == np.arange(groups.max() + 1)[:, None]:
+        for k, action in enumerate(actions):
+            rates[:, k, moved] = rates_at(scenario, np.where(moved, action, others))[:, moved]
+    return rates
+
+
+def _reach(scenario: Scenario) -> sparse.csr_array:
+    return sparse.csr_array(price_links(scenario) + sparse.eye_array(len(scenario.stations), dtype=bool))
+
+
+def _separable_groups(scenario: Scenario) -> np.ndarray:
     """Colour the stations so that no station is affected by two of one colour, which can then be moved at once."""
+    reach = _reach(scenario)
     clashes = (reach.T @ reach).tocsr()
     groups = np.full(reach.shape[0], -1)
     for j in range(len(groups)):

@@ -11,6 +11,8 @@ from evcs_gym.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+MAX_FILE_BYTES = 2**30
+
 
 def check_writable(path: PathLike, *, force: bool) -> None:
     """Refuse early what `replacing` would refuse after the work is done."""
@@ -49,8 +51,10 @@ def write_text(path: PathLike, text: str, *, force: bool = True) -> None:
     write_bytes(path, text.encode(), force=force)
 
 
-def read_bytes(path: PathLike) -> bytes:
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
+        if Path(path).stat().st_size > limit:
+            raise InputError(f"{path}: is larger than the limit of {limit >> 20} MiB; split it")
         return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error

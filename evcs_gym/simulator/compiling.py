@@ -1,13 +1,11 @@
 """How the kernel is compiled."""
 
 import hashlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
 
 from numba import njit
 
-F = TypeVar("F", bound=Callable[..., Any])
+from evcs_gym.compiling import F, cached
 
 # The kernel allocates nothing, so numba's reference counting (`_nrt`) is off: it would cost more than the events.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True}
@@ -31,11 +29,8 @@ def compiled(function: F) -> F:
 
 
 def entry_point(function: F) -> F:
-    """Compile a function that Python calls, and keep the result on disk where a folder is writable."""
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return njit(**_OPTIONS)(function)
+    """Compile a function that Python calls."""
+    return cached(function, **_OPTIONS)
 
 
 def source_digest() -> str:

@@ -1,0 +1,60 @@
+"""Policies by name or from a run folder."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from agents.network_policy import DESCRIPTION_FILE, NetworkPolicy
+from agents.reference import rules, tuning
+from agents.reference.constrained import solve_constrained
+from agents.reference.optimal import solve_optimal
+from evcs_gym.errors import InputError, suggest
+from evcs_gym.files import PathLike
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+
+NAMED: dict[str, Callable[[Scenario, int], Policy]] = {
+    "lowest": lambda scenario, _: rules.SchedulePolicy(-np.ones((1, len(scenario.stations)))),
+    "highest": lambda scenario, _: rules.SchedulePolicy(np.ones((1, len(scenario.stations)))),
+    "random": lambda scenario, seed: rules.RandomPolicy(len(scenario.stations), seed),
+    "flat": lambda scenario, _: tuning.best_flat(scenario),
+    "time-of-use": lambda scenario, _: tuning.best_schedule(scenario),
+    "queue-rule": lambda scenario, _: rules.queue_rule(scenario),
+    "threshold": lambda scenario, _: tuning.best_threshold(scenario),
+    "optimal": lambda scenario, _: solve_optimal(scenario),
+    "constrained": lambda scenario, seed: solve_constrained(scenario, seed=seed),
+}
+
+
+def load_policy(
+    source: PathLike, scenario: ScenarioLike | None = None, *, seed: int = 0, allow_pickle: bool = False
+) -> Policy:
+    """A reference policy by name, built for `scenario`, or the policy in a run folder, checked against it.
+
+    A name wins over a folder of that name; write `./flat` for the folder. `seed` is for policies that draw prices.
+    An SB3 `.zip` is loaded only with `allow_pickle`, because loading it can run any code.
+    """
+    network = None if scenario is None else load_scenario(scenario)
+    if isinstance(source, str) and source in NAMED:
+        if network is None:
+            raise InputError(f"the policy {source!r} is built for a scenario; give one")
+        return NAMED[source](network, seed)
+    path = Path(source)
+    if path.suffix == ".zip" and path.is_file():
+        if not allow_pickle:
+            raise InputError(
+                f"{path}: loading an SB3 zip runs pickle, and so any code inside; "
+                "if you trust it, pass --allow-pickle (allow_pickle=True)"
+            )
+        from agents.sb3_zip import load_zip
+
+        return load_zip(path, network)
+    folder = path.parent if path.is_file() and path.stem == "policy" else path
+    if not (folder / DESCRIPTION_FILE).is_file():
+        hint = "it has no policy yet" if path.is_dir() else suggest(str(source), NAMED)
+        raise InputError(f"{source}: neither a run folder nor a named policy; {hint}")
+    policy = NetworkPolicy.load(folder)
+    if network is not None:
+        policy.check_suits(network, folder)
+    return policy

@@ -1,0 +1,131 @@
+"""One station as a Markov decision process over slot and vehicles present."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from evcs_gym.errors import InputError
+from evcs_gym.queueing import birth_death, slot_law
+from evcs_gym.scenario import Scenario
+from evcs_gym.simulator.accounts import QOS_STEEPNESS
+from evcs_gym.simulator.model import build_model
+
+_MOST_OPERATIONS, _MOST_CELLS = 3e10, 1e8
+
+
+class NotApplicableError(InputError):
+    """An exact method does not cover the scenario."""
+
+
+def hidden_state(scenario: Scenario) -> str | None:
+    """Why slot and occupancies are not the whole state of the queues, if they are not."""
+    if scenario.overflow.rule != "leave":
+        return "blocked drivers drive on to other stations"
+    if scenario.demand.daily_cv or scenario.demand.station_daily_cv:
+        return "each day's demand factor is hidden from the policy"
+    for s in scenario.stations:
+        reasons = {
+            "service times that are not exponential": s.service.distribution != "exponential",
+            "mixed chargers": len(s.banks) > 1,
+            "a power cap": s.power_cap_kw,
+            "impatient drivers": s.patience_minutes and s.waiting_places,
+            "PV or a battery": scenario.objective in ("profit", "grid") and (any(s.pv_kw) or s.battery),
+        }
+        for reason, holds in reasons.items():
+            if holds:
+                return f"station {s.name!r} has {reason}"
+    return None
+
+
+class StationModel:
+    """Methods take an array of arrival rates and return a row for each, by vehicles present at the slot's start."""
+
+    def __init__(self, scenario: Scenario, index: int) -> None:
+        model, self.scenario = build_model(scenario, scenario.slots), scenario
+        self.station, self.target = scenario.stations[index], float(model.stations["qos_target"][index])
+        ((chargers, self._power_kw, efficiency),) = self.station.banks
+        self._cost_per_hour = model.slots["energy_price"][:, index] * self._power_kw / efficiency
+        self._hours, self.present = scenario.slot_hours, np.arange(self.station.capacity + 1)
+        self._busy = np.minimum(self.present, chargers)
+        service_rate = self._power_kw / self.station.session_kwh
+        self._departures = birth_death.departure_rates(service_rate, chargers, self.station.capacity)
+        self._most_arrivals = slot_law.most_events(model.slots["ceiling"][:, index].max() * self._hours)
+        self.admits = (self.present < self.station.capacity).astype(float)
+        weight = scenario.qos.blocking_weight
+        self.let_down = np.where(self.admits, (1 - weight) * (self.present >= chargers), weight)
+        """What an arrival who finds this many present takes from QoS."""
+
+    def after(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The mean of `values` of the vehicles present at the slot's end."""
+        return birth_death.backward(rates, self._departures, values, self._hours)[0]
+
+    def hours_of(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The integral of `values` of the vehicles present over the slot."""
+        return birth_death.backward(rates, self._departures, values, self._hours)[1]
+
+    def transitions(self, rates: np.ndarray) -> np.ndarray:
+        """(rates, vehicles at the start, vehicles at the end)."""
+        starts = np.tile(np.eye(len(self.present)), (len(rates), 1))
+        laws = birth_death.forward(np.repeat(rates, len(self.present)), self._departures, starts, self._hours)[0]
+        return laws.reshape(len(rates), len(self.present), -1)
+
+    def excess(self, rates: np.ndarray, target: float) -> np.ndarray:
+        """The mean of arrivals × (target − Q), which is at most zero where pooled QoS is at target."""
+        return rates[:, None] * self.hours_of(rates, self.let_down - (1 - target))
+
+    def rewards(self, slot: int, actions: np.ndarray, rates: np.ndarray, *, exact: bool = True) -> np.ndarray:
+        """The mean of the station's term of a sum objective, before demand charge and overload.
+
+        Unless `exact`, the mean shortfall is replaced by the shortfall of the means, which is never larger.
+        """
+        if self.scenario.objective == "throughput":
+            gain = rates[:, None] * self.hours_of(rates, self.admits)
+        else:
+            # Drivers pay the price at which they arrived, so a price earns all the hours that it adds to the books.
+            low, high = self.station.price_range
+            per_hour = (low + (high - low) * (actions + 1) / 2) * (self._power_kw if self.station.price_unit == "kwh" else 1)
+            charging = self.hours_of(rates, self._busy)
+            booked = charging + self.after(rates, self._hours_left[slot + 1]) - self._hours_left[slot]
+            gain = per_hour[:, None] * booked - self._cost_per_hour[slot] * charging
+        if not self.scenario.qos.penalty:
+            return gain
+        shortfall = self._mixed(rates, "shortfall")[..., 0] if exact else self.excess(rates, self.target).clip(0)
+        return gain - self.scenario.qos.penalty * shortfall
+
+    def qos_factors(self, rates: np.ndarray) -> np.ndarray:
+        """E[C·1{vehicles at the end}] with the C of (4.13b), (rates, vehicles at the start, vehicles at the end)."""
+        return self._mixed(rates, "factor")
+
+    @cached_property
+    def _hours_left(self) -> np.ndarray:
+        """Hours of charging before the episode ends that are owed to those present at each slot's start."""
+        left, nobody = np.zeros((self.scenario.slots + 1, len(self.present))), np.zeros(1)
+        for slot in reversed(range(self.scenario.slots)):
+            left[slot] = self.hours_of(nobody, self._busy)[0] + self.after(nobody, left[slot + 1])[0]
+        return left
+
+    def _mixed(self, rates: np.ndarray, kind: str) -> np.ndarray:
+        station, qos = self.station, self.scenario.qos
+        scoring = slot_law.points(qos.blocking_weight, station.waiting_places)
+        if scoring is None:
+            raise NotApplicableError("qos.blocking_weight is not a whole number of hundredths")
+        departures = float(self._departures[-1] * self._hours)
+        cells = slot_law.most_events(departures) * len(self.present) * self._most_arrivals * max(scoring[:2])
+        cells *= len(self.present) if kind == "factor" else 1
+        if cells > _MOST_CELLS or cells * self._most_arrivals / 2 > _MOST_OPERATIONS:
+            raise NotApplicableError(f"station {station.name!r} is too large for the exact law of a slot")
+        target = self.target + (qos.margin if kind == "factor" else 0)
+        table = _by_arrivals(station.chargers, station.capacity, departures, scoring, self._most_arrivals, target, kind)
+        return np.tensordot(slot_law.poisson(rates * self._hours, self._most_arrivals), table, 1)
+
+
+@lru_cache(maxsize=64)
+def _by_arrivals(
+    chargers: int, capacity: int, departures: float, scoring: tuple[int, int, float], most: int, target: float, kind: str
+) -> np.ndarray:
+    """The mean shortfall or QoS factor given the number of arrivals, (arrivals, start, end or 1)."""
+    rows = []
+    for arrivals, law in enumerate(slot_law.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")):
+        gap = (target - 1 + np.arange(law.shape[1]) * scoring[2] / max(arrivals, 1)).clip(0)
+        rows.append(np.einsum("nse,s->ne", law, np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap))
+    return np.array(rows)

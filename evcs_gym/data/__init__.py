@@ -1,0 +1,7 @@
+"""Reading users' tables, and fitting a Scenario to a charging log."""
+
+from evcs_gym.data.charging_log import ChargingLog, read_log
+from evcs_gym.data.fitting import Fit, FitOptions, fit_scenario
+from evcs_gym.data.tables import Hints
+
+__all__ = ["ChargingLog", "Fit", "FitOptions", "Hints", "fit_scenario", "read_log"]
