@@ -10,6 +10,7 @@ from agents.reference.station_model import NotApplicableError
 
 if TYPE_CHECKING:
     from agents.benchmark.sweep import run_benchmark
+    from agents.generalist.training import train_generalist
     from agents.learning.training import resume, train
     from agents.vec_env import SB3VecEnv
 
@@ -22,6 +23,7 @@ __all__ = [
     "solve_constrained",
     "solve_optimal",
     "train",
+    "train_generalist",
     "upper_bound",
 ]
 
@@ -31,6 +33,7 @@ _LAZY = {
     "resume": "agents.learning.training",
     "run_benchmark": "agents.benchmark.sweep",
     "train": "agents.learning.training",
+    "train_generalist": "agents.generalist.training",
 }
 
 

@@ -79,13 +79,16 @@ def _station_features(scenario: Scenario) -> np.ndarray:
         [np.dot([kw for _, kw, _ in s.banks], working_chargers(scenario, s, slots)) for s in stations]
     )
     service = np.maximum(power / model.stations["session_kwh"], 0.25 * service_rate)
-    own = price_effects(scenario).diagonal()
+    effects = price_effects(scenario)
+    own = effects.diagonal()
     lowest, midway, highest = (rates_at(scenario, action) for action in (-1.0, 0.0, 1.0))
     # With every price raised, neighbours hand drivers back; the station's own effect is scaled to each slot.
     swing = -own * midway / np.maximum(midway.mean(axis=0), 1e-9)
     loads = [np.log(rate / service + 0.1) for rate in (lowest, highest)]
     features = [
         *loads,
+        np.log(midway / service + 0.1),
+        np.minimum((effects.sum(axis=0) - own) / np.maximum(-own, 1e-9), 2),  # share of lost drivers who go next door
         np.log1p(np.maximum(swing, 0) / service),
         *(_ahead(load, steps) for load in loads for steps in (1, 3)),
         np.log(chargers) / 2 - 1,
@@ -105,9 +108,11 @@ def _stakes(scenario: Scenario) -> list[np.ndarray | float]:
     model = build_model(scenario, scenario.slots)
     weight = scenario.qos.blocking_weight - 0.75
     if scenario.objective in ("utilization", "throughput"):
-        return [0.0, 0.0, 0.0, np.log1p(scenario.qos.penalty) - 1, weight, 0.0]
+        return [0.0, 0.0, 0.0, np.log1p(scenario.qos_penalties) - 1, weight, 0.0]
     stations = model.stations
-    low, high = (stations["billed_per_session"] * (stations["lowest_price"] + k * stations["price_span"]) for k in (0, 1))
+    low, high = (
+        stations["billed_per_session"] * (stations["lowest_price"] + k * stations["price_span"]) for k in (0, 1)
+    )
     unit = np.maximum(high, 1e-9)
     drawn = stations["session_kwh"] / np.array([s.efficiency for s in scenario.stations])
     cost = (model.slots["energy_price"] * drawn / unit).clip(-2, 2)
@@ -115,7 +120,14 @@ def _stakes(scenario: Scenario) -> list[np.ndarray | float]:
     if scenario.objective == "grid":
         wanted_kw = (rates_at(scenario, 0.0) * drawn).sum(axis=1)
         tightness = np.log1p(wanted_kw / np.maximum(model.headroom_kw, 1.0))[:, None]
-    return [3 * (low / unit - 1), 3 * cost, 3 * _ahead(cost, 2), np.log1p(scenario.qos.penalty / unit) - 1, weight, tightness]
+    return [
+        3 * (low / unit - 1),
+        3 * cost,
+        3 * _ahead(cost, 2),
+        np.log1p(scenario.qos_penalties / unit) - 1,
+        weight,
+        tightness,
+    ]
 
 
 def _ahead(values: np.ndarray, steps: int) -> np.ndarray:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from agents.generalist.policy import MARKER, load_generalist
+from agents.learning.run_folder import SCENARIO
 from agents.network_policy import DESCRIPTION_FILE, NetworkPolicy
 from agents.reference import rules, tuning
-from agents.reference.constrained import solve_constrained
-from agents.reference.optimal import solve_optimal
+from agents.reference.constrained import ConstrainedOptimum, solve_constrained
+from agents.reference.optimal import OptimalPolicy, solve_optimal
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.files import PathLike
 from evcs_gym.policy import Policy
@@ -23,6 +26,7 @@ NAMED: dict[str, Callable[[Scenario, int], Policy]] = {
     "queue-rule": lambda scenario, _: rules.queue_rule(scenario),
     "threshold": lambda scenario, _: tuning.best_threshold(scenario),
     "optimal": lambda scenario, _: solve_optimal(scenario),
+    "generalist": lambda scenario, _: load_generalist(scenario),
     "constrained": lambda scenario, seed: solve_constrained(scenario, seed=seed),
 }
 
@@ -54,7 +58,27 @@ def load_policy(
     if not (folder / DESCRIPTION_FILE).is_file():
         hint = "it has no policy yet" if path.is_dir() else suggest(str(source), NAMED)
         raise InputError(f"{source}: neither a run folder nor a named policy; {hint}")
+    if network is not None and (folder / MARKER).is_file():
+        return load_generalist(network, folder)
     policy = NetworkPolicy.load(folder)
     if network is not None:
         policy.check_suits(network, folder)
     return policy
+
+
+def trained_on(source: str) -> Path | None:
+    """The scenario file of a run folder, if `source` is one."""
+    path = Path(source, SCENARIO)
+    return path if source not in NAMED and path.is_file() else None
+
+
+def describe(policy: Policy) -> dict[str, Any]:
+    """What an exact policy knows about itself."""
+    if isinstance(policy, OptimalPolicy):
+        facts = {"exact_value": policy.value, "discretisation_error": policy.discretisation_error}
+    elif isinstance(policy, ConstrainedOptimum):
+        facts = {"exact_served": policy.served}
+    else:
+        return {}
+    rounded = {name: round(value, 5) for name, value in (facts | {"seconds_to_solve": policy.seconds}).items()}
+    return rounded | ({"out_of_reach": policy.out_of_reach} if isinstance(policy, ConstrainedOptimum) else {})

@@ -6,9 +6,9 @@ from typing import Self, get_args
 
 import numpy as np
 
-from agents import storage
 from agents.base import BatchPolicy
 from agents.features import Encoder, Layout, slot_of
+from evcs_gym import storage
 from evcs_gym.errors import InputError
 from evcs_gym.files import PathLike
 from evcs_gym.scenario import Scenario

@@ -20,7 +20,9 @@ def load_zip(path: Path, scenario: Scenario | None) -> BaseAlgorithm:
             module = json.loads(archive.read("data"))["policy_class"]["__module__"]
         algorithm = _BY_POLICY_MODULE[module.split(".")[1]]
     except (zipfile.BadZipFile, LookupError, ValueError):
-        raise InputError(f"{path}: is not a saved TD3, DDPG, SAC, PPO or A2C model; load it in Python instead") from None
+        raise InputError(
+            f"{path}: is not a saved TD3, DDPG, SAC, PPO or A2C model; load it in Python instead"
+        ) from None
     model = algorithm.load(path, device="cpu", custom_objects={"buffer_size": 1})
     if scenario and model.observation_space.shape != (2 * len(scenario.stations) + 1,):
         raise InputError(f"{path}: was trained for another scenario than {scenario.name!r}; train one on this")

@@ -1,0 +1,58 @@
+"""The `evcs` command. It parses, calls and prints; commands import what they need late, to keep `--help` quick."""
+
+import sys
+from collections.abc import Callable, Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from evcs_cli import fitting, pricing
+
+__all__ = ["main"]
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("evcs-gym")
+
+
+def build_app() -> App:
+    app = App(
+        name="evcs",
+        help="Price and plan electric-vehicle charging networks.",
+        version=_version,
+        help_format="plaintext",
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+    )
+    commands: tuple[Callable[..., object], ...] = (
+        pricing.train,
+        pricing.evaluate,
+        pricing.simulate,
+        fitting.fit,
+        pricing.benchmark,
+    )
+    for position, command in enumerate(commands):
+        app.command(command, sort_key=position)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, 1 if part of a sweep failed, 2 for bad input, or 130 after Ctrl-C."""
+    try:
+        return build_app()(arguments, exit_on_error=False, print_error=False) or 0
+    except CycloptsError as error:
+        message = f"{error} See --help."
+    except KeyboardInterrupt:
+        print("evcs: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, ImportError, OSError, MemoryError) as error:
+        from evcs_gym.errors import InputError, MissingExtraError
+
+        if not isinstance(error, InputError | MissingExtraError | OSError | MemoryError):
+            raise
+        message = str(error) or "out of memory; use a smaller problem"
+    from evcs_gym.text import printable
+
+    print("evcs: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    return 2

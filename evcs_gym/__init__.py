@@ -8,11 +8,13 @@ from evcs_gym.errors import InputError
 from evcs_gym.evaluation import Evaluation, evaluate
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import BUILTIN, Scenario, Station, load_scenario, save_scenario
+from evcs_gym.scenario.synthetic import synthetic_city
 from evcs_gym.simulation import Simulation, simulate
 
 __version__ = _version("evcs-gym")
 
 __all__ = [
+    "BUILTIN",
     "Evaluation",
     "InputError",
     "Policy",
@@ -23,6 +25,7 @@ __all__ = [
     "load_scenario",
     "save_scenario",
     "simulate",
+    "synthetic_city",
 ]
 
 for _id in ("Pricing-v0", *BUILTIN):

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -69,3 +70,26 @@ def read_text(path: PathLike) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from error
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep other processes out of the folder. The lock dies with the process."""
+    from filelock import FileLock, Timeout
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock", timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another run is using it; wait for that one or choose another folder") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}); choose another") from error
+    with lock:
+        for scratch in folder.glob(".*.partial*"):  # left by a kill
+            scratch.unlink()
+        yield
+
+
+def file_name(text: str) -> str:
+    """A user's text as one harmless part of a path."""
+    return re.sub(r"[^\w-]+", "_", text, flags=re.ASCII).strip("-_")[:40] or "unnamed"

@@ -56,7 +56,10 @@ def nguyen_dupuis(data: Path) -> Scenario:
     hourly = pd.read_csv(data / "energy/nts0502_weekday_trip_starts.csv")["all_purposes"].to_numpy()
     weights = np.array([np.where(hourly > 0.07, peak, other) for _, _, peak, other in routes])
     pairs = np.array([pair for pair, *_ in routes])
-    flows = [trips[p] * hourly * w / weights[(pairs == p).all(axis=1)].sum(axis=0) for (p, *_), w in zip(routes, weights, strict=True)]
+    flows = [
+        trips[p] * hourly * w / weights[(pairs == p).all(axis=1)].sum(axis=0)
+        for (p, *_), w in zip(routes, weights, strict=True)
+    ]
     charging = NGUYEN_DUPUIS_GROWTH * 1500 / sum(trips.values()) * 0.65  # penetration × ν, with σ and β of Table 3.1
     kinds = {
         "wireless": {"share": 0.7 * 0.4, "minutes": 15, "kw": 22, "prices": (20, 40), "slope": 0.15},
@@ -103,7 +106,9 @@ def nguyen_dupuis(data: Path) -> Scenario:
         f"by equation (3.4) for {1500 * NGUYEN_DUPUIS_GROWTH} vehicles. The hourly profile is from table NTS0502b of "
         "the UK Department for Transport's National Travel Survey (Crown copyright)."
     )
-    return Scenario(name="NguyenDupuis", description=description, objective="throughput", classes=classes, stations=stations)
+    return Scenario(
+        name="NguyenDupuis", description=description, objective="throughput", classes=classes, stations=stations
+    )
 
 
 def boulder(data: Path) -> Scenario:
@@ -158,7 +163,9 @@ def shenzhen(data: Path) -> Scenario:
         f"Demand is {SHENZHEN_GROWTH} times that observed. Charger power, session energy, the highest prices, the QoS "
         "target and its penalty are assumed."
     )
-    return Scenario(name="Shenzhen", description=description, objective="profit", qos={"penalty": 50}, stations=stations)
+    return Scenario(
+        name="Shenzhen", description=description, objective="profit", qos={"penalty": 50}, stations=stations
+    )
 
 
 def km(origin: pd.Series, places: pd.DataFrame) -> np.ndarray:

@@ -1,8 +1,8 @@
 """A critic and a replay buffer with which a shared actor learns what its price does to the neighbours.
 
 With only its own term of the reward, each station would compete with the others and the network would settle at
-prices that are too low. So each station's critic also reads the pull of its neighbours' prices, and the actor's gradient
-flows through all of them: it then climbs the network's reward.
+prices that are too low. So each station's critic also reads the pull of its neighbours' prices, and the actor's
+gradient flows through all of them: it then climbs the network's reward.
 """
 
 from typing import Any
@@ -88,4 +88,4 @@ class NetworkReplayBuffer(ReplayBuffer):
         steps = torch.randint(self.size(), networks).numpy()
         rows = torch.randint(self.n_envs // self._stations, networks).numpy() * self._stations + range(self._stations)
         parts = (self.observations, self.actions, self.next_observations, self.dones, self.rewards)
-        return ReplayBufferSamples(*(torch.from_numpy(part[steps, rows].reshape(rows.size, -1)) for part in parts))  # type: ignore[arg-type]
+        return ReplayBufferSamples(*(torch.from_numpy(part[steps, rows].reshape(rows.size, -1)) for part in parts))

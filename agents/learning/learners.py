@@ -8,6 +8,7 @@ from stable_baselines3 import DDPG, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import update_learning_rate
 
+from agents.generalist.policy import shipped_layers
 from agents.learning.coupled import CoupledSACPolicy, CoupledTD3Policy, NetworkReplayBuffer, Pull
 from agents.learning.settings import Settings
 from agents.learning.training_env import TrainingEnv
@@ -26,7 +27,8 @@ class _Scheduled:
         share = 1 - (1 - settings.final_learning_rate_share) * min(self.num_timesteps / self.total_rows, 1)
         for name, optimizer in optimizers_of(self).items():
             rate = settings.critic_learning_rate if name == "critic" else settings.actor_learning_rate
-            update_learning_rate(optimizer, share * rate)
+            waits = settings.fine_tune and name == "actor" and self.num_timesteps < self.total_rows / 4
+            update_learning_rate(optimizer, 0.0 if waits else share * rate)
 
 
 class _OffPolicy(_Scheduled):
@@ -40,6 +42,28 @@ class _OffPolicy(_Scheduled):
             actions += self.settings.exploration_noise * torch.randn_like(actions)
         clipped = actions.clamp(-1, 1).numpy()
         return clipped, clipped
+
+
+class _ClipWithWayBack(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: torch.Tensor) -> torch.Tensor:
+        clipped = values.clamp(-1, 1)
+        ctx.save_for_backward(values - clipped)
+        return clipped
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
+        return gradient * (gradient * ctx.saved_tensors[0] >= 0)
+
+
+class Clip(torch.nn.Module):
+    """Clips to [−1, 1] but lets through gradients that point back inside.
+
+    The lowest price is often best, and an actor that has pushed tanh there no longer learns where it is not.
+    """
+
+    def forward(self, values: torch.Tensor) -> torch.Tensor:
+        return _ClipWithWayBack.apply(values)
 
 
 class PricingTD3(_OffPolicy, TD3):
@@ -69,7 +93,9 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
         steps = env.scenario.slots * (1 if env.scenario.slots * env.num_envs > 1 else 2)
         batches = max(steps * env.num_envs // settings.batch_size, 1)
         batch_size = -(-steps * env.num_envs // batches)
-        learner = PricingPPO("MlpPolicy", env, n_steps=steps, batch_size=batch_size, n_epochs=3, gae_lambda=0.3, **common)
+        learner = PricingPPO(
+            "MlpPolicy", env, n_steps=steps, batch_size=batch_size, n_epochs=3, gae_lambda=0.3, **common
+        )
     else:
         policy: Any = "MlpPolicy"
         buffer_kwargs: dict[str, Any] = {"handle_timeout_termination": False}
@@ -92,11 +118,24 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
         else:
             entropy = -2.0 * int(np.prod(env.action_space.shape or ()))
             learner = PricingSAC(policy, env, ent_coef="auto_0.05", target_entropy=entropy, **common)
+    if settings.clip_actions and isinstance(learner, TD3):
+        learner.actor.mu[-1] = learner.actor_target.mu[-1] = Clip()
+    if settings.fine_tune:
+        _set_actor(learner, shipped_layers(env.scenario.objective))
     learner.settings, learner.total_rows = settings, total_rows
+    # The networks have no dropout or batch norm, and SB3's switching of modes costs a tenth of each step.
+    learner.policy.set_training_mode = lambda mode: None  # type: ignore[method-assign]
     return learner
 
 
-def optimizers_of(learner: Any) -> dict[str, torch.optim.Optimizer]:
+def _set_actor(learner: Any, layers: Layers) -> None:
+    for actor in (learner.actor, learner.actor_target):
+        linear = [module for module in actor.mu if isinstance(module, torch.nn.Linear)]
+        for module, (weight, bias) in zip(linear, layers, strict=True):
+            module.load_state_dict({"weight": torch.tensor(weight.T), "bias": torch.tensor(bias)})
+
+
+def optimizers_of(learner: Any) -> dict[str, Any]:
     if isinstance(learner, PPO):
         return {"policy": learner.policy.optimizer}
     optimizers = {"actor": learner.actor.optimizer, "critic": learner.critic.optimizer}
@@ -113,4 +152,4 @@ def actor_layers(learner: Any) -> tuple[Layers, bool]:
         modules = list(learner.actor.mu)
     linear = [m for m in modules if isinstance(m, torch.nn.Linear)]
     layers = tuple((m.weight.detach().numpy().T.copy(), m.bias.detach().numpy().copy()) for m in linear)
-    return layers, not isinstance(learner, PPO)
+    return layers, isinstance(learner, SAC) or isinstance(modules[-1], torch.nn.Tanh)

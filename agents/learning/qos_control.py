@@ -19,7 +19,7 @@ from evcs_gym.scenario import Scenario
 from evcs_gym.simulator.records import Records
 
 _FIRST_WEIGHT, _MOST_WEIGHT, _WEIGHT_STEP = 1.0, 20.0, 6.0
-_CORRECTIONS = 12
+_CORRECTIONS, _TOLERANCE = 12, 0.005
 
 
 class QosControl:
@@ -50,7 +50,10 @@ class QosControl:
         carried = np.exp(-scenario.slot_hours * np.array([s.service_rate for s in scenario.stations]))
         for _ in range(_CORRECTIONS):
             result = evaluate(policy, scenario, self._episodes, self._seed)
-            gap = self.targets - result.pooled_qos
+            # Where few drivers come, these days say little, so aim above the target by 2.5 standard errors.
+            drivers = (result.means["arrivals"] * self._episodes).clip(1)
+            doubt = (2.5 * np.sqrt(self.targets * (1 - self.targets) / drivers) - _TOLERANCE).clip(0)
+            gap = np.minimum(self.targets + doubt, 1) - result.pooled_qos
             for slot in reversed(range(1, scenario.slots)):  # the queue that a slot inherits counts too
                 gap[slot - 1] = np.where(gap[slot] > 0, np.maximum(gap[slot - 1], carried * gap[slot]), gap[slot - 1])
             policy = replace(policy, offsets=np.clip(policy.offsets + 3 * gap, 0, 2))

@@ -2,40 +2,29 @@
 
 import platform
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from itertools import count
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from agents import storage
+from agents.generalist.policy import MARKER
 from agents.learning.settings import Settings
 from agents.network_policy import DESCRIPTION_FILE, WEIGHTS_FILE
+from evcs_gym import storage
 from evcs_gym.errors import InputError
+from evcs_gym.files import file_name
 from evcs_gym.scenario import Scenario, load_scenario, save_scenario
 
 CONFIG, SCENARIO, CHECKPOINT, LOGS = "config.json", "scenario.toml", "checkpoint.safetensors", "tensorboard"
 HISTORY, REPORT, FIGURE = "history.json", "report.json", "day.png"
-_FILES = (CONFIG, SCENARIO, CHECKPOINT, HISTORY, REPORT, FIGURE, DESCRIPTION_FILE, WEIGHTS_FILE)
+_FILES = (CONFIG, SCENARIO, CHECKPOINT, HISTORY, REPORT, FIGURE, MARKER, DESCRIPTION_FILE, WEIGHTS_FILE)
 _PACKAGES = ("evcs-gym", "stable-baselines3", "torch", "gymnasium", "numba", "numpy")
 
 
-@contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Keep other processes out of the folder. The lock dies with the process."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock", timeout=0).acquire()
-    except Timeout:
-        raise InputError(f"{folder}: another run is using it; wait for that one or choose another folder") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used as a folder ({error.strerror}); choose another") from error
-    with lock:
-        for scratch in folder.glob(".*.partial*"):  # left by a kill
-            scratch.unlink()
-        yield
+def new_folder(name: str) -> Path:
+    """The first of `runs/NAME-1`, `runs/NAME-2`, … that does not exist."""
+    candidates = (Path("runs", f"{file_name(name)}-{number}") for number in count(1))
+    return next(path for path in candidates if not path.exists())
 
 
 @dataclass(frozen=True)

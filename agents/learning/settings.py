@@ -1,11 +1,13 @@
 """The settings of a training run, and the presets that fill them in."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from agents.budget import episodes_for
 from agents.features import Layout
+from agents.generalist.policy import check_objective, shipped_layers
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import Amount, Positive, Share, Table
@@ -26,6 +28,8 @@ class Settings(Table):
     """What the networks read; `shared` is one actor for all stations, each with its own term of the reward."""
     hold_qos: bool
     """Replace the fixed penalty by one for each slot and station, adapted until pooled QoS is at target."""
+    fine_tune: bool = False
+    """Start from the generalist's actor, which stays as it is until the critic has learnt something."""
     steps: Count
     """Slots of the network simulated for learning, rounded up to whole episodes of all copies."""
     num_envs: Annotated[int, Field(ge=1, le=100_000)]
@@ -33,6 +37,8 @@ class Settings(Table):
     """The policy is validated after each."""
     validation_episodes: Count
     hidden_sizes: Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1, max_length=8)]
+    clip_actions: bool
+    """End the actor of TD3 and DDPG with a clip in place of tanh."""
     batch_size: Annotated[int, Field(ge=2, le=1_000_000)]
     gamma: Share
     actor_learning_rate: Positive
@@ -57,6 +63,7 @@ _THESIS = {
     "num_envs": 1,
     "rounds": 150,
     "hidden_sizes": (400, 300),
+    "clip_actions": False,
     "batch_size": 64,
     "gamma": 0.99,
     "actor_learning_rate": 1e-4,
@@ -71,8 +78,8 @@ _THESIS = {
 _DEFAULT = {
     "rounds": 25,
     "hidden_sizes": (64, 64),
+    "clip_actions": True,
     "batch_size": 512,
-    "gamma": 0.9,
     "actor_learning_rate": 2e-3,
     "critic_learning_rate": 4e-3,
     "final_learning_rate_share": 0.02,
@@ -105,7 +112,17 @@ def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: di
         envs = max(_ROWS_PER_STEP // len(scenario.stations), 1) if layout == "shared" else _ROWS_PER_STEP
         values |= _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout, "num_envs": envs}
         values |= {"steps": _VECTOR_STEPS[algo] * envs, "warmup_steps": 96 * envs}
+        # A price matters for as long as its drivers stay, so long stays need a longer horizon.
+        slowest = min(s.service_rate for s in scenario.stations) * scenario.slot_hours
+        values["gamma"] = round(min(max(math.exp(-0.12 * slowest), 0.7), 0.95), 3)
         values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
+    if overrides.get("fine_tune"):
+        check_objective(scenario)
+        if (algo, preset) != ("td3", "default"):
+            raise InputError("only td3 with the default preset can fine-tune the generalist; leave out the others")
+        sizes = tuple(len(bias) for _, bias in shipped_layers(scenario.objective)[:-1])
+        values |= {"hidden_sizes": sizes, "actor_learning_rate": 2e-4, "warmup_steps": 0, "hold_qos": False}
+        values["steps"] //= 2
     if isinstance(overrides.get("steps"), int):  # a shorter run keeps the warm-up's share
         values["warmup_steps"] = min(values["warmup_steps"], max(overrides["steps"], 0) // 10)
     settings = Settings.from_dict(values | overrides, "training settings")

@@ -1,6 +1,7 @@
 """A training run, from start or checkpoint to the best policy."""
 
 import copy
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,21 +13,22 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import configure
 
-from agents import storage
 from agents.features import build_encoder
 from agents.learning import checkpoint
 from agents.learning.learners import actor_layers, build_learner
 from agents.learning.qos_control import QosControl
-from agents.learning.run_folder import CHECKPOINT, HISTORY, LOGS, RunFolder, exclusive
+from agents.learning.run_folder import CHECKPOINT, HISTORY, LOGS, RunFolder
 from agents.learning.settings import Settings, resolve
 from agents.learning.training_env import TrainingEnv
 from agents.network_policy import NetworkPolicy
 from agents.seeds import Purpose, seed_for
+from evcs_gym import storage
 from evcs_gym.evaluation import evaluate
-from evcs_gym.files import PathLike
+from evcs_gym.files import PathLike, exclusive
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 
 CHECKPOINT_SECONDS = 10.0
+_ONE_AT_A_TIME = threading.RLock()  # SB3 draws from global generators, which threads would share
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,9 @@ class _Trainer:
         policy = self._policy()
         if self.control and number == self.rounds:
             policy = self.control.corrected(policy)
-        result = evaluate(policy, self.scenario, settings.validation_episodes, seed_for(Purpose.VALIDATION, settings.seed))
+        result = evaluate(
+            policy, self.scenario, settings.validation_episodes, seed_for(Purpose.VALIDATION, settings.seed)
+        )
         # Under a constraint the best policy is the last one: an earlier one may earn more by breaking it.
         if self.control or all(result.mean_return > earlier.validation_return for earlier in self.history):
             policy.save(self.folder)
@@ -137,7 +141,9 @@ class _Trainer:
         self.history.append(Round(steps, time.monotonic() - self._clock, result.mean_return))
         self.learner.logger.record("validation/return", result.mean_return)
         self.learner.logger.record("validation/served", result.served)
-        self.learner.logger.record("validation/worst_qos_gap", float((result.pooled_qos - self.scenario.qos_targets).min()))
+        self.learner.logger.record(
+            "validation/worst_qos_gap", float((result.pooled_qos - self.scenario.qos_targets).min())
+        )
         self.learner.logger.dump(steps)
 
     def _policy(self) -> NetworkPolicy:
@@ -165,6 +171,7 @@ class _Trainer:
 @contextmanager
 def _own_torch_state() -> Iterator[None]:
     """Train on one thread, fastest for small networks and repeatable, and leave the global generators as they were."""
+    _ONE_AT_A_TIME.acquire()
     threads, numpy_state = torch.get_num_threads(), np.random.get_state()  # noqa: NPY002
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # Adam's moments for dead units decay into denormals, which are slow
@@ -175,3 +182,4 @@ def _own_torch_state() -> Iterator[None]:
         torch.set_flush_denormal(False)
         torch.set_num_threads(threads)
         np.random.set_state(numpy_state)  # noqa: NPY002
+        _ONE_AT_A_TIME.release()

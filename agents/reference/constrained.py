@@ -96,7 +96,9 @@ class _Programme:
         slots, prices, states = self.served.shape
         present = sparse.kron(sparse.eye_array(slots), sparse.kron(np.ones((1, prices)), sparse.eye_array(states)))
         moves = np.where(self._moves > 1e-9, self._moves, 0).reshape(slots, -1, states)
-        arriving = sparse.eye_array(slots * states, k=-states) @ sparse.block_diag([sparse.csr_array(m.T) for m in moves])
+        arriving = sparse.eye_array(slots * states, k=-states) @ sparse.block_diag(
+            [sparse.csr_array(m.T) for m in moves]
+        )
         excess = self._let_down - (1 - targets)[:, None, None] * self._arrivals
         result = linprog(
             -self.served.ravel(),

@@ -40,7 +40,9 @@ class OptimalPolicy(BatchPolicy):
     def act(self, observations: np.ndarray) -> np.ndarray:
         slot = slot_of(observations, len(self.tables[0]))
         present = np.rint(observations[:, 1::2].clip(0, 1) * self.capacity).astype(int).T
-        return np.column_stack([t[(slot, *(present if self.joint else present[[i]]))] for i, t in enumerate(self.tables)])
+        return np.column_stack(
+            [t[(slot, *(present if self.joint else present[[i]]))] for i, t in enumerate(self.tables)]
+        )
 
 
 def solve_optimal(scenario: ScenarioLike, levels: int | None = None) -> OptimalPolicy:
@@ -106,6 +108,19 @@ def _induce_station(
         worth = model.rewards(slot, actions[slot], rates[slot], exact=exact) + model.after(rates[slot], values)
         values, table[slot] = worth.max(axis=0), actions[slot, worth.argmax(axis=0)]
     return float(values[0]), table
+
+
+def best_flat_exactly(scenario: Scenario, levels: int = LEVELS) -> np.ndarray:
+    """The best constant action of each station, where `solve_optimal` takes the stations apart."""
+    grid, best = np.linspace(-1, 1, levels), []
+    rates = own_rates(scenario, grid, 0.0)
+    for i in range(len(scenario.stations)):
+        model = StationModel(scenario, i)
+        values = np.zeros((levels, len(model.present)))
+        for slot in reversed(range(scenario.slots)):
+            values = model.rewards(slot, grid, rates[slot, :, i]) + model.after(rates[slot, :, i], values)
+        best.append(grid[values[:, 0].argmax()])
+    return np.array(best)
 
 
 def _jointly(scenario: Scenario, models: list[StationModel], grid: np.ndarray) -> tuple[float, tuple[np.ndarray, ...]]:

@@ -55,7 +55,7 @@ class ThresholdPolicy(BatchPolicy):
         return self.levels.shape[-1]
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        quiet, busy, threshold = np.moveaxis(self.levels, -2, 0)
+        quiet, busy, threshold = (self.levels[..., k, :] for k in range(3))
         return np.where(2 * observations[:, 1::2] - 1 >= threshold, busy, quiet)
 
 

@@ -45,6 +45,7 @@ class StationModel:
         self.station, self.target = scenario.stations[index], float(model.stations["qos_target"][index])
         ((chargers, self._power_kw, efficiency),) = self.station.banks
         self._cost_per_hour = model.slots["energy_price"][:, index] * self._power_kw / efficiency
+        self._penalty = float(model.stations["penalty"][index])
         self._hours, self.present = scenario.slot_hours, np.arange(self.station.capacity + 1)
         self._busy = np.minimum(self.present, chargers)
         service_rate = self._power_kw / self.station.session_kwh
@@ -83,14 +84,16 @@ class StationModel:
         else:
             # Drivers pay the price at which they arrived, so a price earns all the hours that it adds to the books.
             low, high = self.station.price_range
-            per_hour = (low + (high - low) * (actions + 1) / 2) * (self._power_kw if self.station.price_unit == "kwh" else 1)
+            per_hour = (low + (high - low) * (actions + 1) / 2) * (
+                self._power_kw if self.station.price_unit == "kwh" else 1
+            )
             charging = self.hours_of(rates, self._busy)
             booked = charging + self.after(rates, self._hours_left[slot + 1]) - self._hours_left[slot]
             gain = per_hour[:, None] * booked - self._cost_per_hour[slot] * charging
-        if not self.scenario.qos.penalty:
+        if not self._penalty:
             return gain
         shortfall = self._mixed(rates, "shortfall")[..., 0] if exact else self.excess(rates, self.target).clip(0)
-        return gain - self.scenario.qos.penalty * shortfall
+        return gain - self._penalty * shortfall
 
     def qos_factors(self, rates: np.ndarray) -> np.ndarray:
         """E[C·1{vehicles at the end}] with the C of (4.13b), (rates, vehicles at the start, vehicles at the end)."""
@@ -121,11 +124,21 @@ class StationModel:
 
 @lru_cache(maxsize=64)
 def _by_arrivals(
-    chargers: int, capacity: int, departures: float, scoring: tuple[int, int, float], most: int, target: float, kind: str
+    chargers: int,
+    capacity: int,
+    departures: float,
+    scoring: tuple[int, int, float],
+    most: int,
+    target: float,
+    kind: str,
 ) -> np.ndarray:
     """The mean shortfall or QoS factor given the number of arrivals, (arrivals, start, end or 1)."""
     rows = []
-    for arrivals, law in enumerate(slot_law.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")):
+    for arrivals, law in enumerate(
+        slot_law.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")
+    ):
         gap = (target - 1 + np.arange(law.shape[1]) * scoring[2] / max(arrivals, 1)).clip(0)
-        rows.append(np.einsum("nse,s->ne", law, np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap))
+        rows.append(
+            np.einsum("nse,s->ne", law, np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap)
+        )
     return np.array(rows)

@@ -68,7 +68,9 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
     energy = numbers.parse_numbers(table, columns["energy"], strict=False) if "energy" in columns else None
     stay, energy = log_units.stay_and_energy(table, columns, elapsed, energy, units)
     kwh = np.full(count, np.nan) if energy is None else energy
-    names = {role: _names(table, columns.get(role), default) for role, default in (("station", "station"), ("port", ""))}
+    names = {
+        role: _names(table, columns.get(role), default) for role, default in (("station", "station"), ("port", ""))
+    }
     sessions = pd.DataFrame(names | {"arrival": arrival, "start": start, "stay_hours": stay / 3600, "energy_kwh": kwh})
 
     faults = {

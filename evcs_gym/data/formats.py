@@ -199,7 +199,7 @@ def _cells(records: list[Any]) -> int:
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in record.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{name}.")

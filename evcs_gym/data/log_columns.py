@@ -11,7 +11,7 @@ from evcs_gym.errors import InputError, suggest
 
 ROLES = ("station", "port", "arrival", "start", "start_time", "end", "end_time", "duration", "energy", "timezone")
 
-# Patterns over `words(header)`, best first: English, German, French, Spanish, Italian, Portuguese, Dutch, Nordic, Polish.
+# Patterns over `words(header)`, best first, in the main European languages.
 _START = (
     r"plug(ged)? ?in|(?<!dis)(?<!de)conne(ct(?!or)|xion)|(?<!des)conexi|(?<!dis)conness|einge?steck|(?<!fra)tilkob",
     r"start|begin|anfang|\bdebut|inici|inizio|comienzo|aanvang|rozpocz|poczat|\b(from|von|desde|van|fra|created)\b",
@@ -23,7 +23,9 @@ _END = (
     r"\bend|ende\b|beendet|stop|\bfi(n|ne|m|nal|nish\w*)\b|termin|\beind|slut|koniec|zakoncz|\b(to|bis|until|hasta|tot|til)\b",
     r"done|complet",
 )
-_WHEN = r"\b(date|datum|dato|data|fecha|day|tag|jour|dia|time|timestamp|datetime|zeit\w*|uhrzeit|heure|hora|ora|tijd|tid)\b"
+_WHEN = (
+    r"\b(date|datum|dato|data|fecha|day|tag|jour|dia|time|timestamp|datetime|zeit\w*|uhrzeit|heure|hora|ora|tijd|tid)\b"
+)
 _LENGTH = r"dur(ation|ee|acion|acao|ata)|dauer|duur|varighe|trwania|\bstay|\bdwell|\blength"
 _SPAN = rf"{_LENGTH}|time|zeit|temps|tiempo|tempo|tijd|tid\b|\b(hours|hrs|minutes|mins?|seconds|secs?)\b"
 _CHARGING_ONLY = r"charg(e|ing)|lade|\bcarga|recarga|ricarica|laad|active"
@@ -39,13 +41,21 @@ _NOT_ENERGY = (
     r"request|price|cost|\bfee|\brate\b|tarif|prei|prix|prezz|precio|prijs|pris|kost|\bper\b|\bpro\b|capac|batter|saving|"
     r"meter ?(start|stop|end)|zahler|\bsoc\b|remain|avail|\bunit\b|\btype\b|\bmax|\b(eur|usd|gbp|chf|nok)\b"
 )
-_ENERGY = (rf"^(?=.*({_ENERGY_WORD})).*(deliver|total|consum|charged|dispens|geladen)", r"energ|lademenge", _ENERGY_WORD)
+_ENERGY = (
+    rf"^(?=.*({_ENERGY_WORD})).*(deliver|total|consum|charged|dispens|geladen)",
+    r"energ|lademenge",
+    _ENERGY_WORD,
+)
 _PLACE = r"\bsite\b|standort|location|locatie|garage|emplacement|ubicaci|\blieu\b|\bsito\b|\blocal\b|car ?park|\bhub\b"
 _UNIT = r"station|stasjon|estaci|estaca|stazion|stacja|borne|saule|laadpaal|colonnina|cargador|posto"
-_POINT = r"charg(e|ing) ?(point|box)|charger|\bcp ?(id)?\b|\bcpid|evse|ladepunkt|ladepunt|laadpunt|\bpdc\b|point de|punto de"
+_POINT = (
+    r"charg(e|ing) ?(point|box)|charger|\bcp ?(id)?\b|\bcpid|evse|ladepunkt|ladepunt|laadpunt|\bpdc\b|point de|punto de"
+)
 _STATION = (_PLACE, _UNIT, _POINT, r"address|adresse|direcci|indirizzo|\badres")
 _PORT = (r"connect(or|eur)|conector|connettore|\bport\b|\bplug\b|socket|outlet|anschluss|stecker|\bprise\b|\bccs\b",)
-_NOT_A_NAME = r"type|typ\b|model|power|\bkw\b|zone|zip|post(al|code)|\b(lat|lon)\w*|count\b|status|city|state|owner|categor"
+_NOT_A_NAME = (
+    r"type|typ\b|model|power|\bkw\b|zone|zip|post(al|code)|\b(lat|lon)\w*|count\b|status|city|state|owner|categor"
+)
 _PERSONAL = (
     r"user|driver|customer|member|client|kunde|nutzer|fahrer|utilisateur|usuario|utente|gebruiker|bruker|rfid|card|karte|"
     r"badge|token|mail|phone|vehicle|\bvin\b|plate|kennzeichen|account|home|billing|\b(ip|mac)\b"

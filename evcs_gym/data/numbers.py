@@ -28,7 +28,11 @@ def is_numeric(table: TextTable, header: str) -> bool:
 
 def units_in(table: TextTable, header: str) -> set[str]:
     """The units written after the column's numbers."""
-    return {match[5] for cell in pd.unique(table.cells[header]) if cell[-1:].isalpha() and (match := _parts(cell)) and match[5]}
+    return {
+        match[5]
+        for cell in pd.unique(table.cells[header])
+        if cell[-1:].isalpha() and (match := _parts(cell)) and match[5]
+    }
 
 
 def parse_numbers(table: TextTable, header: str, *, strict: bool = True) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from evcs_gym.data import formats
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.files import PathLike
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 
 MAX_ROWS = 10_000_000
 _HEADER_WITHIN = 200
@@ -89,7 +89,9 @@ class TextTable:
 
     def lacks(self, role: str) -> InputError:
         shown = ", ".join(repr(header[:40]) for header in self.headers[:30])
-        return InputError(f"{self.source}: no column for {role} among {shown}; name one so, or give --column {role}=NAME")
+        return InputError(
+            f"{self.source}: no column for {role} among {shown}; name one so, or give --column {role}=NAME"
+        )
 
     def undecided(self, role: str, headers: list[str]) -> InputError:
         return InputError(

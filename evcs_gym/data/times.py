@@ -60,7 +60,9 @@ class Times:
         instants = (self.clock - self.offset)[known & stated]
         offset[known & stated] = _by_quarter_hour(instants, lambda t: _offset(t.replace(tzinfo=datetime.UTC), zone))
         clock[known & stated] = instants + offset[known & stated]
-        offset[known & ~stated] = _by_quarter_hour(clock[known & ~stated], lambda t: _offset(t.replace(tzinfo=zone), zone))
+        offset[known & ~stated] = _by_quarter_hour(
+            clock[known & ~stated], lambda t: _offset(t.replace(tzinfo=zone), zone)
+        )
         return Times(clock, offset)
 
     def until(self, later: "Times") -> np.ndarray:
@@ -170,7 +172,7 @@ def _split(cell: str) -> tuple[float | None, _Parts | None]:
             return counted
         if whole := _rest(cell, ""):
             return None, whole
-        if not (clock := _ODD_CLOCK.search(cell)) or clock[0] == cell and "h" not in cell and cell[-3:-2] != ".":
+        if not (clock := _ODD_CLOCK.search(cell)) or (clock[0] == cell and "h" not in cell and cell[-3:-2] != "."):
             return None, None
     hour, minute, second = int(clock[1]), int(clock[2]), float((clock[3] or "0").replace(",", "."))
     if hour > 24 or minute > 59 or second >= 61:

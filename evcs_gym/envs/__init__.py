@@ -1,1 +1,7 @@
-"""Gymnasium and PettingZoo environments over the simulator."""
+"""Gymnasium environments over the simulator. The PettingZoo one is in `evcs_gym.envs.multiagent`."""
+
+from evcs_gym.envs.single import PricingEnv
+from evcs_gym.envs.vector import PricingVectorEnv
+from evcs_gym.envs.wrappers import DemandForecast, DiscretePrices
+
+__all__ = ["DemandForecast", "DiscretePrices", "PricingEnv", "PricingVectorEnv"]

@@ -18,7 +18,8 @@ def check_mode(mode: str | None) -> str | None:
 
 def render(mode: str, scenario: Scenario, slot: int, reports: Records) -> str | np.ndarray:
     day, minutes = divmod(round(slot * scenario.slot_minutes), 1440)
-    title = f"{printable(scenario.name)}: slot {slot} of {scenario.slots}, day {day + 1} {minutes // 60:02}:{minutes % 60:02}"
+    clock = f"day {day + 1} {minutes // 60:02}:{minutes % 60:02}"
+    title = f"{printable(scenario.name)}: slot {slot} of {scenario.slots}, {clock}"
     if mode == "ansi":
         return _text(title, scenario, reports)
     from evcs_gym.plots.frame import draw_frame

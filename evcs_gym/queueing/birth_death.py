@@ -61,6 +61,6 @@ def backward(arrival_rates: np.ndarray, departures: np.ndarray, values: np.ndarr
     return _evolve_each(*_rows(arrival_rates, departures, values), float(hours), True)
 
 
-def _rows(rates: np.ndarray, departures: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+def _rows(rates: np.ndarray, departures: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows = np.broadcast_to(vectors, (len(rates), len(departures)))
-    return tuple(np.array(array, float, order="C") for array in (rates, departures, rows))
+    return np.array(rates, float), np.array(departures, float), np.array(rows, float, order="C")

@@ -88,6 +88,11 @@ class Scenario(Table):
         of_class = {c.name: c.qos_target for c in self.classes}
         return np.array([of_class[s.service_class] if s.service_class else s.qos_target for s in self.stations])
 
+    @property
+    def qos_penalties(self) -> np.ndarray:
+        """Each station's own penalty, or the scenario's."""
+        return np.array([self.qos.penalty if s.qos_penalty is None else s.qos_penalty for s in self.stations])
+
     def slots_in(self, days: float) -> int:
         """Slots needed to cover `days` days."""
         return math.ceil(days * 1440 / self.slot_minutes - 1e-9)

@@ -17,7 +17,7 @@ class Qos(Table):
     """w; delay weighs the rest."""
     margin: Share = 0.02
     """Added to the targets in the `utilization` objective."""
-    penalty: Amount = 1.0
+    penalty: Amount = 2.0
     """Per driver of shortfall: in drivers under `throughput`, in money under `profit` and `grid`."""
 
 

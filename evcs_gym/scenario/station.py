@@ -111,6 +111,8 @@ class Station(Table):
     """How patience varies between drivers."""
     qos_target: Share | None = None
     """Lowest acceptable quality of service. Give this or `service_class`."""
+    qos_penalty: Amount | None = None
+    """In place of the scenario's `qos.penalty`."""
     service_class: Name | None = None
     """Name of one of the scenario's `classes`."""
     price_range: tuple[Amount, Amount]
@@ -164,6 +166,11 @@ class Station(Table):
     def service_rate(self) -> float:
         """Sessions per hour on one charger of `power_kw`."""
         return self.power_kw / self.session_kwh
+
+    @property
+    def billed_per_session(self) -> float:
+        """The hours or kWh for which a mean session pays."""
+        return self.session_kwh if self.price_unit == "kwh" else 1 / self.service_rate
 
     @property
     def banks(self) -> list[tuple[int, float, float]]:

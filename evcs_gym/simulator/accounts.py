@@ -80,9 +80,9 @@ def reward(model: Model, reports: Records) -> float:
         if rules.objective == UTILIZATION:
             term = scale * (report.occupancy / (station.chargers + station.waiting_places)) ** 2
         elif rules.objective == THROUGHPUT:
-            term = report.admitted - report.abandoned - rules.penalty * report.shortfall
+            term = report.admitted - report.abandoned - station.penalty * report.shortfall
         else:
-            term = report.revenue - report.energy_cost - report.demand_charge - rules.penalty * report.shortfall
+            term = report.revenue - report.energy_cost - report.demand_charge - station.penalty * report.shortfall
             if rules.objective == GRID:
                 term -= rules.overload_penalty * report.overload_kwh
         report.station_reward = term

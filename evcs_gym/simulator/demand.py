@@ -79,7 +79,9 @@ def _appeal(model: Model, link: Record, reports: Records) -> float:
 
 
 @inlined
-def draw_drivers(model: Model, slot: Slot, number: int, episode: Key, queues: Records, reports: Records, drivers: Records) -> int:
+def draw_drivers(
+    model: Model, slot: Slot, number: int, episode: Key, queues: Records, reports: Records, drivers: Records
+) -> int:
     """Draw the arrivals of slot `number` into `drivers`, station after station, and return how many there are.
 
     Potential drivers come at the highest rate that any prices can cause, each with a uniform willingness, and those

@@ -70,7 +70,6 @@ def _rules(scenario: Scenario, horizon_slots: int) -> Records:
         slot_hours=scenario.slot_hours,
         blocking_weight=scenario.qos.blocking_weight,
         margin=scenario.qos.margin,
-        penalty=scenario.qos.penalty,
         export_price=scenario.energy.export_price_per_kwh,
         demand_charge=scenario.energy.demand_charge_per_kw,
         overload_penalty=scenario.energy.overload_penalty_per_kwh,
@@ -102,12 +101,12 @@ def _stations(scenario: Scenario) -> Records:
         record["fixed_patience"] = s.patience_distribution == "fixed"
         record["lowest_price"], record["price_span"] = s.price_range[0], s.price_range[1] - s.price_range[0]
         record["per_kwh"], record["elasticity"] = s.price_unit == "kwh", s.elasticity
-        record["billed_per_session"] = s.session_kwh if s.price_unit == "kwh" else 1 / s.service_rate
+        record["billed_per_session"] = s.billed_per_session
         if battery := s.battery:
             record["battery_kwh"], record["battery_kw"] = battery.capacity_kwh, battery.power_kw
             record["battery_efficiency"] = battery.efficiency
             record["battery_initial_kwh"] = battery.initial_share * battery.capacity_kwh
-    stations["qos_target"] = scenario.qos_targets
+    stations["qos_target"], stations["penalty"] = scenario.qos_targets, scenario.qos_penalties
     stations["stay_away_weight"] = scenario.demand.stay_away_share / (1 - scenario.demand.stay_away_share)
     return stations
 

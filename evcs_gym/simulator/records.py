@@ -25,15 +25,15 @@ def _record(*, floats: str = "", keys: str = "", ints: str = "", small: str = ""
 
 
 RULES = _record(
-    floats="slot_hours blocking_weight margin penalty export_price demand_charge overload_penalty "
+    floats="slot_hours blocking_weight margin export_price demand_charge overload_penalty "
     "daily_sigma station_sigma price_weight",
     ints="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped",
 )
 STATION = _record(
-    floats="session_kwh shape_a shape_b patience_hours lowest_price price_span qos_target elasticity "
-    "billed_per_session stay_away_weight battery_kwh battery_kw battery_efficiency battery_initial_kwh",
-    small="chargers waiting_places first_charger first_place first_node leaves first_bank end_bank distribution first_sample "
-    "end_sample fixed_patience per_kwh first_link end_link first_route end_route",
+    floats="session_kwh shape_a shape_b patience_hours lowest_price price_span qos_target penalty "
+    "elasticity billed_per_session stay_away_weight battery_kwh battery_kw battery_efficiency battery_initial_kwh",
+    small="chargers waiting_places first_charger first_place first_node leaves first_bank end_bank distribution "
+    "first_sample end_sample fixed_patience per_kwh first_link end_link first_route end_route",
 )
 SLOT = _record(floats="base_rate slope ceiling energy_price pv_kw grid_target_kw")
 BANK = _record(floats="power_kw hours_per_kwh draw_kw", small="first_charger end_charger")

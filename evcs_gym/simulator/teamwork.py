@@ -19,6 +19,7 @@ from numba.extending import intrinsic
 from evcs_gym.simulator.compiling import entry_point
 
 CLAIMED, FINISHED, WANTING = range(3)  # the counters of one step
+THREADS_VARIABLE = "EVCS_THREADS"
 _SPINS = 2_000_000
 
 
@@ -53,6 +54,9 @@ def _spin_until(counters: np.ndarray, index: int, value: int) -> bool:
 
 
 def usable_cores() -> int:
+    """The cores that this process may use, or the number in the environment variable EVCS_THREADS."""
+    if (limit := os.environ.get(THREADS_VARIABLE, "")).isdecimal():
+        return max(int(limit), 1)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -1,0 +1,1 @@
+"""Scenarios × algorithms × seeds, scored against the best possible policy."""

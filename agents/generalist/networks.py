@@ -1,0 +1,120 @@
+"""Randomly drawn networks, and the ranges that they cover."""
+
+from typing import Any
+
+import numpy as np
+
+from evcs_gym.coupling import rates_at
+from evcs_gym.scenario import Scenario
+
+RANGES = {
+    "chargers": (1, 500),
+    "waiting places per charger": (0.0, 1.0),
+    "mean stay in slots": (0.15, 150.0),
+    "peak demand ÷ capacity": (0.05, 60.0),
+    "QoS target": (0.7, 0.97),
+    "blocking weight": (0.75, 0.75),
+}
+_PENALTY = {"throughput": (0.5, 6.0), "profit": (0.02, 3.0)}  # in drivers, or in sessions at the highest price
+
+
+def random_network(stations: int, objective: str, seed: int, *, coupled: float = 0.0, large: float = 0.0) -> Scenario:
+    """A day of hourly slots at stations drawn within `RANGES`.
+
+    A share `coupled` of the stations comes in groups of up to four that take drivers from each other, and a share
+    `large` has more than 30 chargers.
+    """
+    generator = np.random.default_rng([seed, stations])
+    drawn: list[dict[str, Any]] = []
+    while len(drawn) < stations:
+        size = (
+            min(int(generator.integers(2, 5)), stations - len(drawn))
+            if generator.random() < coupled / (3 - 2 * coupled)
+            else 1
+        )
+        market, big = _market(generator), generator.random() < large
+        group = [_station(generator, f"s{len(drawn) + k}", objective, market, big) for k in range(size)]
+        demand, diverted = [station["arrivals_per_hour"].mean() for station in group], generator.uniform(0.1, 0.9)
+        for i, station in enumerate(group):
+            station["cross_sensitivity"] = {
+                other["name"]: diverted
+                * np.mean(other["price_sensitivity"])
+                * min(demand[i] / demand[j], 1)
+                / (size - 1)
+                for j, other in enumerate(group)
+                if j != i
+            }
+        drawn += group
+    return Scenario.from_dict({"name": f"random-{objective}-{seed}", "objective": objective, "stations": drawn})
+
+
+def _spread(generator: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(generator.uniform(np.log(low), np.log(high))))
+
+
+def _wave(generator: np.random.Generator) -> np.ndarray:
+    """A daily profile with one to three peaks, at most 1."""
+    peaks = int(generator.integers(1, 4))
+    apart = (np.arange(24) - generator.uniform(0, 24, (peaks, 1)) + 12) % 24 - 12
+    bumps = generator.uniform(0.3, 1, (peaks, 1)) * np.exp(-((apart / generator.uniform(1.5, 6, (peaks, 1))) ** 2))
+    shape = (_spread(generator, 0.02, 1) + bumps.sum(axis=0)) * generator.lognormal(0, generator.uniform(0, 0.25), 24)
+    return shape / shape.max()
+
+
+def _market(generator: np.random.Generator) -> dict[str, Any]:
+    """What neighbours share. The highest price is 1 an hour, and a charger draws 1 kW."""
+    lowest = generator.uniform(0.3, 0.75)
+    cost = lowest * generator.uniform(0, 0.9) * (1 - generator.uniform(0, 0.8) * _wave(generator))
+    return {"price_range": (lowest, 1.0), "energy_price_per_kwh": cost}
+
+
+def _station(
+    generator: np.random.Generator, name: str, objective: str, market: dict[str, Any], big: bool
+) -> dict[str, Any]:
+    chargers = round(_spread(generator, 30, 500) if big else _spread(generator, 0.9, 30))
+    hours = _spread(generator, 0.15, 6) if generator.random() < 0.93 else _spread(generator, 6, 150)
+    hours = max(hours, chargers / 400)
+    load = _spread(generator, 0.5, 4) if generator.random() < 0.8 else _spread(generator, 0.05, 8)
+    rates = min(load * max(hours / 5, 1), 60) * chargers / hours * _wave(generator)
+    response = rates if generator.random() < 0.6 else np.full(24, rates.mean() * generator.uniform(1, 2))
+    return market | {
+        "name": name,
+        "chargers": chargers,
+        "waiting_places": round(chargers * generator.uniform(0, 0.2 if big else 1)) if generator.random() < 0.6 else 0,
+        "mean_service_minutes": 60 * hours,
+        "power_kw": 1,
+        "qos_target": generator.uniform(*RANGES["QoS target"]),
+        "qos_penalty": _spread(generator, *_PENALTY[objective]) * (hours if objective == "profit" else 1),
+        "arrivals_per_hour": rates,
+        "price_sensitivity": response * generator.uniform(0.3, 1.1),
+    }
+
+
+def outside_ranges(scenario: Scenario) -> list[str]:
+    """What about the scenario the generalist has not been trained on."""
+    stations = scenario.stations
+    chargers, service_rate = np.array([(s.chargers, s.service_rate) for s in stations]).T
+    values = {
+        "chargers": chargers,
+        "waiting places per charger": np.array([s.waiting_places for s in stations]) / chargers,
+        "mean stay in slots": 1 / (service_rate * scenario.slot_hours),
+        "peak demand ÷ capacity": rates_at(scenario, -1.0).max(axis=0) / (chargers * service_rate),
+        "QoS target": scenario.qos_targets,
+        "blocking weight": np.array([scenario.qos.blocking_weight] * len(stations)),
+        "penalty": scenario.qos_penalties,
+    }
+    if scenario.objective == "profit":
+        billed = [s.price_range[1] * s.billed_per_session for s in stations]
+        values["penalty"] = scenario.qos_penalties / np.maximum(billed, 1e-9)
+    remarks = []
+    for name, (low, high) in (RANGES | {"penalty": _PENALTY[scenario.objective]}).items():
+        if (beyond := (values[name] < low * (1 - 1e-9)) | (values[name] > high * (1 + 1e-9))).any():
+            i = int(beyond.argmax())
+            remarks.append(f"{name} is {values[name][i]:.3g} at {stations[i].name!r}, not {low:g} to {high:g}")
+    unseen = {
+        "blocked drivers drive on": scenario.overflow.rule != "leave",
+        "there is a demand charge": scenario.objective == "profit" and scenario.energy.demand_charge_per_kw,
+        "there is PV or a battery": scenario.objective == "profit" and any(any(s.pv_kw) or s.battery for s in stations),
+        "there are power caps": any(s.power_cap_kw for s in stations),
+    }
+    return remarks + [remark for remark, holds in unseen.items() if holds]

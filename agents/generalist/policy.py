@@ -1,0 +1,76 @@
+"""The generalist's weights, put to work on a scenario."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from agents.features import build_encoder
+from agents.generalist.networks import outside_ranges
+from agents.network_policy import Layers, NetworkPolicy
+from agents.reference.station_model import NotApplicableError
+from evcs_gym import storage
+from evcs_gym.scenario import Scenario
+
+OBJECTIVES = ("throughput", "profit")
+MARKER = "generalist.json"
+"""In a run folder, says that its actor is for any scenario of one objective."""
+
+
+class OutOfRangeWarning(UserWarning):
+    """The generalist is pricing something unlike what it was trained on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Generalist(NetworkPolicy):
+    """A NetworkPolicy that can be moved to another network."""
+
+    objective: str
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        """The same actor, fed the description of another network. Planners call this for each candidate."""
+        check_objective(scenario, (self.objective,))
+        offsets = np.zeros((scenario.slots, len(scenario.stations)))
+        return replace(self, names=scenario.names, encoder=build_encoder(scenario, "shared"), offsets=offsets)
+
+
+def check_objective(scenario: Scenario, known: tuple[str, ...] = OBJECTIVES) -> None:
+    if scenario.objective not in known:
+        raise NotApplicableError(
+            f"{scenario.name}: no generalist, because it is trained for {' and '.join(known)}, not "
+            f"{scenario.objective}; change the objective or train a policy on this scenario"
+        )
+
+
+def shipped(objective: str) -> Path:
+    return Path(__file__).parent / f"{objective}.safetensors"
+
+
+def save_actor(path: Path, layers: Layers, notes: dict[str, object]) -> None:
+    arrays = {f"{part}{k}": array for k, layer in enumerate(layers) for part, array in zip("wb", layer, strict=True)}
+    storage.write_arrays(path, arrays, notes)
+
+
+@cache
+def shipped_layers(objective: str) -> Layers:
+    arrays, _ = storage.read_arrays(shipped(objective))
+    return tuple((arrays[f"w{k}"], arrays[f"b{k}"]) for k in range(len(arrays) // 2))
+
+
+def load_generalist(scenario: Scenario, folder: Path | None = None) -> Generalist:
+    """The shipped weights, or those of `evcs train --generalist` in `folder`. Warns outside the training ranges."""
+    if folder is None:
+        check_objective(scenario)
+        layers = shipped_layers(scenario.objective)
+    else:
+        check_objective(scenario, (storage.read_json(folder / MARKER, "objective")["objective"],))
+        layers = NetworkPolicy.load(folder).layers
+    if remarks := outside_ranges(scenario):
+        advice = "check it against 'flat', or fine-tune it with evcs train --fine-tune"
+        message = f"{scenario.name!r} is outside the generalist's training: {'; '.join(remarks)}; {advice}"
+        warnings.warn(message, OutOfRangeWarning, stacklevel=3)
+    offsets = np.zeros((scenario.slots, len(scenario.stations)))
+    return Generalist(scenario.names, build_encoder(scenario, "shared"), layers, False, offsets, scenario.objective)

@@ -1,0 +1,72 @@
+"""Training the generalist, and scoring it on networks that it has not seen."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.budget import episodes_for
+from agents.generalist.networks import RANGES, random_network
+from agents.generalist.policy import MARKER, OBJECTIVES
+from agents.learning.training import Run, TrainingProgress, train
+from agents.reference.optimal import best_flat_exactly, solve_optimal
+from agents.reference.rules import SchedulePolicy
+from agents.seeds import Purpose, seed_for
+from evcs_gym import storage
+from evcs_gym.errors import InputError, suggest
+from evcs_gym.evaluation import evaluate
+from evcs_gym.files import PathLike
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario
+
+_SETTINGS: dict[str, Any] = {
+    "steps": 12_000,
+    "hidden_sizes": (96, 96),
+    "buffer_size": 600_000,
+    "gamma": 0.9,
+    "actor_learning_rate": 1e-3,
+    "critic_learning_rate": 2e-3,
+    "validation_episodes": 4,
+    "rounds": 12,
+    "hold_qos": False,
+}
+
+
+def train_generalist(
+    objective: str,
+    out: PathLike,
+    *,
+    stations: int = 1536,
+    seed: int = 0,
+    force: bool = False,
+    progress: TrainingProgress | None = None,
+    **settings: Any,
+) -> Run:
+    """Train one TD3 actor on many small random networks side by side. `load_policy(out, scenario)` then uses it."""
+    if objective not in OBJECTIVES:
+        raise InputError(f"no generalist for the objective {objective!r}; {suggest(objective, OBJECTIVES)}")
+    world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, large=0.1)
+
+    def mark(done: int, total: int, last: Any) -> None:
+        if done == 1:
+            storage.write_json(Path(out) / MARKER, {"objective": objective, "ranges": RANGES})
+        if progress:
+            progress(done, total, last)
+
+    return train(world, out, seed=seed, force=force, progress=mark, **(_SETTINGS | settings))
+
+
+def pooled_score(policy_for: Callable[[Scenario], Policy], objective: str, networks: int = 50) -> float:
+    """Σ(return − flat) ÷ Σ(optimal − flat) over unseen networks of 2 to 8 independent stations, on paired days."""
+    totals = np.zeros(3)
+    for number in range(networks):
+        scenario = random_network(2 + number % 7, objective, seed_for(Purpose.TEST, number))
+        policies = (
+            policy_for(scenario),
+            SchedulePolicy(best_flat_exactly(scenario)[None]),
+            solve_optimal(scenario, 41),
+        )
+        episodes = episodes_for(scenario, 7e5, 100, 2000)
+        totals += [evaluate(policy, scenario, episodes, number).mean_return for policy in policies]
+    return float((totals[0] - totals[1]) / (totals[2] - totals[1]))

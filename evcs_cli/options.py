@@ -1,0 +1,49 @@
+"""Flags that several commands share."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from evcs_gym.data import Hints
+
+Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object and nothing else.")]
+Force = Annotated[bool, Parameter(help="Replace existing output.")]
+Seed = Annotated[int, Parameter(help="Fixes everything that is random.")]
+AllowPickle = Annotated[bool, Parameter(help="Accept an SB3 zip as the policy. Loading one can run any code.")]
+Scheduler = Annotated[str | None, Parameter(help="Address of a Dask scheduler; by default local processes are used.")]
+Workers = Annotated[int | None, Parameter(help="Local processes; by default one a core.")]
+
+
+@Parameter(name="*", group="Reading tables")
+@dataclass(frozen=True)
+class Reading:
+    column: tuple[str, ...] = ()
+    """ROLE=HEADER, in place of the reader's choice; ROLE= for none. May be repeated."""
+    timezone: str | None = None
+    """Local zone, such as America/Denver."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """Order of day, month and year."""
+    decimal: Literal[".", ","] | None = None
+    """Decimal mark."""
+    unit: str | None = None
+    """Unit of the energy (kWh, Wh), price (kWh, MWh) or PV (kW, W) column."""
+    duration_unit: Literal["s", "min", "h", "d", "ms"] | None = None
+    """Unit of a log's duration column."""
+    encoding: str | None = None
+    """Code page of a text file that is not Unicode."""
+    sheet: str | None = None
+    """Sheet of a workbook."""
+
+    def hints(self) -> "Hints":
+        from evcs_gym import InputError
+        from evcs_gym.data import Hints
+
+        if not all("=" in pair for pair in self.column):
+            raise InputError("--column takes ROLE=HEADER, such as --column 'start=Plug-in time'")
+        others = {name: value for name, value in vars(self).items() if name != "column"}
+        return Hints(dict(pair.split("=", 1) for pair in self.column), **others)
+
+
+READING = Reading()

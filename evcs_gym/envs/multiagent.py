@@ -1,0 +1,100 @@
+"""The PettingZoo environment."""
+
+from typing import Any, Literal
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from evcs_gym.envs import rendering, spaces
+from evcs_gym.envs.single import PricingEnv
+from evcs_gym.errors import InputError, MissingExtraError
+from evcs_gym.scenario import ScenarioLike
+from evcs_gym.simulator import FIELDS
+from evcs_gym.simulator.batch import check_actions
+
+try:
+    from pettingzoo import ParallelEnv
+except ImportError:
+    raise MissingExtraError("The multi-agent environment", "multiagent") from None
+
+
+class PricingParallelEnv(ParallelEnv):
+    """`PricingEnv` with one agent a station, or one an operator.
+
+    An agent sets its own stations' prices, and its info has their entries. `state()` is the whole observation.
+
+    ## Arguments
+    Those of `PricingEnv`, and:
+
+    - `agents`: `"station"`, or `"operator"` to group stations by their `operator` (one without is its own).
+    - `reward`: `"own"` for the sum of the agent's stations' terms, or `"shared"` for the network's reward.
+    - `observe`: `"own"` for the time and the agent's stations, or `"all"`.
+    """
+
+    metadata = {"name": "evcs_pricing_v0", "render_modes": rendering.MODES, "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        *,
+        agents: Literal["station", "operator"] = "station",
+        reward: Literal["own", "shared"] = "own",
+        observe: Literal["own", "all"] = "own",
+        **kwargs: Any,
+    ) -> None:
+        choices = {"agents": ("station", "operator"), "reward": ("own", "shared"), "observe": ("own", "all")}
+        for (name, known), value in zip(choices.items(), (agents, reward, observe), strict=True):
+            if value not in known:
+                raise InputError(f"{name} must be {known[0]!r} or {known[1]!r}, not {value!r}")
+        self._env, self._shared = PricingEnv(scenario, **kwargs), reward == "shared"
+        self.scenario, self.render_mode = self._env.scenario, self._env.render_mode
+        self._stations: dict[str, list[int]] = {}
+        for i, station in enumerate(self.scenario.stations):
+            self._stations.setdefault((agents == "operator" and station.operator) or station.name, []).append(i)
+        everyone = range(len(self.scenario.stations))
+        seen = {agent: own if observe == "own" else everyone for agent, own in self._stations.items()}
+        self._seen = {agent: [0, *(2 * i + k for i in shown for k in (1, 2))] for agent, shown in seen.items()}
+        self.possible_agents: list[str] = list(self._stations)
+        self.agents: list[str] = []
+        self.observation_spaces = {agent: spaces.observation_space(len(shown)) for agent, shown in seen.items()}
+        self.action_spaces = {agent: spaces.action_space(len(own)) for agent, own in self._stations.items()}
+        self.state_space = self._env.observation_space
+
+    def observation_space(self, agent: str) -> Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Box:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict[str, Any], ...]:
+        self._state, info = self._env.reset(seed=seed)
+        self.agents = self.possible_agents.copy()
+        return self._observations(), self._infos(info)
+
+    def step(self, actions: dict[str, np.ndarray]) -> tuple[dict[str, Any], ...]:
+        joint = np.zeros(len(self.scenario.stations))
+        for agent in self.agents:
+            if agent not in actions:
+                raise InputError(f"agent {agent!r} has no action; give one for every agent")
+            joint[self._stations[agent]] = check_actions(actions[agent], (len(self._stations[agent]),))
+        self._state, total, ended, _, info = self._env.step(joint)
+        infos = self._infos(info)
+        rewards = {agent: total if self._shared else float(own["station_reward"].sum()) for agent, own in infos.items()}
+        if ended:
+            self.agents = []
+        return self._observations(), rewards, dict.fromkeys(infos, ended), dict.fromkeys(infos, False), infos
+
+    def state(self) -> np.ndarray:
+        return self._state.copy()
+
+    def render(self) -> Any:
+        return self._env.render()
+
+    def _observations(self) -> dict[str, np.ndarray]:
+        return {agent: self._state[indices] for agent, indices in self._seen.items()}
+
+    def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        return {
+            agent: {name: info[name][own] for name in FIELDS} | {"cost": float(info["shortfall"][own].sum())}
+            for agent, own in self._stations.items()
+        }

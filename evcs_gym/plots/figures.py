@@ -1,0 +1,45 @@
+"""What all figures share: their look, users' text, and saving."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from evcs_gym.errors import InputError
+from evcs_gym.files import PathLike, check_writable, replacing
+from evcs_gym.text import printable
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#8B6D3F", "#999999", "#6A3D9A")
+
+
+def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
+    """A figure and its two-dimensional array of axes."""
+    figure = Figure(size, dpi=110, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+        ax.set_axisbelow(True)
+        ax.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def label(text: str, width: int = 32) -> str:
+    """A user's name as matplotlib shows it literally: no maths, and no underscore that hides it from a legend."""
+    short = printable(text if len(text) <= width else f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}")
+    return " " * short.startswith("_") + short.replace("$", r"\$")
+
+
+def check_figure_path(path: PathLike, *, force: bool) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path}: give the figure a name that ends in .png, .svg or .pdf")
+    check_writable(path, force=force)
+
+
+def save_figure(figure: Figure, path: PathLike, *, force: bool = True) -> None:
+    """Write the figure whole or not at all, in the format of the path's suffix."""
+    check_figure_path(path, force=force)
+    with replacing(path, force=force) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(scratch)
