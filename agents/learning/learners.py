@@ -22,9 +22,12 @@ class _Scheduled:
     settings: Settings
     total_rows: int
 
+    def _falling_to(self: Any, final_share: float) -> float:
+        return 1 - (1 - final_share) * min(self.num_timesteps / self.total_rows, 1)
+
     def _update_learning_rate(self: Any, optimizers: Any) -> None:
         settings = self.settings
-        share = 1 - (1 - settings.final_learning_rate_share) * min(self.num_timesteps / self.total_rows, 1)
+        share = self._falling_to(settings.final_learning_rate_share)
         for name, optimizer in optimizers_of(self).items():
             rate = settings.critic_learning_rate if name == "critic" else settings.actor_learning_rate
             waits = settings.fine_tune and name == "actor" and self.num_timesteps < self.total_rows / 4
@@ -39,7 +42,8 @@ class _OffPolicy(_Scheduled):
         else:
             with torch.no_grad():
                 actions = self.actor(torch.from_numpy(self._last_obs))
-            actions += self.settings.exploration_noise * torch.randn_like(actions)
+            noise = self.settings.exploration_noise * self._falling_to(self.settings.final_noise_share)
+            actions += noise * torch.randn_like(actions)
         clipped = actions.clamp(-1, 1).numpy()
         return clipped, clipped
 

@@ -47,12 +47,14 @@ class Settings(Table):
     final_learning_rate_share: Share
     """Learning rates fall linearly to this share of their first value."""
     normalise_rewards: bool
-    """Subtract each slot's mean reward under random prices and divide by its spread. The optimum is unchanged."""
+    """Centre and scale the rewards, and take out the luck in the number of arrivals. The optimum is unchanged."""
     warmup_steps: Annotated[int, Field(ge=0)]
     """Prices are random for so many steps. This and the settings below are not used by PPO."""
     buffer_size: Count
     tau: Share
     exploration_noise: Amount
+    final_noise_share: Share
+    """The exploration noise falls linearly to this share of its first value."""
     target_noise: Amount
 
 
@@ -73,6 +75,7 @@ _THESIS = {
     "buffer_size": 100_000,
     "tau": 0.005,
     "exploration_noise": 0.1,
+    "final_noise_share": 1.0,
     "target_noise": 0.2,
 }
 _DEFAULT = {
@@ -86,7 +89,8 @@ _DEFAULT = {
     "normalise_rewards": True,
     "buffer_size": 300_000,
     "tau": 0.03,
-    "exploration_noise": 0.25,
+    "exploration_noise": 0.3,
+    "final_noise_share": 0.4,
     "target_noise": 0.05,
 }
 _BY_ALGO: dict[str, dict[str, Any]] = {"ppo": {"batch_size": 1024, "actor_learning_rate": 2e-3}}

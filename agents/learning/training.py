@@ -135,7 +135,7 @@ class _Trainer:
         if self.control or all(result.mean_return > earlier.validation_return for earlier in self.history):
             policy.save(self.folder)
         if self.control:
-            self.control.adapt(result)
+            self.control.adapt(policy)
 
         steps = self.env.episode * self.scenario.slots * settings.num_envs
         self.history.append(Round(steps, time.monotonic() - self._clock, result.mean_return))

@@ -29,6 +29,7 @@ class TrainingEnv(BatchedVecEnv):
         """How many episodes each copy has finished. It decides the days that come next."""
         terms = len(scenario.stations) if self._shared else 1
         self.baseline, self.scale = np.zeros((scenario.slots, terms)), np.ones(terms)
+        self._worth = np.zeros((scenario.slots, len(scenario.stations)))
         if settings.normalise_rewards:
             self._measure_rewards(seed_for(Purpose.TUNING, settings.seed))
         inputs = Box(-np.inf, np.inf, (encoder.width,), np.float32)
@@ -42,7 +43,8 @@ class TrainingEnv(BatchedVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         out = self._simulator.step(self._actions.reshape(self._simulator.copies, -1))
-        rewards = (self._terms(self._slot, out) - self.baseline[self._slot]) / self.scale
+        terms = self._without(self._terms(self._slot, out), self._worth[self._slot], self._luck(out))
+        rewards = (terms - self.baseline[self._slot]) / self.scale
         self._slot += 1
         ended = self._slot == self.scenario.slots
         self.episode += ended
@@ -55,13 +57,25 @@ class TrainingEnv(BatchedVecEnv):
             return self._control.rewards(slot, out.reports)
         return out.reports["station_reward"] if self._shared else out.rewards[:, None]
 
+    def _luck(self, out: Outcome) -> np.ndarray:
+        """New arrivals above their mean. It averages zero whatever the policy, so subtracting it only removes noise."""
+        reports = out.reports
+        return reports["arrivals"] - reports["redirected_in"] - reports["arrival_rate"] * self.scenario.slot_hours
+
+    def _without(self, terms: np.ndarray, worth: np.ndarray, luck: np.ndarray) -> np.ndarray:
+        return terms - (worth * luck if self._shared else (worth * luck).sum(axis=-1, keepdims=True))
+
     def _measure_rewards(self, seed: int) -> None:
+        """Under random prices: what an extra arrival is worth, and the mean and spread of what is left."""
         simulator = Simulator(self.scenario, episodes_for(self.scenario, 1e6, 16, 1000), threads=1)
         simulator.seed(seed, np.arange(simulator.copies))
         generator, shape = np.random.default_rng(seed), simulator.reset().reports.shape
-        variance = np.zeros_like(self.baseline)
-        for slot in range(self.scenario.slots):
-            terms = self._terms(slot, simulator.step(generator.uniform(-1, 1, shape)))
-            self.baseline[slot], variance[slot] = terms.mean(axis=0), terms.var(axis=0)
-        spread = np.sqrt(variance.mean(axis=0))
-        self.scale = np.where(spread > 1e-12, spread, 1.0)
+        outcomes = (simulator.step(generator.uniform(-1, 1, shape)) for _ in range(self.scenario.slots))
+        pairs = [(self._terms(slot, out).copy(), self._luck(out)) for slot, out in enumerate(outcomes)]
+        terms, luck = (np.array(part) for part in zip(*pairs, strict=True))
+        covariance = ((terms - terms.mean(axis=1, keepdims=True)) * luck).sum(axis=1)
+        variance, prior = (luck**2).sum(axis=1), 100 / simulator.copies  # the other slots count as 100 episodes
+        self._worth = (covariance + prior * covariance.mean(axis=0)) / (variance + prior * variance.mean(axis=0) + 1e-9)
+        left = self._without(terms, self._worth[:, None], luck)
+        self.baseline, spread = left.mean(axis=1), np.sqrt(left.var(axis=1).mean(axis=0))
+        self.scale = np.maximum(spread, np.maximum(0.2 * np.sqrt(terms.var(axis=1).mean(axis=0)), 1e-9))

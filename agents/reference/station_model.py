@@ -4,9 +4,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from agents.base import BatchPolicy
 from evcs_gym.errors import InputError
 from evcs_gym.queueing import birth_death, slot_law
 from evcs_gym.scenario import Scenario
+from evcs_gym.simulator import quote
 from evcs_gym.simulator.accounts import QOS_STEEPNESS
 from evcs_gym.simulator.model import build_model
 
@@ -70,6 +72,12 @@ class StationModel:
         laws = birth_death.forward(np.repeat(rates, len(self.present)), self._departures, starts, self._hours)[0]
         return laws.reshape(len(rates), len(self.present), -1)
 
+    def visit(self, rates: np.ndarray, law: np.ndarray) -> tuple[np.ndarray, float]:
+        """From the law of the vehicles present, with a rate for each: the law after the slot, and its pooled QoS."""
+        after, hours = birth_death.forward(rates, self._departures, np.diag(law), self._hours)
+        arrivals = rates @ hours
+        return after.sum(axis=0), float(1 - arrivals @ self.let_down / max(arrivals.sum(), 1e-300))
+
     def excess(self, rates: np.ndarray, target: float) -> np.ndarray:
         """The mean of arrivals × (target − Q), which is at most zero where pooled QoS is at target."""
         return rates[:, None] * self.hours_of(rates, self.let_down - (1 - target))
@@ -120,6 +128,21 @@ class StationModel:
         target = self.target + (qos.margin if kind == "factor" else 0)
         table = _by_arrivals(station.chargers, station.capacity, departures, scoring, self._most_arrivals, target, kind)
         return np.tensordot(slot_law.poisson(rates * self._hours, self._most_arrivals), table, 1)
+
+
+def exact_pooled_qos(scenario: Scenario, policy: BatchPolicy) -> np.ndarray:
+    """(slots, stations), for independent stations that are each priced by the time and their own occupancy."""
+    models = [StationModel(scenario, i) for i in range(len(scenario.stations))]
+    capacity = np.array([s.capacity for s in scenario.stations])
+    observations = np.ones((capacity.max() + 1, 2 * len(models) + 1))
+    observations[:, 1::2] = np.minimum(np.arange(len(observations))[:, None] / capacity, 1)
+    laws, qos = [np.eye(1, places + 1)[0] for places in capacity], np.zeros((scenario.slots, len(models)))
+    for slot in range(scenario.slots):
+        observations[:, 0] = slot / scenario.slots
+        rates = quote(scenario, np.full(len(observations), slot), policy.predict(observations)[0])["arrival_rate"]
+        for i, model in enumerate(models):
+            laws[i], qos[slot, i] = model.visit(rates[: capacity[i] + 1, i], laws[i])
+    return qos
 
 
 @lru_cache(maxsize=64)

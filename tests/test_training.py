@@ -1,0 +1,171 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from builders import network, station
+
+import agents
+from agents.learning import training
+from agents.learning.settings import resolve
+from agents.seeds import Purpose, seed_for
+from evcs_gym import InputError, evaluate, load_scenario, storage
+from evcs_gym.files import exclusive
+
+TINY = {"num_envs": 4, "steps": 4 * 24 * 4, "validation_episodes": 10, "batch_size": 32, "hidden_sizes": (8,)}
+
+
+def score(policy, scenario, episodes=4000):
+    mine, flat, best = (
+        evaluate(agents.load_policy(p, scenario) if isinstance(p, str) else p, scenario, episodes).mean_return
+        for p in (policy, "flat", "optimal")
+    )
+    return (mine - flat) / (best - flat)
+
+
+def test_the_main_job_learns_and_leaves_a_whole_run(evcs, tmp_path):
+    report = evcs("train", "--steps", 300_000, "--episodes", 2000)
+    folder = tmp_path / report["folder"]
+    assert score(agents.load_policy(folder, "TwoStations"), "TwoStations") > 0.9
+    assert report["gain_over_flat"] > 2
+    assert {"policy.json", "policy.safetensors", "checkpoint.safetensors", "day.png"} < {
+        p.name for p in folder.iterdir()
+    }
+    assert any((folder / "tensorboard").iterdir())
+    assert json.loads((folder / "config.json").read_text())["versions"]["torch"]
+    assert evcs("evaluate", folder, "--episodes", 2000)["mean_return"] == report["mean_return"]
+    assert "best flat" in evcs("train", "--resume", folder, "--episodes", 10, text=True)
+    assert "--force" in evcs("train", "--out", folder, code=2)
+    assert "another scenario" in evcs("evaluate", folder, "--scenario", "Boulder", code=2)
+
+
+def test_a_shared_actor_prices_for_the_network_not_against_its_neighbour(tmp_path):
+    """Each station alone would charge about half of what is best for the two."""
+    fields = {"rate": 6, "slots": 4, "chargers": 8, "price_range": (1, 60), "price_sensitivity": 18}
+    pair = [station(name, cross_sensitivity={other: 14}, **fields) for name, other in ("ab", "ba")]
+    scenario = network(*pair, objective="profit")
+    run = agents.train(scenario, tmp_path, steps=128 * 700, rounds=4)
+    assert evaluate(run.policy, scenario, 4000).mean_return > 0.97 * agents.solve_optimal(scenario, 21).value
+
+
+def test_default_throughput_training_holds_qos_and_serves_nearly_the_optimum(tmp_path):
+    scenario = network(station(arrivals_per_hour=[12, 22, 26, 15], price_sensitivity=20, qos_target=0.88))
+    run = agents.train(scenario, tmp_path, steps=256 * 1000)
+    result = evaluate(run.policy, scenario, 40_000)
+    assert result.pooled_qos.min() > 0.88 - 0.01
+    assert result.served > 0.97 * agents.solve_constrained(scenario).served
+
+
+@pytest.mark.parametrize("algo", ["sac", "ddpg", "ppo"])
+def test_the_other_learners_learn(tmp_path, algo):
+    scenario = network(station(arrivals_per_hour=[8, 30, 8, 30], price_sensitivity=20))
+    run = agents.train(scenario, tmp_path, algo=algo, steps=256 * 500, rounds=4, hold_qos=False)
+    assert score(run.policy, scenario) > 0.7
+
+
+def test_the_thesis_preset_is_table_4_1(tmp_path):
+    scenario = load_scenario("TwoStations")
+    settings = resolve(scenario, "td3", "thesis", 0, {})
+    trainer = training._Trainer(tmp_path, scenario, settings)
+    learner = trainer.learner
+    learner._update_learning_rate(None)
+    assert [net.optimizer.param_groups[0]["lr"] for net in (learner.actor, learner.critic)] == [1e-4, 1e-3]
+    assert [tuple(p.shape) for p in learner.actor.parameters()][::2] == [(400, 5), (300, 400), (2, 300)]
+    assert isinstance(learner.actor.mu[-1], torch.nn.Tanh)
+    assert (learner.gamma, learner.tau, learner.batch_size, learner.buffer_size) == (0.99, 0.005, 64, 100_000)
+    assert (learner.target_policy_noise, learner.target_noise_clip, learner.policy_delay) == (0.2, 0.5, 2)
+    assert (trainer.episodes, learner.learning_starts, settings.exploration_noise) == (15_000, 24_000, 0.1)
+    learner.logger.close()
+
+
+@pytest.mark.parametrize("algo", ["td3", "sac", "ppo"])
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, algo):
+    monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("agents.learning.qos_control.episodes_for", lambda *_: 20)
+    scenario = load_scenario("TwoStationsCoupled").replace(objective="throughput")
+    state = torch.get_rng_state()
+    agents.train(scenario, tmp_path / "whole", algo=algo, **TINY)
+    assert torch.equal(state, torch.get_rng_state())
+
+    def interrupt(done, *_):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        agents.train(scenario, tmp_path / "broken", algo=algo, progress=interrupt, **TINY)
+    rounds = []
+    agents.resume(tmp_path / "broken", progress=lambda done, *_: rounds.append(done))
+    assert rounds == [3, 4]
+    for name in ("checkpoint.safetensors", "policy.safetensors"):
+        np.testing.assert_equal(*(storage.read_arrays(tmp_path / run / name)[0] for run in ("whole", "broken")))
+
+
+def test_a_killed_run_keeps_its_policy_and_goes_on(tmp_path):
+    settings = TINY | {"steps": 4 * 24 * 12}
+    code = (
+        "from agents.learning import training; training.CHECKPOINT_SECONDS = 0;"
+        f"training.train('TwoStations', 'run', **{settings})"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path) as process:
+        while process.poll() is None and not (tmp_path / "run/checkpoint.safetensors").exists():
+            time.sleep(0.01)
+        with pytest.raises(InputError, match="another run"):
+            agents.resume(tmp_path / "run")
+        process.kill()
+    assert process.returncode in (-signal.SIGKILL, 1)
+    assert agents.load_policy(tmp_path / "run", "TwoStations").predict(np.zeros(5))[0].shape == (2,)
+    whole = agents.train("TwoStations", tmp_path / "whole", **settings)
+    returns = [[r.validation_return for r in run.history] for run in (agents.resume(tmp_path / "run"), whole)]
+    assert returns[0] == returns[1]
+
+
+def test_a_full_disk_leaves_the_earlier_policy(tmp_path, monkeypatch):
+    run = agents.train("TwoStations", tmp_path, **TINY)
+    before = {path.name: path.read_bytes() for path in tmp_path.glob("*.*")}
+
+    def fill_up(path, data):
+        with path.open("wb") as file:
+            file.write(data[:10])
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("pathlib.Path.write_bytes", fill_up)
+    with pytest.raises(InputError, match="No space left"):
+        run.policy.save(tmp_path)
+    assert {path.name: path.read_bytes() for path in tmp_path.glob("*.*")} == before
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("policy.safetensors", lambda b: b[:-40], "damaged"),
+        ("policy.safetensors", lambda b: b[:-200] + bytes([b[-200] ^ 1]) + b[-199:], "damaged"),
+        ("policy.json", lambda b: b[:20], "damaged"),
+        ("policy.json", lambda b: b.replace(b'"layers": 2', b'"layers": 7'), "damaged"),
+        ("policy.json", lambda b: b.replace(b'"format_version": 1', b'"format_version": 9'), "upgrade"),
+    ],
+)
+def test_a_damaged_policy_is_named(tmp_path, name, damage, message):
+    agents.train("TwoStations", tmp_path, **TINY | {"steps": 96})
+    (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        agents.load_policy(tmp_path)
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with exclusive(tmp_path), pytest.raises(InputError, match="another run"):
+        agents.train("TwoStations", tmp_path, **TINY)
+
+
+def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch):
+    from evcs_gym.simulator import Simulator
+
+    seen, seed = [], Simulator.seed
+    monkeypatch.setattr(Simulator, "seed", lambda self, s, episodes=0: seen.append(s) or seed(self, s, episodes))
+    agents.train("TwoStations", tmp_path, seed=5, **TINY)
+    assert set(seen) == {seed_for(p, 5) for p in (Purpose.TRAINING, Purpose.VALIDATION, Purpose.TUNING)}
+    assert len(set(seen)) == 3
+    assert min(seen) >= 2**32
