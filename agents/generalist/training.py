@@ -24,7 +24,6 @@ _SETTINGS: dict[str, Any] = {
     "steps": 12_000,
     "hidden_sizes": (96, 96),
     "buffer_size": 600_000,
-    "gamma": 0.9,
     "actor_learning_rate": 1e-3,
     "critic_learning_rate": 2e-3,
     "validation_episodes": 4,

@@ -47,6 +47,10 @@ class _OffPolicy(_Scheduled):
         clipped = actions.clamp(-1, 1).numpy()
         return clipped, clipped
 
+    def _store_transition(self: Any, buffer: Any, action: Any, obs: Any, reward: Any, dones: Any, infos: Any) -> None:
+        """SB3 discounts by γ·(1 − done), so a fractional `done` gives a row its own γ."""
+        super()._store_transition(buffer, action, obs, reward, np.maximum(dones, self.env.forgetting), infos)  # type: ignore[misc]
+
 
 class _ClipWithWayBack(torch.autograd.Function):
     @staticmethod

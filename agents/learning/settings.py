@@ -9,7 +9,7 @@ from agents.budget import episodes_for
 from agents.features import Layout
 from agents.generalist.policy import check_objective, shipped_layers
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.scenario import Scenario
+from evcs_gym.scenario import Scenario, Station
 from evcs_gym.scenario.fields import Amount, Positive, Share, Table
 
 Count = Annotated[int, Field(ge=1, le=10**10)]
@@ -98,6 +98,11 @@ _ROWS_PER_STEP = 256
 _VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
 
 
+def gamma_for(station: Station, scenario: Scenario) -> float:
+    """A price matters for as long as its drivers stay, so long stays need a longer horizon."""
+    return round(min(max(math.exp(-0.12 * station.service_rate * scenario.slot_hours), 0.7), 0.95), 3)
+
+
 def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: dict[str, Any]) -> Settings:
     """A preset's settings for this scenario, with `overrides` on top."""
     for kind, value, known in (("algorithm", algo, ALGOS), ("preset", preset, PRESETS)):
@@ -116,9 +121,7 @@ def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: di
         envs = max(_ROWS_PER_STEP // len(scenario.stations), 1) if layout == "shared" else _ROWS_PER_STEP
         values |= _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout, "num_envs": envs}
         values |= {"steps": _VECTOR_STEPS[algo] * envs, "warmup_steps": 96 * envs}
-        # A price matters for as long as its drivers stay, so long stays need a longer horizon.
-        slowest = min(s.service_rate for s in scenario.stations) * scenario.slot_hours
-        values["gamma"] = round(min(max(math.exp(-0.12 * slowest), 0.7), 0.95), 3)
+        values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
         values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
     if overrides.get("fine_tune"):
         check_objective(scenario)

@@ -151,7 +151,8 @@ class _Trainer:
         return NetworkPolicy(self.scenario.names, copy.deepcopy(self.encoder), *actor_layers(self.learner), offsets)
 
     def save(self) -> None:
-        arrays = checkpoint.capture(self.learner) | ({"qos_weights": self.control.weights} if self.control else {})
+        arrays = checkpoint.capture(self.learner) | {"baseline": self.env.baseline}
+        arrays |= ({"qos_weights": self.control.weights} if self.control else {})
         history = {"rounds": [asdict(entry) for entry in self.history]}
         storage.write_json(self.folder / HISTORY, history)
         storage.write_arrays(self.folder / CHECKPOINT, arrays, history | {"episode": self.env.episode})
@@ -160,6 +161,7 @@ class _Trainer:
         arrays, notes = storage.read_arrays(self.folder / CHECKPOINT)
         try:
             checkpoint.restore(self.learner, arrays)
+            self.env.baseline[:] = arrays["baseline"]
             if self.control:
                 self.control.set_weights(arrays["qos_weights"])
         except (KeyError, ValueError, RuntimeError):  # it does not fit the settings beside it

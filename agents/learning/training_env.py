@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from agents.budget import episodes_for
 from agents.features import Encoder
 from agents.learning.qos_control import QosControl
-from agents.learning.settings import Settings
+from agents.learning.settings import Settings, gamma_for
 from agents.seeds import Purpose, seed_for
 from agents.vec_env import BatchedVecEnv
 from evcs_gym.envs import spaces
@@ -30,6 +30,10 @@ class TrainingEnv(BatchedVecEnv):
         terms = len(scenario.stations) if self._shared else 1
         self.baseline, self.scale = np.zeros((scenario.slots, terms)), np.ones(terms)
         self._worth = np.zeros((scenario.slots, len(scenario.stations)))
+        self._pace = min(0.05 * np.sqrt(settings.num_envs), 0.3) if settings.normalise_rewards else 0.0
+        own_gamma = np.minimum([gamma_for(s, scenario) for s in scenario.stations], settings.gamma)
+        self.forgetting = np.tile(1 - own_gamma / max(settings.gamma, 1e-9), settings.num_envs) if self._shared else 0.0
+        """For each row, the share of the future to drop besides γ: quick stations need less of it."""
         if settings.normalise_rewards:
             self._measure_rewards(seed_for(Purpose.TUNING, settings.seed))
         inputs = Box(-np.inf, np.inf, (encoder.width,), np.float32)
@@ -45,6 +49,9 @@ class TrainingEnv(BatchedVecEnv):
         out = self._simulator.step(self._actions.reshape(self._simulator.copies, -1))
         terms = self._without(self._terms(self._slot, out), self._worth[self._slot], self._luck(out))
         rewards = (terms - self.baseline[self._slot]) / self.scale
+        # The baseline follows the policy. Otherwise values would depend on the hour, and a critic that cannot see
+        # the hour would read it off the occupancy.
+        self.baseline[self._slot] += self._pace * (terms.mean(axis=0) - self.baseline[self._slot])
         self._slot += 1
         ended = self._slot == self.scenario.slots
         self.episode += ended
