@@ -11,6 +11,9 @@ from evcs_gym.errors import InputError
 class BatchPolicy(ABC):
     """Adds SB3's `predict` convention to a rule that prices a batch of observations."""
 
+    tied_to_network = False
+    """Whether it makes sense only for the station sizes that it was made for. Planners refuse to resize under it."""
+
     @property
     @abstractmethod
     def stations(self) -> int:

@@ -23,6 +23,8 @@ _ENCODER_ARRAYS = ("table", "capacity", "neighbours", "neighbour_weights")
 class NetworkPolicy(BatchPolicy):
     """A ReLU network over an `Encoder`'s rows."""
 
+    tied_to_network = True
+
     names: tuple[str, ...]
     """Of the stations it was trained on."""
     encoder: Encoder

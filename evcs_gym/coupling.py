@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from evcs_gym.queueing import Routing
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import quote
 from evcs_gym.simulator.model import build_model, owners
@@ -27,6 +28,18 @@ def overflow_links(scenario: Scenario) -> sparse.csr_array:
     """Entry (i, j) is true if drivers blocked at station j may drive on to station i."""
     model = build_model(scenario, scenario.slots)
     return _off_diagonal(_pairs(model.routes["station"], owners(model.stations, "route"), len(model.stations)))
+
+
+def routing_of(scenario: Scenario) -> Routing | None:
+    """The scenario's overflow rule as the queueing formulas take it."""
+    model = build_model(scenario, scenario.slots)
+    if len(model.routes) == 0:
+        return None
+    origins, rule = owners(model.stations, "route"), scenario.overflow.rule
+    cumulative = model.transfers if rule == "transfer" else model.routes["cumulative"]
+    first = np.diff(origins, prepend=-1) > 0
+    shares = None if rule == "nearest" else np.where(first, cumulative, np.diff(cumulative, prepend=0))
+    return Routing(origins, model.routes["station"].copy(), shares, int(model.rules["max_moves"][0]))
 
 
 def price_effects(scenario: Scenario) -> sparse.csr_array:

@@ -1,7 +1,9 @@
 """The errors that a user can mend."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -13,6 +15,13 @@ class MissingExtraError(ImportError):
 
     def __init__(self, feature: str, extra: str) -> None:
         super().__init__(f'{feature} needs the "{extra}" extra: run pip install ".[{extra}]" in the evcs-gym folder')
+
+
+def import_extra(module: str, feature: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise MissingExtraError(feature, extra) from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

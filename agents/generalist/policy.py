@@ -28,6 +28,8 @@ class OutOfRangeWarning(UserWarning):
 class Generalist(NetworkPolicy):
     """A NetworkPolicy that can be moved to another network."""
 
+    tied_to_network = False
+
     objective: str
 
     def for_scenario(self, scenario: Scenario) -> Self:

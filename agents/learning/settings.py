@@ -39,6 +39,8 @@ class Settings(Table):
     hidden_sizes: Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1, max_length=8)]
     clip_actions: bool
     """End the actor of TD3 and DDPG with a clip in place of tanh."""
+    smooth_critic: bool
+    """SiLU in place of ReLU. A piecewise linear critic has its best price at a kink, seldom the right one."""
     batch_size: Annotated[int, Field(ge=2, le=1_000_000)]
     gamma: Share
     actor_learning_rate: Positive
@@ -66,6 +68,7 @@ _THESIS = {
     "rounds": 150,
     "hidden_sizes": (400, 300),
     "clip_actions": False,
+    "smooth_critic": False,
     "batch_size": 64,
     "gamma": 0.99,
     "actor_learning_rate": 1e-4,
@@ -82,6 +85,7 @@ _DEFAULT = {
     "rounds": 25,
     "hidden_sizes": (64, 64),
     "clip_actions": True,
+    "smooth_critic": True,
     "batch_size": 512,
     "actor_learning_rate": 2e-3,
     "critic_learning_rate": 4e-3,

@@ -21,6 +21,8 @@ _MOST_ENTRIES = 2e7
 class ConstrainedOptimum(BatchPolicy):
     """The optimal policy, which draws between prices in a few states, and what it achieves."""
 
+    tied_to_network = True
+
     served: float
     """Mean drivers served in an episode. It is optimal over the price grid: the gap is zero."""
     pooled_qos: np.ndarray

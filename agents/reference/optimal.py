@@ -22,6 +22,8 @@ _LEAST_LEVELS, _MOST_JOINT_CELLS = 11, 1e7
 class OptimalPolicy(BatchPolicy):
     """Optimal among all policies that choose from `levels` evenly spaced prices a station."""
 
+    tied_to_network = True
+
     value: float
     """Its exact mean return."""
     discretisation_error: float

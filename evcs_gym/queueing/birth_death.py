@@ -46,6 +46,16 @@ def _evolve_each(
     return results
 
 
+@cached
+def through_slots(arrival_rates: np.ndarray, departures: np.ndarray, law: np.ndarray, hours: float) -> np.ndarray:
+    """`forward`, slot after slot from one law: (2, slots, states)."""
+    results = np.empty((2, len(arrival_rates), len(law)))
+    for slot in range(len(arrival_rates)):
+        step = _evolve_each(arrival_rates[slot : slot + 1], departures, law.reshape(1, -1), hours, False)
+        results[:, slot], law = step[:, 0], step[0, 0].copy()
+    return results
+
+
 def departure_rates(service_rate: float, chargers: int, capacity: int) -> np.ndarray:
     """For 0 to `capacity` vehicles present."""
     return service_rate * np.minimum(np.arange(capacity + 1), chargers).astype(float)

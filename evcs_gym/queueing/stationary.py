@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from evcs_gym.compiling import cached
 from evcs_gym.errors import InputError
 
 
@@ -36,10 +37,23 @@ def erlang_b(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
     B(0) = 1 and B(k) = a·B(k − 1) / (k + a·B(k − 1)). It holds for any distribution of service times.
     """
     offered, count = np.broadcast_arrays(amounts("load", load), counts("chargers", chargers))
-    blocking = np.ones(offered.shape)
-    for k in range(1, int(count.max(initial=0)) + 1):
-        blocking = np.where(k <= count, offered * blocking / (k + offered * blocking), blocking)
-    return blocking[()]
+    return _shares(offered.flatten(), count.flatten(), np.zeros(count.size, int))[0].reshape(count.shape)[()]
+
+
+@cached
+def _shares(loads: np.ndarray, chargers: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Rows: blocked, delayed and the mean line. Chargers and then places are added one at a time, with rescaling."""
+    shares = np.empty((3, len(loads)))
+    for q in range(len(loads)):
+        blocking, delay, waiting = 1.0, 0.0, 0.0
+        for k in range(1, chargers[q] + 1):
+            blocking = loads[q] * blocking / (k + loads[q] * blocking)
+        for k in range(1, places[q] + 1):
+            added = blocking * loads[q] / chargers[q]
+            kept = 1 / (1 + added)
+            blocking, delay, waiting = added * kept, (delay + blocking) * kept, (waiting + k * added) * kept
+        shares[0, q], shares[1, q], shares[2, q] = blocking, delay, waiting
+    return shares
 
 
 def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
@@ -52,23 +66,14 @@ def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
 def mmck(
     arrival_rate: ArrayLike, service_rate: ArrayLike, chargers: ArrayLike, waiting_places: ArrayLike = 0
 ) -> QueueMetrics:
-    """The M/M/c/K queue, with K = chargers + waiting_places.
-
-    It starts from Erlang B and adds one waiting place at a time, rescaling so that every quantity stays a probability.
-    """
+    """The M/M/c/K queue, with K = chargers + waiting_places."""
     arrivals, service, count, places = np.broadcast_arrays(
         amounts("arrival_rate", arrival_rate),
         amounts("service_rate", service_rate, positive=True),
         counts("chargers", chargers, least=1),
         counts("waiting_places", waiting_places),
     )
-    load = arrivals / service
-    blocking, delay, waiting = erlang_b(load, count), np.zeros(load.shape), np.zeros(load.shape)
-    for k in range(1, int(places.max(initial=0)) + 1):
-        added = np.where(k <= places, blocking * load / count, 0)
-        delay = np.where(k <= places, (delay + blocking) / (1 + added), delay)
-        waiting = (waiting + k * added) / (1 + added)
-        blocking = np.where(k <= places, added / (1 + added), blocking)
+    blocking, delay, waiting = _shares((arrivals / service).flatten(), count.flatten(), places.flatten()).reshape(3, *count.shape)
     throughput = arrivals * (1 - blocking)
     wait = waiting / np.where(throughput > 0, throughput, 1)
     fields = (blocking, delay, wait, throughput / service + waiting, throughput / service, throughput)

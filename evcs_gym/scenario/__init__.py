@@ -2,7 +2,7 @@
 
 from evcs_gym.scenario.network import Scenario
 from evcs_gym.scenario.settings import Demand, Energy, Overflow, Qos, ServiceClass
-from evcs_gym.scenario.station import Battery, ChargerType, Service, Station
+from evcs_gym.scenario.station import Battery, ChargerType, Service, Site, Station
 from evcs_gym.scenario.toml_files import BUILTIN, ScenarioLike, load_scenario, save_scenario
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "ScenarioLike",
     "Service",
     "ServiceClass",
+    "Site",
     "Station",
     "load_scenario",
     "save_scenario",

@@ -32,6 +32,10 @@ class ServiceClass(Table):
     """Arrivals per hour that each station of the class gains, times the class's target."""
     cross_quality_sensitivity: ByName[Rate] = ByName()
     """Arrivals per hour that each station of the class loses, times the named class's target."""
+    min_throughput: Share | None = None
+    """Sizing target for the stations of this class together."""
+    max_wait_minutes: Amount | None = None
+    """Sizing target for the stations of this class together."""
 
 
 class Demand(Table):

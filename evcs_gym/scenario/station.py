@@ -80,6 +80,33 @@ class Battery(Table):
     """Import that the battery steers towards. At 0 it stores only surplus PV."""
 
 
+class Site(Table):
+    """What planners need to know about a station's place. The simulator ignores it."""
+
+    node: Name | None = None
+    """Road node, or `from→to` for a lane."""
+    bus: Name | None = None
+    """Bus of the feeder."""
+    fixed_cost: Amount | None = None
+    """Of opening the site. This and the next two default to assumed costs for the station's kind."""
+    charger_cost: Amount | None = None
+    """Of one charger."""
+    waiting_place_cost: Amount | None = None
+    """Of one waiting place."""
+    existing_chargers: Annotated[int, Field(ge=0, le=MAX_CHARGERS)] = 0
+    """Kept, and not paid for."""
+    max_chargers: Annotated[int, Field(ge=1, le=MAX_CHARGERS)] = MAX_CHARGERS
+    """Room for chargers."""
+    max_waiting_places: Annotated[int, Field(ge=0, le=MAX_CHARGERS)] = 10
+    """Room for waiting."""
+    max_power_kw: Positive | None = None
+    """Rating of the transformer, which all chargers together must stay under."""
+    min_throughput: Share | None = None
+    """Sizing target for this station alone."""
+    max_wait_minutes: Amount | None = None
+    """Sizing target for this station alone."""
+
+
 class Station(Table):
     """Chargers with a finite first-come-first-served queue, and the demand for them."""
 
@@ -147,6 +174,8 @@ class Station(Table):
     """On-site storage."""
     operator: Name | None = None
     """Who sets this station's price in the multi-agent environment."""
+    site: Site = Site()
+    """Costs and limits for planning."""
 
     @property
     def capacity(self) -> int:

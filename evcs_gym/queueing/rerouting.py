@@ -1,0 +1,103 @@
+"""Finite stations whose blocked drivers try others: the fixed point of Abdalrahman's Appendix A.
+
+Each station is an M/M/c/K queue fed by its own drivers and the others' overflow. Overflow comes in bursts and at times
+when the neighbours are busy too, which this ignores, so it understates the drivers lost.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from evcs_gym.errors import InputError
+from evcs_gym.queueing.stationary import amounts, counts, mmck
+
+
+@dataclass(frozen=True, eq=False)
+class Routing:
+    """Routes from the station that blocked a driver to the next, sorted by origin."""
+
+    origins: np.ndarray
+    destinations: np.ndarray
+    shares: np.ndarray | None
+    """Of an origin's blocked drivers, (routes,) or (slots, routes). None: the first of its routes that has room."""
+    max_moves: int
+
+    @classmethod
+    def from_matrix(cls, shares: ArrayLike, max_moves: int = 1) -> Self:
+        """From shares of shape (from, to) or (slots, from, to). What a row lacks of 1 leaves."""
+        matrix = amounts("shares", shares)
+        if matrix.ndim not in (2, 3) or matrix.shape[-1] != matrix.shape[-2] or matrix.sum(axis=-1).max() > 1 + 1e-9:
+            raise InputError("shares must be square, with rows that add up to at most 1")
+        origins, destinations = np.nonzero(matrix.reshape(-1, *matrix.shape[-2:]).any(axis=0))
+        return cls(origins, destinations, matrix[..., origins, destinations], max_moves)
+
+    def shares_given(self, blocking: np.ndarray) -> np.ndarray:
+        if self.shares is not None:
+            return self.shares
+        full = np.log(blocking[..., self.destinations].clip(1e-30))
+        before = full.cumsum(axis=-1) - full
+        return np.exp(before - before[..., np.searchsorted(self.origins, self.origins)]) * -np.expm1(full)
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkMetrics:
+    """Each field has the shape of the arrival rates, with stations last."""
+
+    offered: np.ndarray
+    """Attempts per hour, with those of drivers blocked elsewhere."""
+    blocking: np.ndarray
+    mean_wait_hours: np.ndarray
+    served: np.ndarray
+    """Drivers per hour."""
+    lost: np.ndarray
+    """Drivers per hour who give up at this station."""
+
+
+def rerouted_network(
+    arrival_rates: ArrayLike,
+    service_rates: ArrayLike,
+    chargers: ArrayLike,
+    waiting_places: ArrayLike,
+    routing: Routing | None,
+    *,
+    max_iterations: int = 1000,
+) -> NetworkMetrics:
+    """Arguments broadcast, with stations on the last axis. A station with no chargers blocks everyone.
+
+    The iteration starts from no overflow, so with fixed shares, stopping it early gives lower bounds on blocking.
+    """
+    working = counts("chargers", chargers)
+    own = amounts("arrival_rates", arrival_rates) + np.zeros(np.broadcast_shapes(working.shape, np.shape(waiting_places)))
+    offered, sent_on, stations = own, np.zeros(own.shape), own.shape[-1]
+    if routing is not None:
+        into, out_of = (_sum_by(ends, stations) for ends in (routing.destinations, routing.origins))
+    for _ in range(max_iterations):
+        queue = mmck(offered, service_rates, working.clip(1), waiting_places)
+        blocking = np.where(working > 0, queue.blocking, 1.0)
+        if routing is None:
+            break
+        shares, wave, following = routing.shares_given(blocking), own, own
+        on_routes = np.zeros((*own.shape[:-1], len(routing.origins)))
+        for _ in range(routing.max_moves):
+            moving = (wave * blocking)[..., routing.origins] * shares
+            wave = _apply(into, moving)
+            on_routes, following = on_routes + moving, following + wave
+            if wave.max(initial=0) < 1e-10:
+                break
+        sent_on, change, offered = _apply(out_of, on_routes), np.abs(following - offered), following
+        if (change <= 1e-7 * (1 + offered)).all():
+            break
+    wait = np.where(working > 0, queue.mean_wait_hours, 0.0)
+    return NetworkMetrics(offered, blocking, wait, offered * (1 - blocking), (offered * blocking - sent_on).clip(0))
+
+
+def _sum_by(ends: np.ndarray, stations: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(ends)), ends, np.arange(len(ends) + 1)), shape=(len(ends), stations))
+
+
+def _apply(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    rows = values.reshape(int(np.prod(values.shape[:-1])), -1)
+    return (rows @ matrix).reshape(*values.shape[:-1], -1)

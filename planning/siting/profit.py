@@ -1,0 +1,119 @@
+"""Sites and chargers for the most profit, where blocked drivers try one neighbour (Zhang et al.)."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from evcs_gym.queueing import NetworkMetrics, Routing, rerouted_network
+from planning.results import Status
+
+
+@dataclass(frozen=True, eq=False)
+class ProfitProblem:
+    """Arrays have one value a candidate site. A plan is their numbers of chargers, 0 where nothing is built."""
+
+    rates: np.ndarray
+    """Arrivals in each site's zone, (hours, sites)."""
+    transfers: np.ndarray
+    """α, (hours, from, to)."""
+    site_cost: np.ndarray
+    """A day."""
+    charger_cost: np.ndarray
+    max_chargers: np.ndarray
+    max_working: np.ndarray
+    """Under the power cap (5), broadcast to (hours, sites)."""
+    existing: np.ndarray
+    revenue: float = 5.0
+    """From one session."""
+    service_rate: float = 3.0
+    waiting_places: int = 10
+
+    @cached_property
+    def _routing(self) -> Routing:
+        return Routing.from_matrix(self.transfers)
+
+    def metrics(self, plan: np.ndarray) -> NetworkMetrics:
+        """The fixed point of (9)–(17), in place of the paper's interpolation (16) between its two bounds."""
+        working = np.minimum(plan[..., None, :], self.max_working)
+        return rerouted_network(self.rates, self.service_rate, working, self.waiting_places, self._routing)
+
+    def profit(self, plan: np.ndarray) -> np.ndarray:
+        costs = (plan > 0) * self.site_cost + plan * self.charger_cost
+        return (self.revenue * self.metrics(plan).served.sum(axis=-2) - costs).sum(axis=-1)
+
+    def best_alone(self, offered: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Problems A1 and A2: each of `sites`' best number of chargers under these arrivals, and its profit."""
+        enough = 2 * offered[:, sites].max(initial=0) / self.service_rate + 6
+        counts = np.arange(1, int(min(self.max_chargers.max(), enough)) + 1)[:, None]
+        working = np.minimum(counts[:, None], np.broadcast_to(self.max_working, self.rates.shape)[:, sites])
+        served = rerouted_network(offered[:, sites], self.service_rate, working, self.waiting_places, None).served
+        profits = self.revenue * served.sum(axis=1) - self.site_cost[sites] - counts * self.charger_cost[sites]
+        profits = np.where(counts <= self.max_chargers[sites], profits, -np.inf)
+        return profits.argmax(axis=0) + 1, profits.max(axis=0)
+
+    def offered(self, blocking: np.ndarray) -> np.ndarray:
+        return self.rates + np.einsum("tj,tji->ti", self.rates * blocking, self.transfers)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's profit if no neighbour sends it drivers, and if all are closed."""
+        everyone = np.arange(len(self.existing))
+        return self.best_alone(self.rates, everyone)[1], self.best_alone(self.offered(np.ones(1)), everyone)[1]
+
+    def classes(self) -> np.ndarray:
+        """1: never profitable. 2: depends on the neighbours. 3: profitable in any case."""
+        lower, upper = self.bounds()
+        return 1 + (upper >= 0) + (lower > 0)
+
+    def sized(self, plan: np.ndarray, changed: np.ndarray) -> np.ndarray:
+        """With the open sites among `changed` and their neighbours sized for the overflow that they get."""
+        sites = np.flatnonzero((plan > 0) & (changed | self.transfers[:, changed].any(axis=(0, 1))))
+        plan = plan.copy()
+        for offered in (lambda: self.offered(plan == 0), lambda: self.metrics(plan).offered):
+            plan[sites] = self.best_alone(offered(), sites)[0]
+        return plan
+
+
+def every_profitable_site(problem: ProfitProblem) -> np.ndarray:
+    """The paper's benchmark: each site as if it stood alone."""
+    chargers, profits = problem.best_alone(problem.rates, np.arange(len(problem.existing)))
+    return chargers * ((profits > 0) | problem.existing)
+
+
+def remove_and_merge(problem: ProfitProblem) -> np.ndarray:
+    """Algorithm 1."""
+    each = np.eye(len(problem.existing), dtype=bool)
+    plan = problem.sized(((problem.classes() > 1) | problem.existing).astype(int), each.any(axis=0))
+    while (closable := np.flatnonzero((plan > 0) & ~problem.existing)).size:
+        profits = problem.best_alone(problem.metrics(plan).offered, closable)[1]
+        if profits.min() >= 0:
+            break
+        worst = each[closable[profits.argmin()]]
+        plan = problem.sized(plan * ~worst, worst)
+    for site in each[closable]:
+        plan = max(plan, problem.sized(plan * ~site, site), key=lambda option: float(problem.profit(option)))
+    return plan
+
+
+def local_search(problem: ProfitProblem, plan: np.ndarray, time_limit: float = 120.0) -> tuple[np.ndarray, Status]:
+    """Open, close or move a station to a neighbour, or change one by a charger, for as long as profit rises."""
+    started, each = time.monotonic(), np.eye(len(plan), dtype=bool)
+    near = problem.transfers.any(axis=0) | problem.transfers.any(axis=0).T
+    toggles = [*each, *(each[i] | each[j] for i, j in np.argwhere(np.triu(near, 1)))]
+    profit, improved = float(problem.profit(plan)), True
+    while improved and not (timed_out := time.monotonic() - started > time_limit):
+        improved = False
+        for toggle in toggles:
+            if not (toggle & problem.existing).any() and (toggle.sum() == 1 or (plan[toggle] > 0).sum() == 1):
+                trial = problem.sized(np.where(toggle, plan == 0, plan), toggle)
+                if (value := float(problem.profit(trial))) > profit + 1e-9:
+                    plan, profit, improved = trial, value, True
+        while plan.any():
+            trials = np.clip(plan + np.concatenate([each[plan > 0], -1 * each[plan > 0]]), plan > 0, problem.max_chargers)
+            if (values := problem.profit(trials)).max() <= profit + 1e-9:
+                break
+            plan, profit, improved = trials[values.argmax()], float(values.max()), True
+    upper = problem.bounds()[1]
+    bound = np.where(problem.existing, upper, upper.clip(0)).sum()
+    return plan, Status(profit, float(bound), time.monotonic() - started, timed_out=timed_out)

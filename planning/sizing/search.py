@@ -1,0 +1,209 @@
+"""The cheapest sizes that the queue model accepts.
+
+Without overflow each station adds its own part to every limit, so the problem is a multiple-choice knapsack, which is
+solved exactly. Overflow only adds load: that optimum is then a bound, and plans are corrected towards the full model.
+"""
+
+import time
+
+import numpy as np
+
+from planning.milp import INF, Milp, NoSolution
+from planning.results import InfeasibleError, Status
+from planning.sizing.queue_model import Options, QueueModel
+
+_SLACK, _ROUGH_GAP = 1e-7, 3e-3
+_MOST_COMBINATIONS, _MOST_CANDIDATES = 3e7, 400_000
+
+
+class Search:
+    """A plan is one option's index for each station."""
+
+    def __init__(self, model: QueueModel) -> None:
+        self.model = model
+        self.options = [model.options(i) for i in range(len(model.scenario.stations))]
+        self._most = np.broadcast_to(model.most, (len(model.limits), model.scenario.slots)).ravel()
+        self._room = self._most
+        self._scale = np.maximum(self._most, 1e-4)
+
+    def sizes(self, plan: np.ndarray) -> np.ndarray:
+        return np.stack([options.sizes[plan[..., i]] for i, options in enumerate(self.options)], axis=-2)
+
+    def cost(self, plan: np.ndarray) -> float:
+        return float(sum(options.costs[k] for options, k in zip(self.options, plan, strict=True)))
+
+    def _alone(self, plan: np.ndarray) -> np.ndarray:
+        return np.sum([options.rows[k] for options, k in zip(self.options, plan, strict=True)], axis=0)
+
+    def _promised(self, plan: np.ndarray) -> np.ndarray:
+        return self.model.promised(self.sizes(plan)).reshape(*plan.shape[:-1], -1)
+
+    def _accepts(self, plan: np.ndarray) -> np.ndarray:
+        return (self._promised(plan) <= self._most + _SLACK).all(axis=-1)
+
+    def solve(self, seconds: float, gap: float) -> tuple[np.ndarray, Status]:
+        started = time.monotonic()
+        coupled = self.model.routing is not None
+        bounding = [self.model.options(i, as_bound=True) for i in range(len(self.options))] if coupled else self.options
+        first = self._knapsack(bounding, self._most, seconds / (4 if coupled else 1), gap)
+        if first is None:
+            raise self.infeasible(self._promised(self._roomiest()), self._roomiest())
+        plan, bound, timed_out = first
+        if coupled:
+            start, plan = plan, self._trimmed(self._repaired(plan))
+            if (proven := self._cheapest_below(bounding, plan)) is None:
+                plan = min(plan, self._trimmed(self._with_room_for_overflow(start, started + seconds)), key=self.cost)
+                proven = self._cheapest_below(bounding, plan)
+            if proven is not None:
+                plan, bound = proven, self.cost(proven)
+        return plan, Status(self.cost(plan), min(bound, self.cost(plan)), time.monotonic() - started, gap, timed_out)
+
+    def _with_room_for_overflow(self, plan: np.ndarray, deadline: float) -> np.ndarray:
+        """Solve the knapsack again and again, leaving room in each limit for what overflow adds."""
+        plans, room = [self._repaired(plan)], self._most
+        for left in range(10, 0, -1):
+            room = np.minimum(room * np.clip(self._most / self._promised(plan).clip(1e-12), 0.5, 1.4) ** 0.5, self._most)
+            seconds = (deadline - time.monotonic()) / left
+            if seconds < 0 or (again := self._knapsack(self.options, room, seconds, _ROUGH_GAP)) is None:
+                break
+            plan = again[0]
+            plans.append(self._repaired(plan))
+        return min(plans, key=self.cost)
+
+    def _roomiest(self) -> np.ndarray:
+        """The most chargers, with the waiting places that do most for the limits."""
+        excess = [(o.rows / self._scale).max(axis=1) + 1e9 * (o.sizes[:, 0] < o.sizes[-1, 0]) for o in self.options]
+        return np.array([values.argmin() for values in excess])
+
+    def infeasible(self, values: np.ndarray, plan: np.ndarray) -> InfeasibleError:
+        row = int(((values - self._most) / self._scale).argmax())
+        limit, slot = self.model.limits[row // self.model.scenario.slots], row % self.model.scenario.slots
+        worst = max(limit.stations, key=lambda i: self.options[i].rows[plan[i], row])
+        return InfeasibleError(
+            f"{limit.name} cannot reach {limit.shown(limit.most):g}: it is {limit.shown(values[row]):.3g} in slot {slot} "
+            f"with {self.sizes(plan)[worst, 0]} chargers at {self.model.scenario.names[worst]!r}; relax the target, or "
+            "raise that station's site.max_chargers, site.max_power_kw or power_cap_kw"
+        )
+
+    def _knapsack(self, options: list[Options], room: np.ndarray, seconds: float, gap: float) -> tuple[np.ndarray, float, bool] | None:
+        """The plan, the bound and whether time ran out; None if nothing fits."""
+        deadline = time.monotonic() + seconds
+        owner = np.repeat(np.arange(len(options)), [len(o.costs) for o in options])
+        costs, rows = np.concatenate([o.costs for o in options]), np.concatenate([o.rows for o in options]) / self._scale
+        room, firsts = room / self._scale, np.searchsorted(owner, np.arange(len(options)))
+
+        def model(kept: np.ndarray) -> Milp:
+            milp = Milp()
+            taken = milp.variables(costs[kept], 0, INF, integer=True)
+            milp.entries(np.ones(len(options)), 1, (owner[kept], taken, 1))
+            milp.rows(-INF, room + 1e-9, (np.where(rows[kept] > 1e-7, rows[kept], 0).T, taken))
+            return milp
+
+        usable = np.flatnonzero((rows <= room + 1e-9).all(axis=1))
+        try:
+            if len(np.unique(owner[usable])) < len(options):
+                return None
+            relaxed = model(usable).solve(max(seconds, 60), relaxed=True)
+        except NoSolution:
+            return None
+        # An option whose reduced cost exceeds a known plan's distance from the bound is in no better plan.
+        by_worth = np.lexsort((relaxed.reduced_costs, owner[usable]))
+        rank = np.arange(len(usable)) - np.searchsorted(owner[usable], owner[usable])
+        best = None
+        for kept in (np.sort(usable[by_worth[rank < 6]]), usable):
+            start = None
+            if best is not None:
+                kept = np.union1d(usable[relaxed.reduced_costs <= costs[best].sum() - relaxed.objective], best)
+                start = (np.arange(len(kept), dtype=np.int32), np.isin(kept, best))
+            try:
+                found = model(kept).solve(max(deadline - time.monotonic(), 1) / (1 + (kept is not usable and best is None)), gap, start=start)
+            except NoSolution:
+                continue
+            proven = best is not None or kept is usable
+            best, bound = kept[found.values > 0.5], max(found.bound, relaxed.objective) if proven else relaxed.objective
+            if costs[best].sum() - bound <= gap * costs[best].sum():
+                break
+        return None if best is None else (best - firsts, bound, found.timed_out)
+
+    def tightened(self, plan: np.ndarray, values: np.ndarray, seconds: float) -> np.ndarray:
+        """Solve again, with less room in the limits that `values` (measured for `plan`) exceed. It stays less."""
+        values, alone = values.ravel(), self._alone(plan)
+        shrunk = alone * np.clip(0.995 * self._most / values.clip(1e-12), 0.7, 1)
+        self._room = np.where(values > self._most, np.minimum(self._room, shrunk), self._room)
+        again = self._knapsack(self.options, self._room, seconds, _ROUGH_GAP)
+        if again is None or np.array_equal(again[0], plan):
+            return self.grown(plan, values)
+        return again[0]
+
+    def grown(self, plan: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Add what removes most excess for its cost, a step a station at most, until `values` should be in limits."""
+        plan, values, grew = plan.copy(), values.ravel(), 0
+
+        def excess(candidates: np.ndarray) -> np.ndarray:
+            return ((candidates - self._most).clip(0) / self._scale).sum(axis=-1)
+
+        while excess(values) > 0 and grew < len(plan):
+            offers = []
+            for i, options in enumerate(self.options):
+                more = options.sizes - options.sizes[plan[i]]
+                # A charger may replace waiting places: those lengthen the wait.
+                steps = np.flatnonzero(((more[:, 0] == 1) & (more[:, 1] <= 0)) | ((more[:, 0] == 0) & (more[:, 1] == 1)))
+                after = values + options.rows[steps] - options.rows[plan[i]]
+                floor = 0.5 * np.ptp(options.costs) / len(np.unique(options.sizes[:, 0])) * more[steps, 0] + 1e-9
+                worth = (excess(values) - excess(after)) / np.maximum(options.costs[steps] - options.costs[plan[i]], floor)
+                offers += [(worth[k], i, steps[k], after[k]) for k in range(len(steps)) if worth[k] > 0]
+            if not offers:
+                break
+            _, i, plan[i], values = max(offers, key=lambda offer: offer[0])
+            grew += 1
+        if not grew:
+            raise self.infeasible(values, plan)
+        return plan
+
+    def _repaired(self, plan: np.ndarray) -> np.ndarray:
+        while not self._accepts(plan):
+            plan = self.grown(plan, self._promised(plan))
+        return plan
+
+    def _trimmed(self, plan: np.ndarray) -> np.ndarray:
+        """Make each station in turn cheaper by a step, as long as the full model accepts it."""
+        for _ in range(max(300 // len(plan), 2)):
+            before = plan
+            for i, options in enumerate(self.options):
+                near = np.abs(options.sizes - options.sizes[plan[i]]).max(axis=1) <= 1
+                steps = np.flatnonzero(near & (options.costs < options.costs[plan[i]]))
+                trials = np.where(np.arange(len(plan)) == i, steps[:, None], plan)
+                if len(steps) and (good := self._accepts(trials)).any():
+                    plan = trials[good][options.costs[steps[good]].argmin()]
+            if plan is before:
+                break
+        return plan
+
+    def _cheapest_below(self, bounding: list[Options], plan: np.ndarray) -> np.ndarray | None:
+        """Try every cheaper plan that the bound leaves open, cheapest first. None if there are too many."""
+        plans, costs, rows = np.zeros((1, 0), int), np.zeros(1), np.zeros((1, len(self._most)), np.float32)
+        fitting = [np.flatnonzero((o.rows <= self._most + _SLACK).all(axis=1)) for o in bounding]
+        cheapest = [o.costs[kept].min() for o, kept in zip(bounding, fitting, strict=True)]
+        for i, (options, kept) in enumerate(zip(bounding, fitting, strict=True)):
+            if len(plans) * len(kept) > _MOST_COMBINATIONS:
+                return None
+            old, new = np.nonzero(costs[:, None] + options.costs[kept] + sum(cheapest[i + 1 :]) < self.cost(plan) - 1e-6)
+            for row in np.argsort(-options.rows[kept].mean(axis=0) / self._scale):  # the tightest first
+                fits = rows[old, row] + options.rows[kept, row][new] <= self._most[row] + 1e-5
+                old, new = old[fits], new[fits]
+            if len(old) * len(self._most) > _MOST_COMBINATIONS:
+                return None
+            new = kept[new]
+            plans, costs, rows = np.column_stack([plans[old], new]), costs[old] + options.costs[new], rows[old] + options.rows[new]
+        if len(plans) > _MOST_CANDIDATES:
+            return None
+        plans = plans[np.argsort(costs, kind="stable")]
+        tightest = np.argsort(-(self.model.promised(self.sizes(plan)) / self._scale.reshape(len(self.model.most), -1)).max(axis=0))
+        for batch in np.array_split(plans, 1 + len(plans) // 10_000):
+            for slot, quick in [*((slot, True) for slot in tightest[:4]), *((slot, False) for slot in tightest)]:
+                if len(batch):
+                    values = self.model.promised(self.sizes(batch), slice(slot, slot + 1), quick=quick)
+                    batch = batch[(values <= self.model.most + _SLACK).all(axis=(1, 2))]
+            if len(batch):
+                return batch[0]
+        return plan
