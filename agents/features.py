@@ -97,6 +97,7 @@ def _station_features(scenario: Scenario) -> np.ndarray:
         power / power.max(axis=0).clip(1e-9) - 1,
         np.log((1.02 - scenario.qos_targets) * 10),
         np.exp(-np.arange(slots)[::-1, None] * np.minimum(service_rate * hours, 1)),
+        np.sqrt(np.arange(slots)[::-1, None] * hours / 24).clip(max=1),
         *_stakes(scenario),
         0.0,
     ]

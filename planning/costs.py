@@ -13,7 +13,9 @@ DEFAULT_COSTS = {  # the site, a charger, a waiting place
 
 def unit_costs(scenario: Scenario) -> np.ndarray:
     """Rows: each station's cost of the site, of a charger and of a waiting place."""
-    given = np.array([(s.site.fixed_cost, s.site.charger_cost, s.site.waiting_place_cost) for s in scenario.stations], float)
+    given = np.array(
+        [(s.site.fixed_cost, s.site.charger_cost, s.site.waiting_place_cost) for s in scenario.stations], float
+    )
     return np.where(np.isnan(given), [DEFAULT_COSTS[s.kind] for s in scenario.stations], given).T
 
 
@@ -26,13 +28,17 @@ def equipment_costs(scenario: Scenario) -> np.ndarray:
 
 def capital_costs(scenario: Scenario) -> np.ndarray:
     """Equipment, and the site unless it has chargers already."""
-    return equipment_costs(scenario) + unit_costs(scenario)[0] * [not s.site.existing_chargers for s in scenario.stations]
+    return equipment_costs(scenario) + unit_costs(scenario)[0] * [
+        not s.site.existing_chargers for s in scenario.stations
+    ]
 
 
 def cost_notes(scenario: Scenario) -> list[str]:
     kinds = sorted({s.kind for s in scenario.stations if None in (s.site.charger_cost, s.site.waiting_place_cost)})
     listed = "; ".join(f"{kind} {' / '.join(f'{cost:,.0f}' for cost in DEFAULT_COSTS[kind])}" for kind in kinds)
-    return [f"Assumed costs of a site / charger / waiting place, where a station gives none: {listed}."] if kinds else []
+    return (
+        [f"Assumed costs of a site / charger / waiting place, where a station gives none: {listed}."] if kinds else []
+    )
 
 
 def present_value_factor(years: int, interest: float) -> float:

@@ -38,7 +38,9 @@ class Milp:
         self._highs.changeObjectiveOffset(offset)
         self._integers = np.zeros(0, np.int32)
 
-    def variables(self, cost: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = INF, *, integer: bool = False) -> np.ndarray:
+    def variables(
+        self, cost: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = INF, *, integer: bool = False
+    ) -> np.ndarray:
         """Add one variable for each element of the broadcast arguments, and return their indices in that shape."""
         costs, lows, highs = (np.array(part, float) for part in np.broadcast_arrays(cost, low, high))
         indices = self._highs.getNumCol() + np.arange(costs.size, dtype=np.int32)
@@ -57,11 +59,17 @@ class Milp:
             for k in (0, 1)
         )
         numbers = np.repeat(np.arange(int(np.prod(shape))), values.shape[-1])
-        self.entries(np.broadcast_to(low, shape).ravel(), np.broadcast_to(high, shape).ravel(), (numbers, columns.ravel(), values.ravel()))
+        self.entries(
+            np.broadcast_to(low, shape).ravel(),
+            np.broadcast_to(high, shape).ravel(),
+            (numbers, columns.ravel(), values.ravel()),
+        )
 
     def entries(self, low: np.ndarray, high: ArrayLike, *parts: tuple[ArrayLike, ArrayLike, ArrayLike]) -> None:
         """Add `len(low)` rows, each part giving (row, variable, coefficient)."""
-        numbers, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
+        numbers, columns, values = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+        )
         shape = (len(low), self._highs.getNumCol())
         matrix = sparse.csr_array((values.astype(float), (numbers.astype(int), columns.astype(int))), shape=shape)
         matrix.data[np.abs(matrix.data) < 1e-9] = 0
@@ -76,7 +84,12 @@ class Milp:
         self._highs.changeColsBounds(variables.size, variables.ravel(), *bounds)
 
     def solve(
-        self, seconds: float, gap: float = 1e-6, *, relaxed: bool = False, start: tuple[np.ndarray, ArrayLike] | None = None
+        self,
+        seconds: float,
+        gap: float = 1e-6,
+        *,
+        relaxed: bool = False,
+        start: tuple[np.ndarray, ArrayLike] | None = None,
     ) -> Solution:
         """`start` gives some variables' values, which HiGHS completes. Raises NoSolution if it has none to return."""
         highs, statuses = self._highs, self._highspy.HighsModelStatus

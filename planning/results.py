@@ -44,7 +44,9 @@ class Status:
         return asdict(self) | {"gap": self.gap, "optimal": self.optimal}
 
     def __str__(self) -> str:
-        verdict = "Optimal" if self.optimal else "Best plan at the time limit" if self.timed_out else "Not proven optimal"
+        verdict = (
+            "Optimal" if self.optimal else "Best plan at the time limit" if self.timed_out else "Not proven optimal"
+        )
         proof = "no bound" if self.gap is None else f"bound {self.bound:,.7g}, gap {self.gap:.2%}"
         return f"{verdict}: objective {self.objective:,.7g}, {proof}, {self.seconds:.1f} s."
 

@@ -55,7 +55,9 @@ def simulate_service(scenario: Scenario, seed: int = 0, drivers: float = 1.5e6) 
     slots, stations = scenario.slots, len(scenario.stations)
     per_episode = rates_at(scenario, -1.0).sum() * scenario.slot_hours + slots * stations
     kept = int(np.clip(drivers / per_episode / _RUNS, 5, 200))
-    stay_slots = max(1 / s.service_rate * (1 + s.waiting_places / s.chargers) for s in scenario.stations) / scenario.slot_hours
+    stay_slots = (
+        max(1 / s.service_rate * (1 + s.waiting_places / s.chargers) for s in scenario.stations) / scenario.slot_hours
+    )
     settling = min(math.ceil(5 * stay_slots / slots), 50)
     copies = int(np.clip(3e6 // (per_episode * (kept + 2 * settling)), 1, _RUNS))
     counts = np.zeros((5, _RUNS, slots * stations))
@@ -86,11 +88,15 @@ def simulate_service(scenario: Scenario, seed: int = 0, drivers: float = 1.5e6) 
     return Counts(new, refused, lost, admitted, waited, kept * _RUNS)
 
 
-def service_row(measure: str, target: float | None, promised: float, simulated: float, margin: float) -> dict[str, object]:
+def service_row(
+    measure: str, target: float | None, promised: float, simulated: float, margin: float
+) -> dict[str, object]:
     values = {"promised": promised, "simulated": simulated, "ci95": margin}
     return {"measure": measure, "target": target} | {name: float(value) for name, value in values.items()}
 
 
-def worst_slot_row(measure: str, target: float | None, promised: float, by_slot: tuple[np.ndarray, np.ndarray], *, highest: bool) -> dict[str, object]:
+def worst_slot_row(
+    measure: str, target: float | None, promised: float, by_slot: tuple[np.ndarray, np.ndarray], *, highest: bool
+) -> dict[str, object]:
     slot = by_slot[0].argmax() if highest else by_slot[0].argmin()
     return service_row(measure, target, promised, by_slot[0][slot], by_slot[1][slot])

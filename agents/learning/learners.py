@@ -128,10 +128,6 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
             learner = PricingSAC(policy, env, ent_coef="auto_0.05", target_entropy=entropy, **common)
     if settings.clip_actions and isinstance(learner, TD3):
         learner.actor.mu[-1] = learner.actor_target.mu[-1] = Clip()
-    if settings.smooth_critic and not isinstance(learner, PPO):
-        for network in (*learner.critic.q_networks, *learner.critic_target.q_networks):
-            for name, module in network.named_children():
-                network.add_module(name, torch.nn.SiLU() if isinstance(module, torch.nn.ReLU) else module)
     if settings.fine_tune:
         _set_actor(learner, shipped_layers(env.scenario.objective))
     learner.settings, learner.total_rows = settings, total_rows

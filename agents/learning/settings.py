@@ -39,8 +39,6 @@ class Settings(Table):
     hidden_sizes: Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1, max_length=8)]
     clip_actions: bool
     """End the actor of TD3 and DDPG with a clip in place of tanh."""
-    smooth_critic: bool
-    """SiLU in place of ReLU. A piecewise linear critic has its best price at a kink, seldom the right one."""
     batch_size: Annotated[int, Field(ge=2, le=1_000_000)]
     gamma: Share
     actor_learning_rate: Positive
@@ -68,7 +66,6 @@ _THESIS = {
     "rounds": 150,
     "hidden_sizes": (400, 300),
     "clip_actions": False,
-    "smooth_critic": False,
     "batch_size": 64,
     "gamma": 0.99,
     "actor_learning_rate": 1e-4,
@@ -85,7 +82,6 @@ _DEFAULT = {
     "rounds": 25,
     "hidden_sizes": (64, 64),
     "clip_actions": True,
-    "smooth_critic": True,
     "batch_size": 512,
     "actor_learning_rate": 2e-3,
     "critic_learning_rate": 4e-3,
@@ -104,7 +100,7 @@ _VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
 
 def gamma_for(station: Station, scenario: Scenario) -> float:
     """A price matters for as long as its drivers stay, so long stays need a longer horizon."""
-    return round(min(max(math.exp(-0.12 * station.service_rate * scenario.slot_hours), 0.7), 0.95), 3)
+    return round(min(max(math.exp(-0.04 * (station.service_rate * scenario.slot_hours) ** 2), 0.7), 0.99), 3)
 
 
 def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: dict[str, Any]) -> Settings:

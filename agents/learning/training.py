@@ -152,7 +152,7 @@ class _Trainer:
 
     def save(self) -> None:
         arrays = checkpoint.capture(self.learner) | {"baseline": self.env.baseline}
-        arrays |= ({"qos_weights": self.control.weights} if self.control else {})
+        arrays |= {"qos_weights": self.control.weights} if self.control else {}
         history = {"rounds": [asdict(entry) for entry in self.history]}
         storage.write_json(self.folder / HISTORY, history)
         storage.write_arrays(self.folder / CHECKPOINT, arrays, history | {"episode": self.env.episode})

@@ -15,6 +15,7 @@ from agents.vec_env import BatchedVecEnv
 from evcs_gym.envs import spaces
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
+from evcs_gym.simulator.model import build_model
 from evcs_gym.simulator.records import Outcome
 
 
@@ -29,6 +30,8 @@ class TrainingEnv(BatchedVecEnv):
         """How many episodes each copy has finished. It decides the days that come next."""
         terms = len(scenario.stations) if self._shared else 1
         self.baseline, self.scale = np.zeros((scenario.slots, terms)), np.ones(terms)
+        prices = build_model(scenario, scenario.slots).slots["energy_price"]
+        self._later_prices, self._backlog = np.roll(prices, -1, axis=0), np.zeros(1)
         self._worth = np.zeros((scenario.slots, len(scenario.stations)))
         self._pace = min(0.05 * np.sqrt(settings.num_envs), 0.3) if settings.normalise_rewards else 0.0
         own_gamma = np.minimum([gamma_for(s, scenario) for s in scenario.stations], settings.gamma)
@@ -62,7 +65,12 @@ class TrainingEnv(BatchedVecEnv):
     def _terms(self, slot: int, out: Outcome) -> np.ndarray:
         if self._control:
             return self._control.rewards(slot, out.reports)
-        return out.reports["station_reward"] if self._shared else out.rewards[:, None]
+        # Drivers in line pay later, at a price that the observation does not show, and energy is paid for as it flows.
+        # Counting both on arrival credits the price that caused them; over an episode the additions cancel.
+        backlog = out.reports["queued_revenue"] - self._later_prices[slot] * out.reports["owed_kwh"]
+        terms = out.reports["station_reward"] + backlog - (self._backlog if slot else 0)
+        self._backlog = backlog
+        return terms if self._shared else terms.sum(axis=1, keepdims=True)
 
     def _luck(self, out: Outcome) -> np.ndarray:
         """New arrivals above their mean. It averages zero whatever the policy, so subtracting it only removes noise."""
@@ -78,7 +86,7 @@ class TrainingEnv(BatchedVecEnv):
         simulator.seed(seed, np.arange(simulator.copies))
         generator, shape = np.random.default_rng(seed), simulator.reset().reports.shape
         outcomes = (simulator.step(generator.uniform(-1, 1, shape)) for _ in range(self.scenario.slots))
-        pairs = [(self._terms(slot, out).copy(), self._luck(out)) for slot, out in enumerate(outcomes)]
+        pairs = [(self._terms(slot, out), self._luck(out)) for slot, out in enumerate(outcomes)]
         terms, luck = (np.array(part) for part in zip(*pairs, strict=True))
         covariance = ((terms - terms.mean(axis=1, keepdims=True)) * luck).sum(axis=1)
         variance, prior = (luck**2).sum(axis=1), 100 / simulator.copies  # the other slots count as 100 episodes

@@ -3,7 +3,12 @@
 from evcs_gym.queueing.closed_network import ClosedMetrics, closed_network
 from evcs_gym.queueing.rerouting import NetworkMetrics, Routing, rerouted_network
 from evcs_gym.queueing.stationary import QueueMetrics, erlang_b, erlang_c, mmck
-from evcs_gym.queueing.time_varying import TimeVaryingMetrics, modified_offered_load, time_varying_queue, worst_wait_hours
+from evcs_gym.queueing.time_varying import (
+    TimeVaryingMetrics,
+    modified_offered_load,
+    time_varying_queue,
+    worst_wait_hours,
+)
 from evcs_gym.queueing.two_types import two_type_blocking
 
 __all__ = [

@@ -35,7 +35,10 @@ def closed_network(
 
     A site serves first come, first served from one line, with the same exponential `service_hours` for all classes.
     """
-    fleet, hours = np.atleast_1d(counts("vehicles", vehicles, least=1)), np.atleast_1d(amounts("service_hours", service_hours, positive=True))
+    fleet, hours = (
+        np.atleast_1d(counts("vehicles", vehicles, least=1)),
+        np.atleast_1d(amounts("service_hours", service_hours, positive=True)),
+    )
     if math.prod((fleet + 1).tolist()) > _MOST_POPULATIONS:
         raise InputError(f"the product of the classes' sizes may be {_MOST_POPULATIONS:,} at most; merge some classes")
     try:

@@ -70,7 +70,9 @@ def rerouted_network(
     The iteration starts from no overflow, so with fixed shares, stopping it early gives lower bounds on blocking.
     """
     working = counts("chargers", chargers)
-    own = amounts("arrival_rates", arrival_rates) + np.zeros(np.broadcast_shapes(working.shape, np.shape(waiting_places)))
+    own = amounts("arrival_rates", arrival_rates) + np.zeros(
+        np.broadcast_shapes(working.shape, np.shape(waiting_places))
+    )
     offered, sent_on, stations = own, np.zeros(own.shape), own.shape[-1]
     if routing is not None:
         into, out_of = (_sum_by(ends, stations) for ends in (routing.destinations, routing.origins))

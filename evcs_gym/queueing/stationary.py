@@ -73,7 +73,9 @@ def mmck(
         counts("chargers", chargers, least=1),
         counts("waiting_places", waiting_places),
     )
-    blocking, delay, waiting = _shares((arrivals / service).flatten(), count.flatten(), places.flatten()).reshape(3, *count.shape)
+    blocking, delay, waiting = _shares((arrivals / service).flatten(), count.flatten(), places.flatten()).reshape(
+        3, *count.shape
+    )
     throughput = arrivals * (1 - blocking)
     wait = waiting / np.where(throughput > 0, throughput, 1)
     fields = (blocking, delay, wait, throughput / service + waiting, throughput / service, throughput)

@@ -41,7 +41,9 @@ def time_varying_queue(
     at a length that is doubled until the chance of reaching it is below `tolerance`.
     """
     rates = amounts("arrival_rates", arrival_rates).flatten()
-    service, hours = (float(amounts(n, v, positive=True)) for n, v in (("service_rate", service_rate), ("slot_hours", slot_hours)))
+    service, hours = (
+        float(amounts(n, v, positive=True)) for n, v in (("service_rate", service_rate), ("slot_hours", slot_hours))
+    )
     count, unlimited = int(counts("chargers", chargers, least=1)), waiting_places is None
     if len(rates) == 0:
         raise InputError("arrival_rates is empty; give one rate a slot")
@@ -89,7 +91,11 @@ def _periodic_start(rates: np.ndarray, departures: np.ndarray, hours: float, tol
 
 
 def worst_wait_hours(
-    arrival_rates: ArrayLike, service_rate: float, chargers: int, slot_hours: float = 1.0, give_up_above: float = math.inf
+    arrival_rates: ArrayLike,
+    service_rate: float,
+    chargers: int,
+    slot_hours: float = 1.0,
+    give_up_above: float = math.inf,
 ) -> float:
     """The longest mean wait at any moment of a repeating M(t)/M/s day, looked at every 10 minutes or less.
 

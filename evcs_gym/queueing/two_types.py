@@ -15,7 +15,11 @@ def two_type_blocking(
     With `exact=False` it is Rouhani's (4.3), whose chain lets a vehicle hop to a fast charger that falls free and so
     understates blocking.
     """
-    arrivals, count, wanted = float(amounts("arrival_rate", arrival_rate)), int(counts("fast", fast)), counts("slow", slow)
+    arrivals, count, wanted = (
+        float(amounts("arrival_rate", arrival_rate)),
+        int(counts("fast", fast)),
+        counts("slow", slow),
+    )
     quick, lazy = (float(amounts(n, v, positive=True)) for n, v in (("fast_rate", fast_rate), ("slow_rate", slow_rate)))
     added = np.arange(1, wanted.max(initial=0) + 1)
     blocking = [float(erlang_b(arrivals / quick, count))]
@@ -32,5 +36,7 @@ def two_type_blocking(
     products = np.concatenate([[0], np.cumsum(log_odds[:, 0])])
     for s in added:
         j = np.arange(s + 1)
-        blocking.append(blocking[0] * np.exp(-logsumexp(gammaln(s + 1) - gammaln(j + 1) - gammaln(s - j + 1) + products[j])))
+        blocking.append(
+            blocking[0] * np.exp(-logsumexp(gammaln(s + 1) - gammaln(j + 1) - gammaln(s - j + 1) + products[j]))
+        )
     return np.array(blocking)[wanted]

@@ -6,9 +6,9 @@ import numpy as np
 
 from evcs_gym.simulator import accounts, arrivals, demand
 from evcs_gym.simulator.compiling import entry_point, expanded, inlined, source_digest
-from evcs_gym.simulator.queue import advance, empty, open_slot, site_at
+from evcs_gym.simulator.queue import advance, empty, open_slot, site_at, value_backlog
 from evcs_gym.simulator.randomness import branch
-from evcs_gym.simulator.records import LEAVE, Model, Outcome, Records, Scratch, Slot, State
+from evcs_gym.simulator.records import GRID, LEAVE, PROFIT, Model, Outcome, Records, Scratch, Slot, State
 from evcs_gym.simulator.teamwork import CLAIMED, FINISHED, WANTING, fetch_add
 
 
@@ -73,6 +73,8 @@ def _simulate_slot(
             site.queue.peak_kw = 0.0
         accounts.count_drivers(rules, site)
         accounts.meter_energy(model, state, slot, site, i)
+        if rules.objective in (PROFIT, GRID):
+            value_backlog(model, state, slot, site)
     accounts.share_overload(model, slot, reports)
     copy.slot += 1
     return True

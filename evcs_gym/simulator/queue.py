@@ -213,6 +213,25 @@ def _drop_impatient(state: State, slot: Slot, site: Site, now: float) -> None:
     queue.waiting = kept
 
 
+@compiled
+def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
+    """Estimate what those present will still draw, and those in line will pay, before the horizon."""
+    station, queue, report = site
+    hours_left, bank = slot.horizon - slot.end, model.banks[station.first_bank]
+    free_hours = queue.working * hours_left
+    for number in range(station.chargers):
+        charger = state.chargers[station.first_charger + number]
+        hours = min(charger.end - slot.end, hours_left) if charger.end < math.inf else 0.0
+        report.owed_kwh += hours * model.banks[charger.bank].draw_kw
+        free_hours -= hours
+    for position in range(queue.waiting):
+        place = _place(state, site, position)
+        hours = max(min(place.kwh * bank.hours_per_kwh, hours_left, free_hours), 0.0)
+        report.owed_kwh += hours * bank.draw_kw
+        report.queued_revenue += _bill(station, bank, place.price, hours)
+        free_hours -= hours
+
+
 @inlined
 def log_arrival(state: State, driver: Record, price: float) -> int:
     """Open a row of the log and return its number, or −1 if no log is kept."""

@@ -93,7 +93,7 @@ class Scratch(NamedTuple):
 REPORT = _record(
     ints="arrivals admitted blocked delayed completed abandoned redirected_in redirected_out lost occupancy travelling",
     floats="price arrival_rate qos shortfall wait_hours charging_hours energy_kwh metered_kwh grid_kwh stored_kwh "
-    "revenue energy_cost demand_charge overload_kwh station_reward",
+    "revenue queued_revenue owed_kwh energy_cost demand_charge overload_kwh station_reward",
 )
 
 

@@ -24,7 +24,10 @@ def budget_of(flows: RouteFlows, options: SiteOptions, sites: Sites) -> flow_cap
         counts = [3, 4, 1] if counts == [None] * 3 else [count or 0 for count in counts]
     stands = np.concatenate([np.zeros(links, bool), existing, np.zeros(nodes, bool)])
     use = (np.repeat(range(3), [links, nodes, nodes]) == np.arange(3)[:, None]) & ~stands
-    money = [np.full(links, DEFAULT_COSTS["wireless"][0]), *(sites.costs(network, DEFAULT_COSTS[k][0]) for k in KINDS[1:])]
+    money = [
+        np.full(links, DEFAULT_COSTS["wireless"][0]),
+        *(sites.costs(network, DEFAULT_COSTS[k][0]) for k in KINDS[1:]),
+    ]
     limits = np.array([np.inf if limit is None else limit for limit in (*counts, options.budget)])
     may = np.concatenate([allowed[network.tails], allowed, allowed & ~existing])  # a lane goes with the node it leaves
     return flow_capture.Budget(np.vstack([use, np.concatenate(money)]), limits, may, stands)
@@ -44,7 +47,9 @@ def plan_by_capture(flows: RouteFlows, options: SiteOptions, sites: Sites, seed:
         built, status = flow_capture.solve_refuelling(shortest_routes(flows), range_km, budget, options.time_limit)
     else:
         membership, facts["clusters"] = flow_capture.peak_membership(flows.flows.sum(axis=0))
-        peak, other = (total / max(total.max(), 1e-12) for total in (flows.flows @ membership, flows.flows @ (1 - membership)))
+        peak, other = (
+            total / max(total.max(), 1e-12) for total in (flows.flows @ membership, flows.flows @ (1 - membership))
+        )
         problem = flow_capture.capture_problem(flows, peak, other, range_km, options.round_trip)
         built, status = flow_capture.solve_capture(problem, budget, options.time_limit)
         facts["peak_hours"] = np.flatnonzero(membership > 0.5).tolist()
@@ -58,7 +63,11 @@ def plan_by_capture(flows: RouteFlows, options: SiteOptions, sites: Sites, seed:
             own_cost = {} if kind == "wireless" or np.isnan(costs[place]) else {"fixed_cost": costs[place]}
             stations.append(station_at(network, kind, place, rates, site=own_cost))
     sized = size_network(scenario_of(network, options.method, stations), seed=seed, gap=0.005, time_limit=10)
-    limits = ", ".join(f"{limit:,.0f} {name}" for name, limit in zip((*KINDS, "to spend"), budget.limits, strict=True) if limit < np.inf)
+    limits = ", ".join(
+        f"{limit:,.0f} {name}"
+        for name, limit in zip((*KINDS, "to spend"), budget.limits, strict=True)
+        if limit < np.inf
+    )
     notes = (
         f"At most {limits}. Vehicles start with half of a range of {range_km:g} km (--range-km).",
         "Chargers are sized for 90% throughput and 10 minutes' wait; `evcs size` takes other targets.",

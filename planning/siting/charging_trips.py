@@ -36,12 +36,18 @@ class ChargingTrips:
 
 def sample_charging_trips(flows: RouteFlows, candidates: np.ndarray, vehicles: float, seed: int) -> ChargingTrips:
     network, generator = flows.network, np.random.default_rng(seed)
-    routes, hours = np.divmod(generator.choice(flows.flows.size, _SAMPLE, p=flows.flows.ravel() / flows.flows.sum()), 24)
+    routes, hours = np.divmod(
+        generator.choice(flows.flows.size, _SAMPLE, p=flows.flows.ravel() / flows.flows.sum()), 24
+    )
     charge = stats.truncnorm.rvs(-2, 2.5, 0.5, 0.2, size=_SAMPLE, random_state=generator) * BATTERY_KWH
     wanted = KWH_PER_KM * generator.lognormal(3.2, 0.88, _SAMPLE)  # a day's distance in km
     stays = stats.truncnorm.rvs(-1.5, 3, 4, 2, size=_SAMPLE, random_state=generator)
     to_node = network.distances_km(candidates).clip(max=1e5)
-    driven, detour, length = np.zeros((_SAMPLE, len(candidates))), np.zeros((_SAMPLE, len(candidates))), np.zeros(_SAMPLE)
+    driven, detour, length = (
+        np.zeros((_SAMPLE, len(candidates))),
+        np.zeros((_SAMPLE, len(candidates))),
+        np.zeros(_SAMPLE),
+    )
     for k, route in enumerate(map(flows.route, routes)):
         along = np.cumsum([0, *network.length_km[route]])
         nodes = np.array([network.tails[route[0]], *network.heads[route]])[along * KWH_PER_KM < charge[k]]  # (2)

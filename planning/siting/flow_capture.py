@@ -32,7 +32,9 @@ def peak_membership(totals: np.ndarray) -> tuple[np.ndarray, int]:
     return best.predict_proba(points)[:, best.means_.argmax()], best.n_components
 
 
-def charging_stops(network: RoadNetwork, route: Sequence[int], range_km: float, round_trip: bool = False) -> tuple[set[int], set[int]] | None:
+def charging_stops(
+    network: RoadNetwork, route: Sequence[int], range_km: float, round_trip: bool = False
+) -> tuple[set[int], set[int]] | None:
     """Algorithm 1: the nodes, and the links, at which a vehicle that starts half full must charge; None if it cannot."""
     legs = [(link, network.tails[link]) for link in route]
     legs += [(link, network.heads[link]) for link in route[::-1]] if round_trip else []
@@ -84,7 +86,9 @@ class CaptureProblem:
         return float(best.clip(0).sum() + self.lot_weights[(best >= 0) & built[self.lots]].sum())
 
 
-def capture_problem(flows: RouteFlows, peak: np.ndarray, other: np.ndarray, range_km: float, round_trip: bool = False) -> CaptureProblem:
+def capture_problem(
+    flows: RouteFlows, peak: np.ndarray, other: np.ndarray, range_km: float, round_trip: bool = False
+) -> CaptureProblem:
     """`peak` and `other` are Φᴿ and Φᴺ of each route. Pairs with the same needs and destination are merged."""
     network, links, nodes = flows.network, len(flows.network.tails), len(flows.network.nodes)
     options: dict[tuple[int, int], dict[tuple[int, ...], float]] = defaultdict(dict)
@@ -105,7 +109,9 @@ def capture_problem(flows: RouteFlows, peak: np.ndarray, other: np.ndarray, rang
     return CaptureProblem(
         np.repeat(np.arange(len(merged)), [len(ranked) for _, ranked in merged]),
         np.array([weight for values in merged.values() for weight in values[:-1]]),
-        sparse.csr_array((np.ones(len(columns)), columns, np.cumsum([0, *map(len, needs)])), (len(needs), links + 2 * nodes)),
+        sparse.csr_array(
+            (np.ones(len(columns)), columns, np.cumsum([0, *map(len, needs)])), (len(needs), links + 2 * nodes)
+        ),
         np.array([links + nodes + destination for destination, _ in merged], int),
         np.array([values[-1] for values in merged.values()]),
         nodes,
@@ -131,14 +137,21 @@ def solve_capture(problem: CaptureProblem, budget: Budget, time_limit: float = 1
     return built, Status(value, max(bound, value), time.monotonic() - started, 1e-4, timed_out)
 
 
-def _solve(problem: CaptureProblem, budget: Budget, options: np.ndarray, start: np.ndarray, seconds: float) -> tuple[np.ndarray, float, bool]:
+def _solve(
+    problem: CaptureProblem, budget: Budget, options: np.ndarray, start: np.ndarray, seconds: float
+) -> tuple[np.ndarray, float, bool]:
     needs, pairs, milp = problem.needs[options].tocoo(), problem.pairs[options], Milp()
     facilities = np.arange(len(budget.allowed))
     built = budget.add_to(milp, np.isin(facilities, needs.col) | np.isin(facilities, problem.lots))
     captured, parked = milp.variables(-problem.weights[options], 0, 1), milp.variables(-problem.lot_weights, 0, 1)
     # (2.9b, c), summed over a pair's options: at most one is taken, and the sum gives a tighter relaxation.
     cells, row = np.unique(pairs[needs.row] * len(facilities) + needs.col, return_inverse=True)
-    milp.entries(np.full(len(cells), -INF), 0, (row, captured[needs.row], 1), (np.arange(len(cells)), built[cells % len(facilities)], -1))
+    milp.entries(
+        np.full(len(cells), -INF),
+        0,
+        (row, captured[needs.row], 1),
+        (np.arange(len(cells)), built[cells % len(facilities)], -1),
+    )
     milp.rows(-INF, 0, (1, parked[:, None]), (-1, built[problem.lots, None]))  # (2.9d)
     milp.entries(np.full(len(parked), -INF), 1, (pairs, captured, 1))  # (2.9e)
     milp.entries(np.zeros(len(parked)), INF, (pairs, captured, 1), (np.arange(len(parked)), parked, -1))
@@ -157,7 +170,9 @@ def _swapped(problem: CaptureProblem, budget: Budget, built: np.ndarray, deadlin
         for dropped in [None, *np.flatnonzero(built & ~budget.existing)]:
             rest = built & (np.arange(len(built)) != dropped)
             missing = problem.needs @ (1.0 - rest)
-            hopes = problem.needs.T @ (problem.weights * (missing == 1)) + np.bincount(problem.lots, problem.lot_weights, len(built))
+            hopes = problem.needs.T @ (problem.weights * (missing == 1)) + np.bincount(
+                problem.lots, problem.lot_weights, len(built)
+            )
             fits = (budget.use <= (budget.limits - budget.use @ rest)[:, None] + 1e-9).all(axis=0)
             for added in np.argsort(-hopes * (fits := fits & budget.allowed & ~rest & ~rest[twin]))[:8]:
                 trial = rest | (np.arange(len(built)) == added)
@@ -173,9 +188,15 @@ def refuelling_needs(network: RoadNetwork, route: np.ndarray, range_km: float) -
     return [network.tails[route[: k + 1]][within[k, : k + 1]].tolist() for k in np.flatnonzero(ends >= range_km / 2)]
 
 
-def solve_refuelling(shortest: RouteFlows, range_km: float, budget: Budget, time_limit: float = 120.0) -> tuple[np.ndarray, Status]:
+def solve_refuelling(
+    shortest: RouteFlows, range_km: float, budget: Budget, time_limit: float = 120.0
+) -> tuple[np.ndarray, Status]:
     """The arc-cover path-cover model: fast stations that refuel the most trips, if all took their shortest route."""
-    started, network, weights = time.monotonic(), shortest.network, defaultdict[frozenset[tuple[int, ...]], float](float)
+    started, network, weights = (
+        time.monotonic(),
+        shortest.network,
+        defaultdict[frozenset[tuple[int, ...]], float](float),
+    )
     for r, share in enumerate(shortest.daily / shortest.daily.sum()):
         weights[frozenset(map(tuple, refuelling_needs(network, shortest.route(r), range_km)))] += share
     covers = [(q, nodes) for q, needs in enumerate(weights) for nodes in needs]
@@ -184,10 +205,17 @@ def solve_refuelling(shortest: RouteFlows, range_km: float, budget: Budget, time
     milp = Milp()
     built = budget.add_to(milp, np.isin(np.arange(len(budget.allowed)), stations))
     refuelled = milp.variables(-np.array(list(weights.values())), 0, 1)
-    milp.entries(np.zeros(len(covers)), INF, (rows, built[stations], 1), (np.arange(len(covers)), refuelled[[q for q, _ in covers]], -1))
+    milp.entries(
+        np.zeros(len(covers)),
+        INF,
+        (rows, built[stations], 1),
+        (np.arange(len(covers)), refuelled[[q for q, _ in covers]], -1),
+    )
     found = milp.solve_or(budget.existing, built, time_limit, 1e-4)
     chosen = found.values[built] > 0.5
-    value = sum(w for needs, w in weights.items() if all(chosen[len(network.tails) + np.array(n, int)].any() for n in needs))
+    value = sum(
+        w for needs, w in weights.items() if all(chosen[len(network.tails) + np.array(n, int)].any() for n in needs)
+    )
     return chosen, Status(float(value), min(-found.bound, 1.0), time.monotonic() - started, 1e-4, found.timed_out)
 
 

@@ -18,7 +18,9 @@ def layout(network: RoadNetwork) -> np.ndarray:
         return network.positions
     km = network.distances_km(np.unique(np.linspace(0, len(network.nodes) - 1, 50).astype(int))).T
     squares = np.where(np.isfinite(km), km, km[np.isfinite(km)].max()) ** 2
-    left, sizes, _ = np.linalg.svd(squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean(), False)
+    left, sizes, _ = np.linalg.svd(
+        squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean(), False
+    )
     return left[:, :2] * np.sqrt(sizes[:2])
 
 

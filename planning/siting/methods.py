@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from planning.results import Plan, Rows
 from planning.siting import robust, stations, zone_plans
@@ -41,7 +41,9 @@ def site(flows: RouteFlows, options: SiteOptions | None = None, sites: Sites | N
     return replace(plan, facts=facts, notes=(traffic, *plan.notes, stations.NOTE), figures={"map": draw})
 
 
-def gamma_sweep(flows: RouteFlows, gammas: Sequence[float], options: SiteOptions | None = None, sites: Sites | None = None) -> Rows:
+def gamma_sweep(
+    flows: RouteFlows, gammas: Sequence[float], options: SiteOptions | None = None, sites: Sites | None = None
+) -> Rows:
     """The robust plan's size and daily cost for each Γ."""
     options, sites, rows = options or SiteOptions(), sites or Sites(), []
     nodes = candidate_nodes(flows, sites, options.max_sites)

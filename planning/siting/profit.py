@@ -110,7 +110,9 @@ def local_search(problem: ProfitProblem, plan: np.ndarray, time_limit: float = 1
                 if (value := float(problem.profit(trial))) > profit + 1e-9:
                     plan, profit, improved = trial, value, True
         while plan.any():
-            trials = np.clip(plan + np.concatenate([each[plan > 0], -1 * each[plan > 0]]), plan > 0, problem.max_chargers)
+            trials = np.clip(
+                plan + np.concatenate([each[plan > 0], -1 * each[plan > 0]]), plan > 0, problem.max_chargers
+            )
             if (values := problem.profit(trials)).max() <= profit + 1e-9:
                 break
             plan, profit, improved = trials[values.argmax()], float(values.max()), True

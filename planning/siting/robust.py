@@ -60,8 +60,14 @@ class RobustProblem:
 
     def cost(self, assignment: np.ndarray) -> np.ndarray:
         chargers, travel = self.chargers(assignment), self.travel_cost[assignment, np.arange(assignment.shape[-1])]
-        built = np.where(chargers > self.max_chargers, np.inf, self.charger_cost * chargers + self.site_cost * (chargers > 0))
-        return built.sum(axis=-1) + travel @ np.atleast_2d(self.demand).mean(axis=0) + self._protection(travel * self.deviation)
+        built = np.where(
+            chargers > self.max_chargers, np.inf, self.charger_cost * chargers + self.site_cost * (chargers > 0)
+        )
+        return (
+            built.sum(axis=-1)
+            + travel @ np.atleast_2d(self.demand).mean(axis=0)
+            + self._protection(travel * self.deviation)
+        )
 
 
 def solve_robust(problem: RobustProblem, time_limit: float = 120.0, gap: float = 0.01) -> tuple[np.ndarray, Status]:
@@ -75,11 +81,15 @@ def solve_robust(problem: RobustProblem, time_limit: float = 120.0, gap: float =
     best, bound = _good_start(problem), 0.0
     while True:
         try:
-            found, assignment, counted = _solve(problem, np.array(sorted(corners)), best, started + time_limit - time.monotonic(), 0.7 * gap)
+            found, assignment, counted = _solve(
+                problem, np.array(sorted(corners)), best, started + time_limit - time.monotonic(), 0.7 * gap
+            )
         except NoSolution as failure:
             if not (timed_out := failure.timed_out) or np.isinf(problem.cost(best)):
                 remedy = "raise the time limit" if timed_out else "allow more sites or a higher loss"
-                raise InfeasibleError(f"no plan with at most {most} chargers a site loses at most {problem.loss:g}; {remedy}") from None
+                raise InfeasibleError(
+                    f"no plan with at most {most} chargers a site loses at most {problem.loss:g}; {remedy}"
+                ) from None
             break
         best = min(best, _improved(problem, assignment), key=lambda plan: float(problem.cost(plan)))
         bound, timed_out, needed = max(bound, found.bound), found.timed_out, problem.chargers(assignment)
@@ -100,7 +110,10 @@ def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, secon
     assigned = milp.variables(problem.travel_cost * samples.mean(axis=0), 0, 1, integer=True)
     opened = milp.variables(problem.site_cost, problem.existing, 1, integer=True)
     chargers = milp.variables(np.full(sites, problem.charger_cost), 0, problem.max_chargers, integer=True)
-    on_chord, along = milp.variables(np.zeros((sites, len(lows))), 0, 1, integer=True), milp.variables(np.zeros((sites, len(lows))))
+    on_chord, along = (
+        milp.variables(np.zeros((sites, len(lows))), 0, 1, integer=True),
+        milp.variables(np.zeros((sites, len(lows)))),
+    )
     milp.rows(1, 1, (1, assigned.T))
     milp.rows(-INF, 0, (1, assigned[..., None]), (-1, opened[:, None, None]))
     milp.rows(0, 0, (1, on_chord), (-1, opened[:, None]))
@@ -109,10 +122,18 @@ def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, secon
     load = [(samples[:, None], assigned), (-problem.capacities[lows], on_chord), (-slopes, along)]
     if problem.gamma:  # the duals of Theorem 3.1, for each site's load and for the travel cost
         level, above = milp.variables(np.zeros(sites)), milp.variables(np.zeros((sites, points)))
-        milp.rows(0, INF, (1, level[:, None, None]), (1, above[..., None]), (-problem.deviation[:, None], assigned[..., None]))
+        milp.rows(
+            0, INF, (1, level[:, None, None]), (1, above[..., None]), (-problem.deviation[:, None], assigned[..., None])
+        )
         load += [(np.array(problem.gamma), level[:, None]), (np.ones(1), above)]
         travel_level, travel_above = milp.variables([problem.gamma]), milp.variables(np.ones(points))
-        milp.rows(0, INF, (1, travel_level), (1, travel_above[:, None]), (-(problem.travel_cost * problem.deviation).T, assigned.T))
+        milp.rows(
+            0,
+            INF,
+            (1, travel_level),
+            (1, travel_above[:, None]),
+            (-(problem.travel_cost * problem.deviation).T, assigned.T),
+        )
     milp.rows(-INF, 0, *load)
     found = milp.solve(seconds, gap, start=(assigned, start == np.arange(sites)[:, None]))
     return found, found.values[assigned].argmax(axis=0), found.values[chargers].round().astype(int)
@@ -140,7 +161,9 @@ def _improved(problem: RobustProblem, assignment: np.ndarray) -> np.ndarray:
     """Send one point to another open site while that is cheaper."""
     each = np.eye(len(assignment), dtype=bool)
     while True:
-        trials = np.concatenate([assignment[None], *(np.where(each, site, assignment) for site in np.unique(assignment))])
+        trials = np.concatenate(
+            [assignment[None], *(np.where(each, site, assignment) for site in np.unique(assignment))]
+        )
         costs = np.concatenate([problem.cost(batch) for batch in np.array_split(trials, 1 + len(trials) // 200)])
         if not costs.min() < costs[0] - 1e-9:
             return assignment

@@ -36,7 +36,9 @@ class Sites:
 
     def costs(self, network: RoadNetwork, default: float) -> np.ndarray:
         """Of opening a site at each node."""
-        return np.array([0.0 if node in self.existing else self.fixed_costs.get(node, default) for node in network.nodes])
+        return np.array(
+            [0.0 if node in self.existing else self.fixed_costs.get(node, default) for node in network.nodes]
+        )
 
 
 def read_sites(source: Source, hints: Hints | None = None) -> Sites:
@@ -59,7 +61,9 @@ def read_sites(source: Source, hints: Hints | None = None) -> Sites:
     return Sites(tuple(groups["candidate"]), tuple(groups["existing"]), tuple(groups["excluded"]), costs)
 
 
-def spread_out(network: RoadNetwork, weights: np.ndarray, allowed: np.ndarray, first: np.ndarray, count: int) -> np.ndarray:
+def spread_out(
+    network: RoadNetwork, weights: np.ndarray, allowed: np.ndarray, first: np.ndarray, count: int
+) -> np.ndarray:
     """Up to `count` allowed nodes: those in `first`, then each time the one with the most weight × distance."""
     if allowed.sum() <= count:
         return np.flatnonzero(allowed)
@@ -78,7 +82,9 @@ def candidate_nodes(flows: RouteFlows, sites: Sites, count: int) -> np.ndarray:
     allowed, existing = sites.masks(flows.network)
     if not allowed.any():
         raise InputError("every site is excluded; allow at least one")
-    return spread_out(flows.network, flows.by_node().T @ flows.daily, allowed, existing, 10**6 if sites.candidates else count)
+    return spread_out(
+        flows.network, flows.by_node().T @ flows.daily, allowed, existing, 10**6 if sites.candidates else count
+    )
 
 
 def vehicles_by_node(flows: RouteFlows) -> np.ndarray:

@@ -33,7 +33,9 @@ def station_at(network: RoadNetwork, kind: str, place: int, rates: np.ndarray, *
 
 def scenario_of(network: RoadNetwork, method: str, stations: list[dict[str, Any]], **fields: Any) -> Scenario:
     if not stations:
-        raise InfeasibleError(f"{method} builds no station on {network.name}; raise --ev-share or the counts, or shorten --range-km")
+        raise InfeasibleError(
+            f"{method} builds no station on {network.name}; raise --ev-share or the counts, or shorten --range-km"
+        )
     nodes = network.index_of([station["site"]["node"].split("→")[0] for station in stations], "stations")
     km, names = network.distances_km(nodes)[:, nodes], [station["name"] for station in stations]
     nearest = [[j for j in np.argsort(row)[:13] if j != i and np.isfinite(row[j])] for i, row in enumerate(km)]
@@ -42,7 +44,9 @@ def scenario_of(network: RoadNetwork, method: str, stations: list[dict[str, Any]
         "description": f"Sited by {method}. {NOTE}",
         "objective": "profit",
         "energy": {"price_per_kwh": ENERGY_PRICES},
-        "distances_km": {names[i]: {names[j]: round(km[i, j], 3) for j in near} for i, near in enumerate(nearest) if near},
+        "distances_km": {
+            names[i]: {names[j]: round(km[i, j], 3) for j in near} for i, near in enumerate(nearest) if near
+        },
         "stations": stations,
     }
     return Scenario.from_dict(described | fields, f"the {method} plan")

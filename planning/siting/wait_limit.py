@@ -137,7 +137,11 @@ def _evolve(
     switched_on = generator.random((population, len(highest))) < np.geomspace(0.05, 0.7, population)[:, None]
     first = np.where(highest == 1, switched_on, generator.integers(0, highest + 1, switched_on.shape))
     search = GA(population, first, crossover=UX(), mutation=PM(prob=1.0, eta=1, vtype=float), repair=Mend())
-    search.setup(Plans(n_var=len(highest), n_ieq_constr=1, xl=-0.49, xu=highest + 0.49), termination=("n_gen", generations), seed=seed)
+    search.setup(
+        Plans(n_var=len(highest), n_ieq_constr=1, xl=-0.49, xu=highest + 0.49),
+        termination=("n_gen", generations),
+        seed=seed,
+    )
     search.next()
     while search.has_next() and time.monotonic() < deadline:
         search.next()

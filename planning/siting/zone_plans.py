@@ -27,9 +27,24 @@ def _summed_by(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray
     return values @ (groups[:, None] == np.arange(count))
 
 
-def _plan(scenario: Scenario, options: SiteOptions, status: Status, facts: dict[str, Any], service: Rows, note: str, **tables: Rows) -> Plan:
+def _plan(
+    scenario: Scenario,
+    options: SiteOptions,
+    status: Status,
+    facts: dict[str, Any],
+    service: Rows,
+    note: str,
+    **tables: Rows,
+) -> Plan:
     facts = {"capital_cost": float(capital_costs(scenario).sum())} | facts
-    return Plan(scenario, options.method, status, facts, {"stations": station_rows(scenario), "service": service} | tables, (note,))
+    return Plan(
+        scenario,
+        options.method,
+        status,
+        facts,
+        {"stations": station_rows(scenario), "service": service} | tables,
+        (note,),
+    )
 
 
 def profit_problem(flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites) -> profit.ProfitProblem:
@@ -55,7 +70,10 @@ def profit_problem(flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, s
 def plan_by_profit(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: int) -> Plan:
     network, nodes = flows.network, candidate_nodes(flows, sites, options.max_sites)
     problem = profit_problem(flows, nodes, options, sites)
-    plans = {"every profitable site": profit.every_profitable_site(problem), "remove and merge": profit.remove_and_merge(problem)}
+    plans = {
+        "every profitable site": profit.every_profitable_site(problem),
+        "remove and merge": profit.remove_and_merge(problem),
+    }
     plan, status = profit.local_search(problem, plans["remove and merge"], options.time_limit)
     rates, opened = problem.offered(plan == 0), np.flatnonzero(plan)
     stations = [
@@ -71,24 +89,48 @@ def plan_by_profit(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: 
             mean_service_minutes=20,
             service={"distribution": "normal", "cv": 0.1},
             power_cap_kw=5000,
-            transfer={f"fast-{network.nodes[nodes[j]]}": np.floor(problem.transfers[:, i, j] * 1e4) / 1e4 for j in opened if problem.transfers[:, i, j].any()},
-            site={"fixed_cost": round(problem.site_cost[i] * _CAPITAL_PER_DAILY_COST), "charger_cost": round(35 * _CAPITAL_PER_DAILY_COST), "waiting_place_cost": 0},
+            transfer={
+                f"fast-{network.nodes[nodes[j]]}": np.floor(problem.transfers[:, i, j] * 1e4) / 1e4
+                for j in opened
+                if problem.transfers[:, i, j].any()
+            },
+            site={
+                "fixed_cost": round(problem.site_cost[i] * _CAPITAL_PER_DAILY_COST),
+                "charger_cost": round(35 * _CAPITAL_PER_DAILY_COST),
+                "waiting_place_cost": 0,
+            },
         )
         for i in opened
     ]
     scenario = scenario_of(network, options.method, stations, overflow={"rule": "transfer"})
-    counts, everyone, promised = simulate_service(scenario, seed).pooled(), np.arange(len(opened)), problem.metrics(plan).served.sum()
+    counts, everyone, promised = (
+        simulate_service(scenario, seed).pooled(),
+        np.arange(len(opened)),
+        problem.metrics(plan).served.sum(),
+    )
     (share,), (margin,) = counts.throughput(everyone, "anywhere")
     served, error = rates[:, opened].sum() * np.array([share, margin])
     service = [
         service_row("drivers served a day (anywhere)", None, promised, served, error),
-        service_row("profit a day", None, status.objective, status.objective + problem.revenue * (served - promised), problem.revenue * error),
+        service_row(
+            "profit a day",
+            None,
+            status.objective,
+            status.objective + problem.revenue * (served - promised),
+            problem.revenue * error,
+        ),
     ]
     comparison = [
         {"plan": name, "stations": int((p > 0).sum()), "chargers": int(p.sum()), "profit": float(problem.profit(p))}
         for name, p in (plans | {"local search": plan}).items()
     ]
-    classes = dict(zip(("never_profitable", "maybe_profitable", "always_profitable"), np.bincount(problem.classes(), minlength=4)[1:].tolist(), strict=True))
+    classes = dict(
+        zip(
+            ("never_profitable", "maybe_profitable", "always_profitable"),
+            np.bincount(problem.classes(), minlength=4)[1:].tolist(),
+            strict=True,
+        )
+    )
     note = (
         "As in Zhang et al.: a session of 40 kWh at 120 kW earns 5, a site costs 150 a day and a charger 35, with up to "
         "50 chargers, 5,000 kW and 10 waiting places. 15% of blocked drivers are assumed to leave at once."
@@ -96,7 +138,9 @@ def plan_by_profit(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: 
     return _plan(scenario, options, status, {"candidates": len(nodes)} | classes, service, note, comparison=comparison)
 
 
-def robust_problem(flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites, seed: int) -> tuple[robust.RobustProblem, np.ndarray]:
+def robust_problem(
+    flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites, seed: int
+) -> tuple[robust.RobustProblem, np.ndarray]:
     """For the busiest hour, with costs a day; and the points' rates in every hour."""
     network, by_node = flows.network, options.adoption.share("any") * vehicles_by_node(flows)
     daily = by_node.sum(axis=0)
@@ -127,17 +171,37 @@ def plan_by_loss(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: in
     chargers, rates = problem.chargers(assignment), _summed_by(by_point, assignment, len(nodes))
     opened, triangular = np.flatnonzero(chargers), {"distribution": "triangular", "minutes": (20, 30, 40)}
     stations = [
-        station_at(flows.network, "fast", nodes[i], rates[:, i], chargers=chargers[i], service=triangular, site={"fixed_cost": round(problem.site_cost[i] * _CAPITAL_PER_DAILY_COST)})
+        station_at(
+            flows.network,
+            "fast",
+            nodes[i],
+            rates[:, i],
+            chargers=chargers[i],
+            service=triangular,
+            site={"fixed_cost": round(problem.site_cost[i] * _CAPITAL_PER_DAILY_COST)},
+        )
         for i in opened
     ]
     scenario = scenario_of(flows.network, options.method, stations)
     worst = problem.worst_rates(assignment)[opened]
-    pressed = scenario.replace(stations=[s.replace(arrivals_per_hour=[rate]) for s, rate in zip(scenario.stations, worst, strict=True)], energy={})
+    pressed = scenario.replace(
+        stations=[s.replace(arrivals_per_hour=[rate]) for s, rate in zip(scenario.stations, worst, strict=True)],
+        energy={},
+    )
     service = []
-    for name, case, peak in (("usual day, worst slot", scenario, rates.max(axis=0)[opened]), ("design demand", pressed, worst)):
-        losses = options.loss if options.linear_rule else peak @ erlang_b(peak / problem.service_rate, chargers[opened]) / peak.sum()
+    for name, case, peak in (
+        ("usual day, worst slot", scenario, rates.max(axis=0)[opened]),
+        ("design demand", pressed, worst),
+    ):
+        losses = (
+            options.loss
+            if options.linear_rule
+            else peak @ erlang_b(peak / problem.service_rate, chargers[opened]) / peak.sum()
+        )
         by_slot = simulate_service(case, seed).throughput(np.arange(len(opened)), "first-try")
-        service.append(worst_slot_row(f"{name}: throughput (first-try)", 1 - options.loss, 1 - losses, by_slot, highest=False))
+        service.append(
+            worst_slot_row(f"{name}: throughput (first-try)", 1 - options.loss, 1 - losses, by_slot, highest=False)
+        )
     note = (
         f"The objective is a day's cost: 100,000 a site and 40,000 a charger over {Lifetime().years} years, and 0.1 a km "
         f"driven, all assumed. Demand is that of the busiest hour, ± {options.deviation:.0%}, with Γ = {problem.gamma:g}."
@@ -145,18 +209,27 @@ def plan_by_loss(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: in
     return _plan(scenario, options, status, {"candidates": len(nodes), "demand_points": len(assignment)}, service, note)
 
 
-def wait_problem(flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites, seed: int) -> wait_limit.WaitProblem:
+def wait_problem(
+    flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites, seed: int
+) -> wait_limit.WaitProblem:
     trips = charging_trips.sample_charging_trips(flows, nodes, options.adoption.ev_share * flows.daily.sum(), seed)
     costs, existing = sites.costs(flows.network, 5000.0)[nodes], sites.masks(flows.network)[1][nodes]
     covers = charging_trips.reachability(flows, nodes)
-    return wait_limit.WaitProblem(trips, covers, costs, existing, max_wait_hours=options.max_wait_minutes / 60, customer=options.customer)
+    return wait_limit.WaitProblem(
+        trips, covers, costs, existing, max_wait_hours=options.max_wait_minutes / 60, customer=options.customer
+    )
 
 
 def plan_by_wait(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: int) -> Plan:
     nodes = candidate_nodes(flows, sites, options.max_sites)
     problem = wait_problem(flows, nodes, options, sites, seed)
-    searches = {"placements alone": wait_limit.search_placements, "sites and chargers together": wait_limit.search_jointly}
-    found = {name: result for name, search in searches.items() if (result := search(problem, seed, options.time_limit / 2))}
+    searches = {
+        "placements alone": wait_limit.search_placements,
+        "sites and chargers together": wait_limit.search_jointly,
+    }
+    found = {
+        name: result for name, search in searches.items() if (result := search(problem, seed, options.time_limit / 2))
+    }
     plan, status = min(found.values(), key=lambda result: result[1].objective)
     opened, queues = np.flatnonzero(plan), replace(problem, customer="vehicle").queues(plan > 0)
     stations = [
@@ -177,11 +250,23 @@ def plan_by_wait(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: in
     scenario = scenario_of(flows.network, options.method, stations)
     counts = simulate_service(scenario, seed)
     service = [
-        worst_slot_row(f"{name}: wait, minutes", options.max_wait_minutes, 60 * wait, counts.wait_minutes(np.array([i])), highest=True)
+        worst_slot_row(
+            f"{name}: wait, minutes",
+            options.max_wait_minutes,
+            60 * wait,
+            counts.wait_minutes(np.array([i])),
+            highest=True,
+        )
         for i, (name, wait) in enumerate(zip(scenario.names, problem.waits(plan), strict=True))
     ]
     comparison = [
-        {"search": name, "stations": int((p > 0).sum()), "chargers": int(p.sum()), "cost": s.objective, "seconds": s.seconds}
+        {
+            "search": name,
+            "stations": int((p > 0).sum()),
+            "chargers": int(p.sum()),
+            "cost": s.objective,
+            "seconds": s.seconds,
+        }
         for name, (p, s) in found.items()
     ]
     note = (

@@ -15,11 +15,15 @@ if TYPE_CHECKING:
 LEVELS = (0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
 
 
-def best_within(budget: float, plan_for: Callable[[float], Plan], cost_of: Callable[[Plan], float]) -> tuple[float, Plan]:
+def best_within(
+    budget: float, plan_for: Callable[[float], Plan], cost_of: Callable[[Plan], float]
+) -> tuple[float, Plan]:
     """The highest throughput target, to 0.002, whose plan costs at most `budget`."""
     low, high, best = 0.0, 1.0, plan_for(0.0)
     if not cost_of(best) <= budget:
-        raise InfeasibleError(f"the budget of {budget:,.0f} is below the cheapest plan's {cost_of(best):,.0f}; raise it")
+        raise InfeasibleError(
+            f"the budget of {budget:,.0f} is below the cheapest plan's {cost_of(best):,.0f}; raise it"
+        )
     while high - low > 0.002:
         middle = (low + high) / 2
         try:
@@ -31,20 +35,33 @@ def best_within(budget: float, plan_for: Callable[[float], Plan], cost_of: Calla
 
 
 def size_for_budget(
-    scenario: ScenarioLike, budget: float, targets: Targets | None = None, *, repair: bool = True, seed: int = 0, time_limit: float = 10.0
+    scenario: ScenarioLike,
+    budget: float,
+    targets: Targets | None = None,
+    *,
+    repair: bool = True,
+    seed: int = 0,
+    time_limit: float = 10.0,
 ) -> Plan:
     """The highest network throughput that the budget buys, within the other targets."""
     network, others = load_scenario(scenario), targets or Targets()
 
     def plan_for(level: float) -> Plan:
-        return size_network(network, others.replace(min_throughput=level), repair=repair, seed=seed, time_limit=time_limit)
+        return size_network(
+            network, others.replace(min_throughput=level), repair=repair, seed=seed, time_limit=time_limit
+        )
 
     level, plan = best_within(budget, plan_for, lambda plan: plan.facts["capital_cost"])
     return replace(plan, facts={**plan.facts, "budget": budget, "best_throughput": level})
 
 
 def service_curve(
-    scenario: ScenarioLike, targets: Targets | None = None, levels: Sequence[float] = LEVELS, *, seed: int = 0, time_limit: float = 10.0
+    scenario: ScenarioLike,
+    targets: Targets | None = None,
+    levels: Sequence[float] = LEVELS,
+    *,
+    seed: int = 0,
+    time_limit: float = 10.0,
 ) -> Rows:
     """For each throughput target that can be met: the model's cost, and the cost once simulation confirms it."""
     network, others, rows = load_scenario(scenario), targets or Targets(), []
@@ -53,7 +70,13 @@ def service_curve(
             plan = size_network(network, others.replace(min_throughput=level), seed=seed, time_limit=time_limit)
         except InfeasibleError:
             continue
-        rows.append({"min_throughput": level, "queue_model": plan.status.objective, "checked_by_simulation": plan.facts["capital_cost"]})
+        rows.append(
+            {
+                "min_throughput": level,
+                "queue_model": plan.status.objective,
+                "checked_by_simulation": plan.facts["capital_cost"],
+            }
+        )
     return rows
 
 

@@ -37,7 +37,9 @@ def feasible_mixes(arrival_rate: float, session_kwh: float, transformer_kw: floa
     fast_draw, slow_draw = options.fast_kw / options.fast_efficiency, options.slow_kw / options.slow_efficiency
     rates, mixes = (options.fast_kw / session_kwh, options.slow_kw / session_kwh), []
     for fast in range(min(int(transformer_kw / fast_draw + 1e-9), _MOST_OF_A_TYPE) + 1):
-        slows = np.arange(fast == 0, min(int((transformer_kw - fast * fast_draw) / slow_draw + 1e-9), _MOST_OF_A_TYPE) + 1)
+        slows = np.arange(
+            fast == 0, min(int((transformer_kw - fast * fast_draw) / slow_draw + 1e-9), _MOST_OF_A_TYPE) + 1
+        )
         blocking = two_type_blocking(arrival_rate, fast, rates[0], slows, rates[1], exact=options.exact)
         mixes += [
             {"fast": fast, "slow": slow, "blocking": share, "cost": fast * options.fast_cost + slow * options.slow_cost}
@@ -47,14 +49,18 @@ def feasible_mixes(arrival_rate: float, session_kwh: float, transformer_kw: floa
     return sorted(mixes, key=lambda mix: (mix["cost"], mix["blocking"]))
 
 
-def size_charger_mix(scenario: ScenarioLike, options: MixOptions | None = None, *, repair: bool = True, seed: int = 0) -> Plan:
+def size_charger_mix(
+    scenario: ScenarioLike, options: MixOptions | None = None, *, repair: bool = True, seed: int = 0
+) -> Plan:
     """Each station alone, without waiting places, for the rate of its busiest slot."""
     scenario, options, started = load_scenario(scenario), options or MixOptions(), time.monotonic()
     ratings, mixes = [], []
     for s, peak in zip(scenario.stations, rates_at(scenario, -1.0).max(axis=0), strict=True):
         ratings.append(s.site.max_power_kw or options.transformer_kw or max(250.0, round(2 * peak * s.session_kwh)))
         fitting = feasible_mixes(peak, s.session_kwh, ratings[-1], options)
-        mixes.append([mix for mix in fitting if s.site.existing_chargers <= mix["fast"] + mix["slow"] <= s.site.max_chargers])
+        mixes.append(
+            [mix for mix in fitting if s.site.existing_chargers <= mix["fast"] + mix["slow"] <= s.site.max_chargers]
+        )
     left, status = [list(station_mixes) for station_mixes in mixes], None
     while True:
         for station, rating, remaining in zip(scenario.stations, ratings, left, strict=True):
@@ -65,7 +71,9 @@ def size_charger_mix(scenario: ScenarioLike, options: MixOptions | None = None, 
                 )
         cost = sum(remaining[0]["cost"] for remaining in left)
         status = status or Status(cost, cost, time.monotonic() - started)
-        plan = scenario.replace(stations=[_with_mix(s, m[0], options) for s, m in zip(scenario.stations, left, strict=True)])
+        plan = scenario.replace(
+            stations=[_with_mix(s, m[0], options) for s, m in zip(scenario.stations, left, strict=True)]
+        )
         counts = simulate_service(plan, seed)
         served = [counts.throughput(np.array([i]), "first-try") for i in range(len(left))]
         short = [i for i, (share, margin) in enumerate(served) if (share + margin).min() < 1 - options.max_blocking]
@@ -75,9 +83,14 @@ def size_charger_mix(scenario: ScenarioLike, options: MixOptions | None = None, 
             left[i] = [mix for mix in left[i] if mix["blocking"] < 0.9 * left[i][0]["blocking"]]
     names = scenario.names
     tables = {
-        "stations": [{"station": n} | m[0] | {"transformer_kw": kw, "feasible_mixes": len(every)} for n, m, kw, every in zip(names, left, ratings, mixes, strict=True)],
+        "stations": [
+            {"station": n} | m[0] | {"transformer_kw": kw, "feasible_mixes": len(every)}
+            for n, m, kw, every in zip(names, left, ratings, mixes, strict=True)
+        ],
         "service": [
-            worst_slot_row(f"{n}: throughput (first-try)", 1 - options.max_blocking, 1 - m[0]["blocking"], by_slot, highest=False)
+            worst_slot_row(
+                f"{n}: throughput (first-try)", 1 - options.max_blocking, 1 - m[0]["blocking"], by_slot, highest=False
+            )
             for n, m, by_slot in zip(names, left, served, strict=True)
         ],
         "mixes": [{"station": name} | mix for name, every in zip(names, mixes, strict=True) for mix in every],
@@ -92,4 +105,6 @@ def _with_mix(station: Station, mix: dict[str, int], options: MixOptions) -> Sta
         {"count": mix["fast"], "power_kw": options.fast_kw, "efficiency": options.fast_efficiency},
         {"count": mix["slow"], "power_kw": options.slow_kw, "efficiency": options.slow_efficiency},
     ]
-    return station.replace(chargers=mix["fast"] + mix["slow"], waiting_places=0, charger_types=[t for t in types if t["count"]])
+    return station.replace(
+        chargers=mix["fast"] + mix["slow"], waiting_places=0, charger_types=[t for t in types if t["count"]]
+    )

@@ -78,14 +78,18 @@ def solve_fleet(problem: FleetProblem, time_limit: float = 30.0) -> tuple[np.nda
             frontier, seen = [], set()
         if tuple(ports) == start and response.sum() <= problem.max_total_hours:
             return ports, Status(bound, None if timed_out else bound, time.monotonic() - started, timed_out=timed_out)
-        following = [ports] if tuple(ports) != start else ports + np.eye(len(ports), dtype=int)[ports < problem.most_ports]
+        following = (
+            [ports] if tuple(ports) != start else ports + np.eye(len(ports), dtype=int)[ports < problem.most_ports]
+        )
         if timed_out and len(following) > 1:
             following = [min(following, key=lambda more: problem.analyse(more).response_hours.sum())]
         for more in following:
             if tuple(more) not in seen and (more <= problem.vehicles).all():
                 seen.add(tuple(more))
                 heapq.heappush(frontier, (problem.cost(more), tuple(more)))
-    raise InfeasibleError(f"the response times cannot add up to {problem.max_total_hours:g} h or less; relax that limit")
+    raise InfeasibleError(
+        f"the response times cannot add up to {problem.max_total_hours:g} h or less; relax that limit"
+    )
 
 
 def power_law_relaxation(problem: FleetProblem, near: np.ndarray) -> np.ndarray:
@@ -93,13 +97,17 @@ def power_law_relaxation(problem: FleetProblem, near: np.ndarray) -> np.ndarray:
     fits = []
     for site, count in enumerate(near):
         tried = np.unique(np.geomspace(max(count // 2, 1), 2 * count, 8).round()).astype(int)
-        times = [problem.analyse(np.where(np.arange(len(near)) == site, k, near)).response_hours[0, site] for k in tried]
+        times = [
+            problem.analyse(np.where(np.arange(len(near)) == site, k, near)).response_hours[0, site] for k in tried
+        ]
         fits.append(np.polyfit(np.log(tried), np.log(times), 1))
     powers, logs = np.array(fits).T
 
     def room(ports: np.ndarray) -> np.ndarray:
         response = np.exp(logs) * ports**powers
-        return np.append(np.minimum(problem.max_response_hours, 1e6) - response, min(problem.max_total_hours, 1e6) - response.sum())
+        return np.append(
+            np.minimum(problem.max_response_hours, 1e6) - response, min(problem.max_total_hours, 1e6) - response.sum()
+        )
 
     bounds = list(zip(problem.least_ports, problem.most_ports, strict=True))
     unit = max(problem.cost(near), 1e-9)
@@ -118,13 +126,21 @@ class FleetOptions(Table):
     """k ports cost the charger's price × (k + share × k²)."""
 
 
-def size_fleet(scenario: ScenarioLike, options: FleetOptions | None = None, *, seed: int = 0, time_limit: float = 30.0) -> Plan:
+def size_fleet(
+    scenario: ScenarioLike, options: FleetOptions | None = None, *, seed: int = 0, time_limit: float = 30.0
+) -> Plan:
     """The scenario's stations are the sites, visited in proportion to their demand."""
     scenario, options = load_scenario(scenario), options or FleetOptions()
     stations, demand = scenario.stations, rates_at(scenario, -1.0).mean(axis=0).clip(1e-9)
-    hours, shares, price = 1 / np.array([s.service_rate for s in stations]), demand / demand.sum(), unit_costs(scenario)[1]
+    hours, shares, price = (
+        1 / np.array([s.service_rate for s in stations]),
+        demand / demand.sum(),
+        unit_costs(scenario)[1],
+    )
     vehicles = options.vehicles or max(round(demand.sum() * (options.road_hours + shares @ hours)), 1)
-    waits = np.array([options.max_wait_minutes if s.site.max_wait_minutes is None else s.site.max_wait_minutes for s in stations])
+    waits = np.array(
+        [options.max_wait_minutes if s.site.max_wait_minutes is None else s.site.max_wait_minutes for s in stations]
+    )
     least, most = np.array([charger_range(s) for s in stations]).T
     costs = (price, price * options.quadratic_share, options.max_total_hours or np.inf)
     problem = FleetProblem(vehicles, options.road_hours, hours, shares, least, most, hours + waits / 60, *costs)
@@ -151,7 +167,11 @@ def size_fleet(scenario: ScenarioLike, options: FleetOptions | None = None, *, s
         promised = 60 * (exact.response_hours[0, i] - hours[i])
         service.append(service_row(f"{name}: wait, minutes", waits[i], promised, simulated[0], margin[0]))
     comparison = [
-        {"station": name, "power_law_ports": float(relaxed[i]), "wait_minutes_if_rounded_up": float(60 * (rounded[i] - hours[i]))}
+        {
+            "station": name,
+            "power_law_ports": float(relaxed[i]),
+            "wait_minutes_if_rounded_up": float(60 * (rounded[i] - hours[i])),
+        }
         for i, name in enumerate(scenario.names)
     ]
     notes = (
@@ -161,5 +181,8 @@ def size_fleet(scenario: ScenarioLike, options: FleetOptions | None = None, *, s
         *cost_notes(scenario),
     )
     facts = {"capital_cost": status.objective, "vehicles": vehicles, "cycles_per_hour": float(exact.cycles_per_hour[0])}
-    rows = [row | {"cost": float(cost)} for row, cost in zip(station_rows(plan), costs[0] * ports + costs[1] * ports**2, strict=True)]
+    rows = [
+        row | {"cost": float(cost)}
+        for row, cost in zip(station_rows(plan), costs[0] * ports + costs[1] * ports**2, strict=True)
+    ]
     return Plan(plan, "fleet", status, facts, {"stations": rows, "service": service, "power_law": comparison}, notes)

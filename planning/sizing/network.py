@@ -62,7 +62,15 @@ def size_network(
     )
     hours = np.arange(scenario.slots + 1) * scenario.slot_hours
     figure = partial(_plot_service, hours, model.most[:2, 0], promised[:2], simulated[:2], margins[:2])
-    return Plan(sized, "network", status, facts, {"stations": station_rows(sized), "service": service}, notes, {"service": figure})
+    return Plan(
+        sized,
+        "network",
+        status,
+        facts,
+        {"stations": station_rows(sized), "service": service},
+        notes,
+        {"service": figure},
+    )
 
 
 def _plot_service(hours: np.ndarray, most: np.ndarray, *series: np.ndarray) -> "Figure":

@@ -64,7 +64,9 @@ class _Trial:
 class Candidates:
     """Simulates sizes on common random numbers. Without a policy, flat prices are part of the search."""
 
-    def __init__(self, scenario: Scenario, make: Callable[[Scenario], Policy] | None, options: PriceAwareOptions, seed: int) -> None:
+    def __init__(
+        self, scenario: Scenario, make: Callable[[Scenario], Policy] | None, options: PriceAwareOptions, seed: int
+    ) -> None:
         self._scenario, self._make, self._options, self._seed = scenario, make, options, seed
         self.episodes = options.episodes or affordable_episodes(scenario, 3e5)
         bounds = [[charger_range(s), (0, most_places(s)), (0, 0 if make else _PRICE_LEVELS)] for s in scenario.stations]
@@ -101,7 +103,10 @@ class Candidates:
                 own = [max(trials, key=lambda t: (-t.shortfall[i], t.profit[i])).point[i] for i in range(count)]
                 trials.append(self.trial(np.array(own)))
                 if coupled:  # a station's own gain may be another's loss
-                    trials += [self.trial(np.where(np.arange(count)[:, None] == i, own, current.point)) for i in range(min(count, 20))]
+                    trials += [
+                        self.trial(np.where(np.arange(count)[:, None] == i, own, current.point))
+                        for i in range(min(count, 20))
+                    ]
                 if (better := max(trials, key=lambda t: t.merit)) is current:
                     break
                 current = better
@@ -144,7 +149,9 @@ def size_with_policy(
             progress(number, len(makers))
     if winner.shortfall.any() and not timed_out:
         name = scenario.names[int(winner.shortfall.argmax())]
-        raise InfeasibleError(f"no size that fits at {name!r} meets its qos_target; lower it or raise the site's limits")
+        raise InfeasibleError(
+            f"no size that fits at {name!r} meets its qos_target; lower it or raise the site's limits"
+        )
     outcomes = {label: outcome_rows(t.policy, t.scenario, options.lifetime, seed) for label, t in winners.items()}
     gains = outcomes[label][1] - outcomes["flat prices"][1]
     facts = {
@@ -156,12 +163,21 @@ def size_with_policy(
     }
     comparison = [
         {"measure": rows[0]["measure"]}
-        | {f"{name}{suffix}": row[key] for name, row in zip(outcomes, rows, strict=True) for suffix, key in (("", "mean"), (" ci95", "ci95"))}
+        | {
+            f"{name}{suffix}": row[key]
+            for name, row in zip(outcomes, rows, strict=True)
+            for suffix, key in (("", "mean"), (" ci95", "ci95"))
+        }
         for rows in zip(*(rows for rows, _ in outcomes.values()), strict=True)
     ]
     flat = winners["flat prices"]
     beside = [
-        row | {"flat_chargers": c, "flat_waiting_places": b, "flat_price": float(np.interp(p, (0, _PRICE_LEVELS), s.price_range))}
+        row
+        | {
+            "flat_chargers": c,
+            "flat_waiting_places": b,
+            "flat_price": float(np.interp(p, (0, _PRICE_LEVELS), s.price_range)),
+        }
         for row, s, (c, b, p) in zip(station_rows(winner.scenario), scenario.stations, flat.point.tolist(), strict=True)
     ]
     notes = (

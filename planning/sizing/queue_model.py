@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from evcs_gym.coupling import rates_at, routing_of
-from evcs_gym.queueing import NetworkMetrics, erlang_b, modified_offered_load, rerouted_network
+from evcs_gym.queueing import erlang_b, modified_offered_load, rerouted_network
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_CHARGERS, Amount, Share, Table
 from planning.costs import unit_costs
@@ -72,15 +72,22 @@ class QueueModel:
         """
         rates, working = self.rates[slots], np.minimum(sizes[..., None, :, 0], self._working[slots])
         early = quick and not self._anywhere and self.scenario.overflow.rule != "nearest"
-        metrics = rerouted_network(rates, self._service, working, sizes[..., None, :, 1], self.routing, max_iterations=3 if early else 1000)
+        metrics = rerouted_network(
+            rates, self._service, working, sizes[..., None, :, 1], self.routing, max_iterations=3 if early else 1000
+        )
         missed = metrics.lost / rates.clip(1e-12) if self._anywhere else metrics.blocking
-        both = [np.einsum("lti,...ti->...lt", self._weights[:, slots], part) for part in (missed, 60 * metrics.mean_wait_hours)]
+        both = [
+            np.einsum("lti,...ti->...lt", self._weights[:, slots], part)
+            for part in (missed, 60 * metrics.mean_wait_hours)
+        ]
         return np.where(self._on_wait[:, None], both[1], both[0])
 
     def simulated(self, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
         """The values, and half their 95% intervals."""
         pairs = [
-            counts.wait_minutes(limit.stations) if limit.on_wait else counts.throughput(limit.stations, self.targets.throughput)
+            counts.wait_minutes(limit.stations)
+            if limit.on_wait
+            else counts.throughput(limit.stations, self.targets.throughput)
             for limit in self.limits
         ]
         values = [limit.shown(value) for limit, (value, _) in zip(self.limits, pairs, strict=True)]
@@ -100,7 +107,9 @@ class QueueModel:
         top = enough[min(int((erlang_b(load, enough) > small).sum()), len(enough) - 1)]
         chargers, places = np.arange(least, max(min(most, top), least) + 1), np.arange(most_places(station) + 1)
         sizes = np.stack(np.meshgrid(chargers, places, indexing="ij"), axis=-1).reshape(-1, 2)
-        alone = rerouted_network(rates, self._service[i], np.minimum(sizes[:, :1], self._working[:, i]), sizes[:, 1:], None)
+        alone = rerouted_network(
+            rates, self._service[i], np.minimum(sizes[:, :1], self._working[:, i]), sizes[:, 1:], None
+        )
         missed = alone.blocking * (not (as_bound and self._anywhere))
         parts = np.where(self._on_wait[:, None], 60 * alone.mean_wait_hours[:, None], missed[:, None])
         _, charger_cost, place_cost = unit_costs(self.scenario.model_copy(update={"stations": (station,)}))[:, 0]
@@ -112,8 +121,14 @@ def _limits(scenario: Scenario, targets: Targets) -> list[Limit]:
     classes = np.array([s.service_class for s in scenario.stations])
     groups = [("network", np.arange(len(classes)), targets.min_throughput, targets.max_wait_minutes)]
     optional = [
-        *((f"class {c.name}", np.flatnonzero(classes == c.name), c.min_throughput, c.max_wait_minutes) for c in scenario.classes),
-        *((s.name, np.array([i]), s.site.min_throughput, s.site.max_wait_minutes) for i, s in enumerate(scenario.stations)),
+        *(
+            (f"class {c.name}", np.flatnonzero(classes == c.name), c.min_throughput, c.max_wait_minutes)
+            for c in scenario.classes
+        ),
+        *(
+            (s.name, np.array([i]), s.site.min_throughput, s.site.max_wait_minutes)
+            for i, s in enumerate(scenario.stations)
+        ),
     ]
     limits = []
     for name, stations, throughput, wait in [*groups, *optional]:

@@ -62,7 +62,9 @@ class Search:
         """Solve the knapsack again and again, leaving room in each limit for what overflow adds."""
         plans, room = [self._repaired(plan)], self._most
         for left in range(10, 0, -1):
-            room = np.minimum(room * np.clip(self._most / self._promised(plan).clip(1e-12), 0.5, 1.4) ** 0.5, self._most)
+            room = np.minimum(
+                room * np.clip(self._most / self._promised(plan).clip(1e-12), 0.5, 1.4) ** 0.5, self._most
+            )
             seconds = (deadline - time.monotonic()) / left
             if seconds < 0 or (again := self._knapsack(self.options, room, seconds, _ROUGH_GAP)) is None:
                 break
@@ -85,11 +87,16 @@ class Search:
             "raise that station's site.max_chargers, site.max_power_kw or power_cap_kw"
         )
 
-    def _knapsack(self, options: list[Options], room: np.ndarray, seconds: float, gap: float) -> tuple[np.ndarray, float, bool] | None:
+    def _knapsack(
+        self, options: list[Options], room: np.ndarray, seconds: float, gap: float
+    ) -> tuple[np.ndarray, float, bool] | None:
         """The plan, the bound and whether time ran out; None if nothing fits."""
         deadline = time.monotonic() + seconds
         owner = np.repeat(np.arange(len(options)), [len(o.costs) for o in options])
-        costs, rows = np.concatenate([o.costs for o in options]), np.concatenate([o.rows for o in options]) / self._scale
+        costs, rows = (
+            np.concatenate([o.costs for o in options]),
+            np.concatenate([o.rows for o in options]) / self._scale,
+        )
         room, firsts = room / self._scale, np.searchsorted(owner, np.arange(len(options)))
 
         def model(kept: np.ndarray) -> Milp:
@@ -116,7 +123,9 @@ class Search:
                 kept = np.union1d(usable[relaxed.reduced_costs <= costs[best].sum() - relaxed.objective], best)
                 start = (np.arange(len(kept), dtype=np.int32), np.isin(kept, best))
             try:
-                found = model(kept).solve(max(deadline - time.monotonic(), 1) / (1 + (kept is not usable and best is None)), gap, start=start)
+                found = model(kept).solve(
+                    max(deadline - time.monotonic(), 1) / (1 + (kept is not usable and best is None)), gap, start=start
+                )
             except NoSolution:
                 continue
             proven = best is not None or kept is usable
@@ -147,10 +156,14 @@ class Search:
             for i, options in enumerate(self.options):
                 more = options.sizes - options.sizes[plan[i]]
                 # A charger may replace waiting places: those lengthen the wait.
-                steps = np.flatnonzero(((more[:, 0] == 1) & (more[:, 1] <= 0)) | ((more[:, 0] == 0) & (more[:, 1] == 1)))
+                steps = np.flatnonzero(
+                    ((more[:, 0] == 1) & (more[:, 1] <= 0)) | ((more[:, 0] == 0) & (more[:, 1] == 1))
+                )
                 after = values + options.rows[steps] - options.rows[plan[i]]
                 floor = 0.5 * np.ptp(options.costs) / len(np.unique(options.sizes[:, 0])) * more[steps, 0] + 1e-9
-                worth = (excess(values) - excess(after)) / np.maximum(options.costs[steps] - options.costs[plan[i]], floor)
+                worth = (excess(values) - excess(after)) / np.maximum(
+                    options.costs[steps] - options.costs[plan[i]], floor
+                )
                 offers += [(worth[k], i, steps[k], after[k]) for k in range(len(steps)) if worth[k] > 0]
             if not offers:
                 break
@@ -187,18 +200,26 @@ class Search:
         for i, (options, kept) in enumerate(zip(bounding, fitting, strict=True)):
             if len(plans) * len(kept) > _MOST_COMBINATIONS:
                 return None
-            old, new = np.nonzero(costs[:, None] + options.costs[kept] + sum(cheapest[i + 1 :]) < self.cost(plan) - 1e-6)
+            old, new = np.nonzero(
+                costs[:, None] + options.costs[kept] + sum(cheapest[i + 1 :]) < self.cost(plan) - 1e-6
+            )
             for row in np.argsort(-options.rows[kept].mean(axis=0) / self._scale):  # the tightest first
                 fits = rows[old, row] + options.rows[kept, row][new] <= self._most[row] + 1e-5
                 old, new = old[fits], new[fits]
             if len(old) * len(self._most) > _MOST_COMBINATIONS:
                 return None
             new = kept[new]
-            plans, costs, rows = np.column_stack([plans[old], new]), costs[old] + options.costs[new], rows[old] + options.rows[new]
+            plans, costs, rows = (
+                np.column_stack([plans[old], new]),
+                costs[old] + options.costs[new],
+                rows[old] + options.rows[new],
+            )
         if len(plans) > _MOST_CANDIDATES:
             return None
         plans = plans[np.argsort(costs, kind="stable")]
-        tightest = np.argsort(-(self.model.promised(self.sizes(plan)) / self._scale.reshape(len(self.model.most), -1)).max(axis=0))
+        tightest = np.argsort(
+            -(self.model.promised(self.sizes(plan)) / self._scale.reshape(len(self.model.most), -1)).max(axis=0)
+        )
         for batch in np.array_split(plans, 1 + len(plans) // 10_000):
             for slot, quick in [*((slot, True) for slot in tightest[:4]), *((slot, False) for slot in tightest)]:
                 if len(batch):

@@ -12,7 +12,11 @@ def charger_range(station: Station) -> tuple[int, int]:
     if station.charger_types:
         return station.chargers, station.chargers
     site, least = station.site, max(station.site.existing_chargers, 1)
-    by_power = int(site.max_power_kw * station.efficiency / station.power_kw + 1e-9) if site.max_power_kw else site.max_chargers
+    by_power = (
+        int(site.max_power_kw * station.efficiency / station.power_kw + 1e-9)
+        if site.max_power_kw
+        else site.max_chargers
+    )
     if min(site.max_chargers, by_power) < least:
         limit = "max_chargers" if site.max_chargers < least else "max_power_kw"
         raise InfeasibleError(f"stations[{station.name!r}].site.{limit} leaves no room for {least} chargers; raise it")
@@ -31,6 +35,12 @@ def resized(scenario: Scenario, sizes: np.ndarray) -> Scenario:
 
 def station_rows(scenario: Scenario) -> Rows:
     return [
-        {"station": s.name, "kind": s.kind, "chargers": s.chargers, "waiting_places": s.waiting_places, "cost": float(cost)}
+        {
+            "station": s.name,
+            "kind": s.kind,
+            "chargers": s.chargers,
+            "waiting_places": s.waiting_places,
+            "cost": float(cost),
+        }
         for s, cost in zip(scenario.stations, equipment_costs(scenario), strict=True)
     ]

@@ -31,7 +31,11 @@ def _first(enough: Callable[[int], bool], low: int, guess: int, most: int) -> in
 
 
 def fewest_chargers(
-    arrival_rates: np.ndarray, service_rate: float, max_wait_hours: float, slot_hours: float = 1.0, most: int = MAX_CHARGERS
+    arrival_rates: np.ndarray,
+    service_rate: float,
+    max_wait_hours: float,
+    slot_hours: float = 1.0,
+    most: int = MAX_CHARGERS,
 ) -> int | None:
     """By M(t)/M/s over a repeating day; None if `most` are too few."""
     load = np.asarray(arrival_rates) / service_rate
@@ -53,7 +57,9 @@ def fewest_if_stationary(arrival_rate: float, service_rate: float, max_wait_hour
     return _first(enough, int(load), 0, 10**6) or 10**6
 
 
-def places_for_nearly_all(arrival_rates: np.ndarray, service_rate: float, chargers: int, slot_hours: float = 1.0) -> int:
+def places_for_nearly_all(
+    arrival_rates: np.ndarray, service_rate: float, chargers: int, slot_hours: float = 1.0
+) -> int:
     """Waiting places that are all taken at most once in 10,000 times, at any hour."""
     if arrival_rates.mean() >= chargers * service_rate:
         return MAX_CHARGERS
@@ -61,7 +67,9 @@ def places_for_nearly_all(arrival_rates: np.ndarray, service_rate: float, charge
     return int(np.clip((laws.cumsum(axis=1).min(axis=0) < 1 - 1e-4).sum() + 1 - chargers, 0, MAX_CHARGERS))
 
 
-def size_for_wait(scenario: ScenarioLike, max_wait_minutes: float = 10.0, *, repair: bool = True, seed: int = 0) -> Plan:
+def size_for_wait(
+    scenario: ScenarioLike, max_wait_minutes: float = 10.0, *, repair: bool = True, seed: int = 0
+) -> Plan:
     """Each station alone. It gets waiting places for nearly all; wireless lanes are left as they are."""
     scenario, started = load_scenario(scenario), time.monotonic()
     if not max_wait_minutes > 0:
@@ -73,7 +81,9 @@ def size_for_wait(scenario: ScenarioLike, max_wait_minutes: float = 10.0, *, rep
     for i in sized:
         station = scenario.stations[i]
         least, most = charger_range(station)
-        sizes[i, 0] = max(fewest_chargers(rates[i], station.service_rate, limits[i] / 60, hours, most) or _too_few(scenario, i), least)
+        sizes[i, 0] = max(
+            fewest_chargers(rates[i], station.service_rate, limits[i] / 60, hours, most) or _too_few(scenario, i), least
+        )
         sizes[i, 1] = places_for_nearly_all(rates[i], station.service_rate, sizes[i, 0], hours)
     fewest = float(sizes[:, 0].sum())
     status = Status(fewest, fewest, time.monotonic() - started)
@@ -84,7 +94,9 @@ def size_for_wait(scenario: ScenarioLike, max_wait_minutes: float = 10.0, *, rep
         if not late or not repair:
             break
         for i in late:
-            sizes[i, 0] = sizes[i, 0] + 1 if sizes[i, 0] < charger_range(scenario.stations[i])[1] else _too_few(scenario, i)
+            sizes[i, 0] = (
+                sizes[i, 0] + 1 if sizes[i, 0] < charger_range(scenario.stations[i])[1] else _too_few(scenario, i)
+            )
     plan, service, naive = resized(scenario, sizes), [], []
     for i in sized:
         name, service_rate = scenario.names[i], scenario.stations[i].service_rate
@@ -93,13 +105,24 @@ def size_for_wait(scenario: ScenarioLike, max_wait_minutes: float = 10.0, *, rep
         count = fewest_if_stationary(rates[i].mean(), service_rate, limits[i] / 60)
         wait = 60 * worst_wait_hours(rates[i], service_rate, count, hours)
         naive.append({"station": name, "chargers_by_mean_rate": count, "their_worst_wait_minutes": wait})
-    facts = {"capital_cost": float(equipment_costs(plan).sum()), "added_chargers": int(sizes[:, 0].sum() - fewest), "targets_met": not late}
+    facts = {
+        "capital_cost": float(equipment_costs(plan).sum()),
+        "added_chargers": int(sizes[:, 0].sum() - fewest),
+        "targets_met": not late,
+    }
     notes = (
         "The objective counts chargers. The promised wait is the worst moment's; the simulated one is the worst slot's.",
         "Waiting places are not limited by site.max_waiting_places here; wireless lanes and mixed stations are unchanged.",
         *cost_notes(scenario),
     )
-    return Plan(plan, "wait-limit", status, facts, {"stations": station_rows(plan), "service": service, "stationary_model": naive}, notes)
+    return Plan(
+        plan,
+        "wait-limit",
+        status,
+        facts,
+        {"stations": station_rows(plan), "service": service, "stationary_model": naive},
+        notes,
+    )
 
 
 def _too_few(scenario: Scenario, i: int) -> int:

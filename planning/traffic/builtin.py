@@ -6,11 +6,25 @@ from evcs_gym.errors import InputError
 from planning.traffic.network import RoadNetwork, Trips
 
 
-def _network(name: str, positions: np.ndarray, links: np.ndarray, km: np.ndarray, kmh: float, capacity: float) -> RoadNetwork:
+def _network(
+    name: str, positions: np.ndarray, links: np.ndarray, km: np.ndarray, kmh: float, capacity: float
+) -> RoadNetwork:
     same = np.ones(len(links))
     nodes = tuple(str(k + 1) for k in range(len(positions)))
     tails, heads = links.T.copy()
-    return RoadNetwork(name, nodes, tails, heads, km, km / kmh * 60, capacity * same, 0.15 * same, 4 * same, np.ones(len(nodes), bool), positions)
+    return RoadNetwork(
+        name,
+        nodes,
+        tails,
+        heads,
+        km,
+        km / kmh * 60,
+        capacity * same,
+        0.15 * same,
+        4 * same,
+        np.ones(len(nodes), bool),
+        positions,
+    )
 
 
 def nguyen_dupuis() -> tuple[RoadNetwork, Trips]:
@@ -24,7 +38,9 @@ def nguyen_dupuis() -> tuple[RoadNetwork, Trips]:
     return network, Trips.between(np.array([0, 0, 3, 3]), np.array([1, 2, 1, 2]), np.array([11e3, 24e3, 13e3, 6e3]))
 
 
-def grid_city(rows: int = 6, columns: int = 6, *, block_km: float = 3.0, trips: float = 100_000, seed: int = 0) -> tuple[RoadNetwork, Trips]:
+def grid_city(
+    rows: int = 6, columns: int = 6, *, block_km: float = 3.0, trips: float = 100_000, seed: int = 0
+) -> tuple[RoadNetwork, Trips]:
     """A made-up city of two-way streets, denser towards its centre, with trips by a gravity model."""
     if min(rows, columns) < 1 or not 2 <= rows * columns <= 2500:
         raise InputError("a grid city has 2 to 2,500 nodes; change rows and columns")

@@ -31,7 +31,9 @@ class Adoption(Table):
         return self.ev_share * self.charges_per_trip * split.get(kind, on_the_way * (1 - self.wireless_share))
 
 
-def intercepted_rates(flows: RouteFlows, kind: str, places: Sequence[int] | np.ndarray, adoption: Adoption) -> np.ndarray:
+def intercepted_rates(
+    flows: RouteFlows, kind: str, places: Sequence[int] | np.ndarray, adoption: Adoption
+) -> np.ndarray:
     """Arrivals per hour, (24, places), at lanes on links, or at fast stations or parking lots on nodes (3.4).
 
     A route that meets several of them shares its drivers equally, counted in the hour that they set out. The rates are

@@ -30,7 +30,9 @@ class TrafficSource(Table):
     """By default dynamic for up to 5,000 pairs of zones."""
 
 
-def load_traffic(source: TrafficSource, hints: Hints | None = None, progress: Callable[[int, int], None] | None = None) -> RouteFlows:
+def load_traffic(
+    source: TrafficSource, hints: Hints | None = None, progress: Callable[[int, int], None] | None = None
+) -> RouteFlows:
     if source.trips and source.routes:
         raise InputError("give trips or routes, not both")
     if source.net in BUILTIN and not Path(source.net).is_file():
@@ -45,4 +47,8 @@ def load_traffic(source: TrafficSource, hints: Hints | None = None, progress: Ca
         raise InputError(f"{source.net}: has no demand of its own; give --trips or --routes")
     trips = replace(trips, counts=trips.counts * source.trip_scale)
     dynamic = source.assignment == "dynamic" if source.assignment else len(trips.counts) <= _MOST_DYNAMIC_PAIRS
-    return assign_dynamic(network, trips, progress=progress) if dynamic else assign_static(network, trips, progress=progress)
+    return (
+        assign_dynamic(network, trips, progress=progress)
+        if dynamic
+        else assign_static(network, trips, progress=progress)
+    )

@@ -40,7 +40,11 @@ class RoadNetwork:
             raise InputError(f"{self.name}: has no links; give at least one")
         for name in ("length_km", "free_minutes", "capacity", "b", "power"):
             values = getattr(self, name)
-            if (bad := ~((values >= (1e-6 if name == "capacity" else 0)) & (values <= (20 if name == "power" else 1e12)))).any():
+            if (
+                bad := ~(
+                    (values >= (1e-6 if name == "capacity" else 0)) & (values <= (20 if name == "power" else 1e12))
+                )
+            ).any():
                 link = int(bad.argmax())
                 raise InputError(f"{self.name}: link {self.link_name(link)} has {name} {values[link]:g}; correct it")
 
@@ -58,7 +62,10 @@ class RoadNetwork:
         """By road from each source to every node, with one-way streets taken both ways."""
         order = np.lexsort((self.length_km, self.heads, self.tails))
         first = order[np.unique(self.tails[order] * len(self.nodes) + self.heads[order], return_index=True)[1]]
-        links = (self.length_km[first].clip(1e-9), (self.tails[first].astype(np.int32), self.heads[first].astype(np.int32)))
+        links = (
+            self.length_km[first].clip(1e-9),
+            (self.tails[first].astype(np.int32), self.heads[first].astype(np.int32)),
+        )
         return dijkstra(sparse.csr_array(links, shape=(len(self.nodes),) * 2), directed=False, indices=sources)
 
 
@@ -73,7 +80,9 @@ class Trips:
     """Share that starts in each of the 24 hours."""
 
     @classmethod
-    def between(cls, origins: np.ndarray, destinations: np.ndarray, counts: np.ndarray, source: str = "trips") -> "Trips":
+    def between(
+        cls, origins: np.ndarray, destinations: np.ndarray, counts: np.ndarray, source: str = "trips"
+    ) -> "Trips":
         """Repeated pairs are added up; empty pairs and trips within one node are left out."""
         if (bad := ~((counts >= 0) & (counts <= 1e9))).any():
             raise InputError(f"{source}: entry {bad.argmax() + 1} has {counts[bad][0]:g} trips; correct it")
@@ -114,7 +123,10 @@ class RouteFlows:
 
     def by_link(self) -> sparse.csr_array:
         """1 where a route (row) uses a link."""
-        return sparse.csr_array((np.ones(len(self.links)), self.links.copy(), self.starts.copy()), (len(self.flows), len(self.network.tails)))
+        return sparse.csr_array(
+            (np.ones(len(self.links)), self.links.copy(), self.starts.copy()),
+            (len(self.flows), len(self.network.tails)),
+        )
 
     def by_node(self) -> sparse.csr_array:
         """1 where a route (row) starts at, passes or ends at a node."""

@@ -56,13 +56,21 @@ def labels(table: TextTable, header: str) -> list[str]:
     return [cell[:-2] if cell[-2:] in (".0", ",0") and cell[:-2].isdigit() else cell for cell in table.cells[header]]
 
 
-def read_network(path: PathLike, nodes: PathLike | None = None, units: Units | None = None, hints: Hints | None = None) -> RoadNetwork:
+def read_network(
+    path: PathLike, nodes: PathLike | None = None, units: Units | None = None, hints: Hints | None = None
+) -> RoadNetwork:
     """A TNTP net file, or a table with `from`, `to`, `length` and optionally `time` or `speed`, `capacity` and `id`."""
     units, text = units or Units(), _text_if_tntp(path)
-    network = _tntp_network(text, path, units) if text is not None else _table_network(read_table(path, hints or Hints()), units)
+    network = (
+        _tntp_network(text, path, units)
+        if text is not None
+        else _table_network(read_table(path, hints or Hints()), units)
+    )
     speeds = network.length_km[network.free_minutes > 0] / network.free_minutes[network.free_minutes > 0] * 60
     if len(speeds) and not 3 <= np.median(speeds) <= 250:
-        raise InputError(f"{path}: its links would be driven at {np.median(speeds):.3g} km/h; give --length-unit and --time-unit")
+        raise InputError(
+            f"{path}: its links would be driven at {np.median(speeds):.3g} km/h; give --length-unit and --time-unit"
+        )
     return _with_positions(network, nodes, units, hints or Hints()) if nodes else network
 
 
@@ -73,7 +81,18 @@ def _tntp_network(text: str, path: PathLike, units: Units) -> RoadNetwork:
     km, minutes = rows[:, 3] * _scale(units.length, length, KM), rows[:, 4] * _scale(units.time, time, MINUTES)
     tails, heads = ends.reshape(-1, 2).T.copy()
     name = Path(path).stem.removesuffix("_net")
-    return RoadNetwork(name, tuple(map(str, numbers)), tails, heads, km, minutes, rows[:, 2], rows[:, 5], rows[:, 6], numbers >= first_through)
+    return RoadNetwork(
+        name,
+        tuple(map(str, numbers)),
+        tails,
+        heads,
+        km,
+        minutes,
+        rows[:, 2],
+        rows[:, 5],
+        rows[:, 6],
+        numbers >= first_through,
+    )
 
 
 def _table_network(table: TextTable, units: Units) -> RoadNetwork:
@@ -92,17 +111,29 @@ def _table_network(table: TextTable, units: Units) -> RoadNetwork:
         return parse_numbers(table, header) if header else np.full(len(km), default)
 
     ids = table.find("id", r"(link |edge )?id|link|edge")
-    capacity = optional("capacity", 1.0) * (1 if table.find("capacity", r"capacity( \w+)*") else _LANE_CAPACITY * optional("lanes", 2))
-    return _named_network(Path(table.source).stem, ends[0], ends[1], km, minutes, capacity, labels(table, ids) if ids else [])
+    capacity = optional("capacity", 1.0) * (
+        1 if table.find("capacity", r"capacity( \w+)*") else _LANE_CAPACITY * optional("lanes", 2)
+    )
+    return _named_network(
+        Path(table.source).stem, ends[0], ends[1], km, minutes, capacity, labels(table, ids) if ids else []
+    )
 
 
 def _named_network(
-    name: str, tails: list[str], heads: list[str], km: np.ndarray, minutes: np.ndarray, capacity: np.ndarray, ids: list[str]
+    name: str,
+    tails: list[str],
+    heads: list[str],
+    km: np.ndarray,
+    minutes: np.ndarray,
+    capacity: np.ndarray,
+    ids: list[str],
 ) -> RoadNetwork:
     index = {node: k for k, node in enumerate(dict.fromkeys(tails + heads))}
     ends, same = [np.array([index[node] for node in side], int) for side in (tails, heads)], np.ones(len(km))
     through = np.ones(len(index), bool)
-    return RoadNetwork(name, tuple(index), ends[0], ends[1], km, minutes, capacity, 0.15 * same, 4 * same, through, link_ids=tuple(ids))
+    return RoadNetwork(
+        name, tuple(index), ends[0], ends[1], km, minutes, capacity, 0.15 * same, 4 * same, through, link_ids=tuple(ids)
+    )
 
 
 def _with_positions(network: RoadNetwork, path: PathLike, units: Units, hints: Hints) -> RoadNetwork:
@@ -161,10 +192,16 @@ def read_trips(path: PathLike, network: RoadNetwork, units: Units | None = None,
         ends, counts = rows[:, :2].astype(int).T.tolist(), rows[:, 2]
     else:
         table = read_table(path, hints or Hints())
-        ends = [labels(table, table.require(role, pattern)) for role, pattern in (("origin", _FROM), ("destination", _TO))]
-        counts = parse_numbers(table, table.require("trips", r"(daily )?(trips|flow|demand|count|volume|vehicles)( \w+)*"))
+        ends = [
+            labels(table, table.require(role, pattern)) for role, pattern in (("origin", _FROM), ("destination", _TO))
+        ]
+        counts = parse_numbers(
+            table, table.require("trips", r"(daily )?(trips|flow|demand|count|volume|vehicles)( \w+)*")
+        )
     per_day = 1 / WEEKDAY_PROFILE.max() if units and units.trips == "peak-hour" else 1.0
-    return Trips.between(network.index_of(ends[0], str(path)), network.index_of(ends[1], str(path)), counts * per_day, str(path))
+    return Trips.between(
+        network.index_of(ends[0], str(path)), network.index_of(ends[1], str(path)), counts * per_day, str(path)
+    )
 
 
 def read_routes(path: PathLike, network: RoadNetwork, hints: Hints | None = None) -> RouteFlows:

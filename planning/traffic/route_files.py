@@ -29,7 +29,9 @@ def csv_routes(table: TextTable, network: RoadNetwork) -> Found:
             raise table.fault(header, row, "is no chain of linked nodes; write it as 1-5-6")
         if counts[row] < 0 or not 0 <= hours[row] < 24:
             raise table.fault(header, row, "has negative vehicles or an hour outside 0 to 23; correct it")
-        found[tuple(link_of[step] for step in steps)] += counts[row] * (np.eye(24)[int(hours[row])] if hour else WEEKDAY_PROFILE)
+        found[tuple(link_of[step] for step in steps)] += counts[row] * (
+            np.eye(24)[int(hours[row])] if hour else WEEKDAY_PROFILE
+        )
     return found
 
 
@@ -47,7 +49,11 @@ def sumo_routes(data: bytes, source: str, network: RoadNetwork) -> Found:
     for element in (element for element in root.iter() if element.tag in ("vehicle", "flow", "trip")):
         place = f"{source}: {element.tag} {element.get('id')!r}"
         holder = named.get(element.get("route")) if "route" in element.attrib else element
-        routes = [] if holder is None else [named.get(r.get("refId"), r) if r.get("refId") else r for r in holder.iter("route")]
+        routes = (
+            []
+            if holder is None
+            else [named.get(r.get("refId"), r) if r.get("refId") else r for r in holder.iter("route")]
+        )
         if not routes:
             raise InputError(f"{place} has no route; run duarouter first")
         try:

@@ -23,7 +23,9 @@ def _at(minutes: np.ndarray, link: int, time: float) -> float:
 
 
 @cached
-def _quickest(graph: tuple[np.ndarray, ...], minutes: np.ndarray, origins: np.ndarray, destinations: np.ndarray, leave: float) -> tuple:
+def _quickest(
+    graph: tuple[np.ndarray, ...], minutes: np.ndarray, origins: np.ndarray, destinations: np.ndarray, leave: float
+) -> tuple:
     """Dijkstra's search in time, once an origin. Returns each pair's minutes, and its links as starts and a list."""
     first_out, out_links, tails, heads, through = graph
     reached, entered_by = np.empty(len(through)), np.empty(len(through), np.int64)
@@ -55,7 +57,9 @@ def _quickest(graph: tuple[np.ndarray, ...], minutes: np.ndarray, origins: np.nd
 
 
 @cached
-def travel(starts: np.ndarray, links: np.ndarray, flows: np.ndarray, minutes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def travel(
+    starts: np.ndarray, links: np.ndarray, flows: np.ndarray, minutes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Send each route's vehicles of each part of the day along it. Returns their minutes, and the links' inflows."""
     parts = flows.shape[1]
     taken, inflows = np.empty(flows.shape), np.zeros(minutes.shape)
@@ -80,7 +84,9 @@ class RoutePool:
         self.network, self._trips = network, trips
         order = np.argsort(network.tails, kind="stable")
         first_out = np.searchsorted(network.tails[order], np.arange(len(network.nodes) + 1))
-        self._graph = tuple(np.array(a, np.int64) for a in (first_out, order, network.tails, network.heads, network.through))
+        self._graph = tuple(
+            np.array(a, np.int64) for a in (first_out, order, network.tails, network.heads, network.through)
+        )
         self._signs = np.random.default_rng(0).integers(2**63, size=len(order), dtype=np.uint64)
         self.pairs, self.starts, self.links = np.zeros(0, int), np.zeros(1, np.int64), np.zeros(0, np.int64)
         self.flows, self._keys = np.zeros((0, parts)), np.zeros(0, np.uint64)
@@ -94,13 +100,23 @@ class RoutePool:
         trips = self._trips
         taken, starts, links = _quickest(self._graph, minutes, trips.origins, trips.destinations, leave)
         if np.isinf(taken).any():
-            origin, destination = (self.network.nodes[ends[np.isinf(taken).argmax()]] for ends in (trips.origins, trips.destinations))
-            raise InputError(f"{self.network.name}: no road leads from {origin} to {destination}; add one or drop those trips")
+            origin, destination = (
+                self.network.nodes[ends[np.isinf(taken).argmax()]] for ends in (trips.origins, trips.destinations)
+            )
+            raise InputError(
+                f"{self.network.name}: no road leads from {origin} to {destination}; add one or drop those trips"
+            )
         keys = np.add.reduceat(self._signs[links], starts[:-1])  # tells routes apart
         if len(new := np.flatnonzero(~np.isin(keys, self._keys))):
             kept = np.concatenate([np.arange(len(self.pairs)), len(self.pairs) + new])
-            self.pairs, self._keys = np.concatenate([self.pairs, np.arange(len(keys))]), np.concatenate([self._keys, keys])
-            self.starts, self.links = np.concatenate([self.starts, starts[1:] + len(self.links)]), np.concatenate([self.links, links])
+            self.pairs, self._keys = (
+                np.concatenate([self.pairs, np.arange(len(keys))]),
+                np.concatenate([self._keys, keys]),
+            )
+            self.starts, self.links = (
+                np.concatenate([self.starts, starts[1:] + len(self.links)]),
+                np.concatenate([self.links, links]),
+            )
             self.flows = np.concatenate([self.flows, np.zeros((len(keys), self.flows.shape[1]))])
             self.keep(kept[np.argsort(self.pairs[kept], kind="stable")])
         return taken
@@ -109,7 +125,12 @@ class RoutePool:
         lengths = np.diff(self.starts)[routes]
         starts = np.concatenate([[0], np.cumsum(lengths)])
         self.links = self.links[np.repeat(self.starts[routes] - starts[:-1], lengths) + np.arange(starts[-1])]
-        self.starts, self.pairs, self.flows, self._keys = starts, self.pairs[routes], self.flows[routes], self._keys[routes]
+        self.starts, self.pairs, self.flows, self._keys = (
+            starts,
+            self.pairs[routes],
+            self.flows[routes],
+            self._keys[routes],
+        )
 
     def drop_unused(self) -> None:
         self.keep(np.flatnonzero(self.flows.sum(axis=1) > 0))

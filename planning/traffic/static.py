@@ -31,7 +31,11 @@ def assign_static(
     for iteration in range(1, max_iterations + 1):
         volumes = np.bincount(pool.links, np.repeat(pool.flows[:, 0], np.diff(pool.starts)), len(network.tails))
         minutes = link_minutes(network, volumes)
-        reached = max(1 - demand @ pool.add_quickest(minutes[:, None].copy()) / (volumes @ minutes), 0.0) if volumes @ minutes else 0.0
+        reached = (
+            max(1 - demand @ pool.add_quickest(minutes[:, None].copy()) / (volumes @ minutes), 0.0)
+            if volumes @ minutes
+            else 0.0
+        )
         if reached <= gap or iteration == max_iterations:
             break
         for _ in range(5):
@@ -45,7 +49,12 @@ def assign_static(
 
 @cached
 def _equalise(
-    first: np.ndarray, starts: np.ndarray, links: np.ndarray, flows: np.ndarray, volumes: np.ndarray, curves: tuple[np.ndarray, ...]
+    first: np.ndarray,
+    starts: np.ndarray,
+    links: np.ndarray,
+    flows: np.ndarray,
+    volumes: np.ndarray,
+    curves: tuple[np.ndarray, ...],
 ) -> None:
     """For each pair, a Newton step from each of its routes to the quickest."""
     free, capacity, b, power = curves

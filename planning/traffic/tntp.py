@@ -41,7 +41,9 @@ def parse_links(text: str, source: str) -> tuple[np.ndarray, int]:
     for number, line in lines:
         words = line.replace(";", " ").split()
         if len(words) < 7:
-            raise InputError(f"{source}: line {number}: a link needs 7 values, from its nodes to its power; complete it")
+            raise InputError(
+                f"{source}: line {number}: a link needs 7 values, from its nodes to its power; complete it"
+            )
         rows.append([_number(word, source, f"line {number}", node=k < 2) for k, word in enumerate(words[:7])])
     stated = _number(tags.get("NUMBER OF LINKS", str(len(rows))), source, "<NUMBER OF LINKS>")
     if stated != len(rows):
@@ -76,7 +78,9 @@ def parse_nodes(text: str, source: str) -> np.ndarray:
     for number, line in enumerate(text.splitlines(), 1):
         words = line.partition("~")[0].replace(";", " ").split()
         if words and (rows or words[0][0].isdigit()):
-            rows.append([_number(word, source, f"line {number}", node=k == 0) for k, word in enumerate([*words, "", ""][:3])])
+            rows.append(
+                [_number(word, source, f"line {number}", node=k == 0) for k, word in enumerate([*words, "", ""][:3])]
+            )
     return np.reshape(rows, (-1, 3))
 
 
