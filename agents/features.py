@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from agents.steady_price import steady_price
 from evcs_gym.coupling import overflow_links, price_effects, rates_at
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator.model import build_model, working_chargers
@@ -99,6 +100,7 @@ def _station_features(scenario: Scenario) -> np.ndarray:
         np.exp(-np.arange(slots)[::-1, None] * np.minimum(service_rate * hours, 1)),
         np.sqrt(np.arange(slots)[::-1, None] * hours / 24).clip(max=1),
         *_stakes(scenario),
+        2 * steady_price(scenario, (lowest, midway, highest), service),
         0.0,
     ]
     return np.stack(np.broadcast_arrays(*features), axis=2)

@@ -1,11 +1,12 @@
 """The `evcs` command. It parses, calls and prints; commands import what they need late, to keep `--help` quick."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from evcs_cli import fitting, pricing
+from evcs_cli import energy, fitting, pricing, stations, studies
 
 __all__ = ["main"]
 
@@ -31,6 +32,11 @@ def build_app() -> App:
         pricing.simulate,
         fitting.fit,
         pricing.benchmark,
+        stations.site,
+        stations.size,
+        energy.grid,
+        energy.solar,
+        studies.study,
     )
     for position, command in enumerate(commands):
         app.command(command, sort_key=position)
@@ -40,7 +46,9 @@ def build_app() -> App:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, 1 if part of a sweep failed, 2 for bad input, or 130 after Ctrl-C."""
     try:
-        return build_app()(arguments, exit_on_error=False, print_error=False) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            return build_app()(arguments, exit_on_error=False, print_error=False) or 0
     except CycloptsError as error:
         message = f"{error} See --help."
     except KeyboardInterrupt:
@@ -52,7 +60,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not isinstance(error, InputError | MissingExtraError | OSError | MemoryError):
             raise
         message = str(error) or "out of memory; use a smaller problem"
+    _tell(message)
+    return 2
+
+
+def _tell(message: str) -> None:
     from evcs_gym.text import printable
 
     print("evcs: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
-    return 2

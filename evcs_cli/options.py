@@ -13,6 +13,9 @@ Force = Annotated[bool, Parameter(help="Replace existing output.")]
 Seed = Annotated[int, Parameter(help="Fixes everything that is random.")]
 AllowPickle = Annotated[bool, Parameter(help="Accept an SB3 zip as the policy. Loading one can run any code.")]
 Scheduler = Annotated[str | None, Parameter(help="Address of a Dask scheduler; by default local processes are used.")]
+Changes = Annotated[
+    tuple[str, ...], Parameter(name="--set", help="NAME=VALUE for any setting in docs/settings.md. May be repeated.")
+]
 Workers = Annotated[int | None, Parameter(help="Local processes; by default one a core.")]
 
 
@@ -28,7 +31,7 @@ class Reading:
     decimal: Literal[".", ","] | None = None
     """Decimal mark."""
     unit: str | None = None
-    """Unit of the energy (kWh, Wh), price (kWh, MWh) or PV (kW, W) column."""
+    """Unit of the energy (kWh, Wh), price (kWh, MWh, cents) or PV (kW, W) column."""
     duration_unit: Literal["s", "min", "h", "d", "ms"] | None = None
     """Unit of a log's duration column."""
     encoding: str | None = None

@@ -1,23 +1,15 @@
 """Tables and JSON on stdout, progress on stderr. Users' text is never read as markup."""
 
 import json
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 
 def print_json(content: Mapping[str, Any]) -> None:
-    print(json.dumps(_finite(content)))
+    from evcs_gym.storage import plain
 
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(plain(content)))
 
 
 def say(*lines: str) -> None:
@@ -41,6 +33,16 @@ def print_table(rows: Iterable[Mapping[str, Any]], columns: Mapping[str, tuple[s
         cells = ("" if row[key] is None else format(row[key], style) for key, (_, style) in columns.items())
         table.add_row(*map(printable, cells))
     _console().print(table)
+
+
+def print_rows(rows: list[dict[str, Any]]) -> None:
+    """Flat records, with headings from their keys and without the columns that are empty."""
+    from evcs_gym.text import heading, readable
+
+    keys = [key for key in (rows[0] if rows else ()) if any(row[key] is not None for row in rows)]
+    columns = {key: (heading(key), "" if any(isinstance(row[key], str) for row in rows) else ">") for key in keys}
+    if keys:
+        print_table([{key: readable(row[key]) for key in keys} for row in rows], columns)
 
 
 def _console(*, stderr: bool = False) -> Any:

@@ -3,16 +3,19 @@
 import codecs
 import os
 import re
+import tomllib
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from evcs_gym.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-MAX_FILE_BYTES = 2**30
+MAX_FILE_BYTES, MAX_TEXT_BYTES = 2**30, 2**28
 
 
 def check_writable(path: PathLike, *, force: bool) -> None:
@@ -62,14 +65,34 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
-    """Decode UTF-8, or what a byte-order mark declares."""
-    data = read_bytes(path)
+    """Decode UTF-8, or what a byte-order mark declares, or with a warning what old Windows editors call ANSI."""
+    data = read_bytes(path, MAX_TEXT_BYTES)
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        return data.decode(encoding)
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from error
+        line, text = data.count(b"\n", 0, error.start) + 1, data.decode("cp1252", "replace")
+        if "\ufffd" not in text and "\0" not in text:
+            warnings.warn(
+                f"{path}: line {line} is not UTF-8 and was read as Windows-1252; check the names", stacklevel=2
+            )
+    if ("\ufffd" in text and "\ufffd".encode() not in data) or "\0" in text:
+        raise InputError(f"{path}: is not UTF-8 text; save the file as UTF-8")
+    return text
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    try:
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", read_text(path)))
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: it is nested too deeply; flatten it") from None
+    except InputError:
+        raise
+    except ValueError as error:
+        paths = " (write Windows paths with / or in 'single quotes')" * bool(
+            re.search("Unescaped|hex value", str(error))
+        )
+        raise InputError(f"{path}: not valid TOML: {error}; correct it{paths}") from None
 
 
 @contextmanager

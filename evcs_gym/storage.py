@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,16 @@ from evcs_gym.errors import InputError
 from evcs_gym.files import read_bytes, read_text, write_bytes, write_text
 
 FORMAT_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """In JSON's types, which have no NaN."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ from evcs_gym.files import PathLike, replacing
 if TYPE_CHECKING:
     import pandas as pd
 
+_SPELLINGS = {"kw": "kW", "kwh": "kWh", "kva": "kVA", "pv": "PV", "qos": "QoS", "ac": "AC", "ci95": "± 95%"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -33,3 +34,26 @@ def write_csv(table: "pd.DataFrame", path: PathLike, *, force: bool = True) -> N
             guarded[name] = guarded[name].map(guard_cell)
     with replacing(path, force=force) as scratch:
         guarded.to_csv(scratch, index=False)
+
+
+def heading(key: str) -> str:
+    """A field's name as words: `peak_kw` becomes `Peak kW`."""
+    words = [_SPELLINGS.get(word, word) for word in key.replace("_", " ").split()]
+    return " ".join([words[0].capitalize() if words[0].islower() else words[0], *words[1:]])
+
+
+def readable(value: object) -> str:
+    """A table's cell, with about as many digits as matter."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return (
+            f"{value + 0:,.0f}"
+            if abs(value) >= 1000
+            else f"{value + 0.0:.4g}"
+            if abs(value) >= 1
+            else f"{value + 0.0:.3g}"
+        )
+    return (
+        "" if value is None else printable(", ".join(map(readable, value)) if isinstance(value, list) else str(value))
+    )

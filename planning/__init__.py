@@ -1,1 +1,31 @@
-"""Planning of charging networks: each planner returns a Scenario."""
+"""Siting, sizing and connecting charging stations. Every planner returns a `Plan` that holds a Scenario."""
+
+from planning.grid import GridOptions, connect
+from planning.results import InfeasibleError, Plan, Status
+from planning.siting import SiteOptions, site
+from planning.sizing import PriceAwareOptions, SizeOptions, size, size_with_policy
+from planning.solar import SolarOptions, size_solar
+from planning.study import Study, StudyResult, load_study, run_study
+from planning.traffic import TrafficSource, load_traffic
+
+__all__ = [
+    "GridOptions",
+    "InfeasibleError",
+    "Plan",
+    "PriceAwareOptions",
+    "SiteOptions",
+    "SizeOptions",
+    "SolarOptions",
+    "Status",
+    "Study",
+    "StudyResult",
+    "TrafficSource",
+    "connect",
+    "load_study",
+    "load_traffic",
+    "run_study",
+    "site",
+    "size",
+    "size_solar",
+    "size_with_policy",
+]

@@ -51,7 +51,8 @@ class Milp:
         return indices.reshape(costs.shape)
 
     def rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[ArrayLike, np.ndarray]) -> None:
-        """Add low ≤ Σ coefficient × variable ≤ high. Each term is summed over its last axis; the other axes are rows."""
+        """Add low ≤ Σ coefficient × variable ≤ high. Each term is summed over its last axis; the other axes are
+        rows."""
         pairs = [np.broadcast_arrays(np.asarray(coefficients, float), variables) for coefficients, variables in terms]
         shape = np.broadcast_shapes(*(pair[0].shape[:-1] for pair in pairs))
         values, columns = (

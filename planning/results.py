@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, suggest
 from evcs_gym.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ class Plan:
 
     scenario: Scenario
     method: str
-    status: Status
+    status: Status | None
+    """None for a study's stages that search for nothing."""
     facts: Mapping[str, Any]
     """Headline numbers. `capital_cost` is what this stage's decisions cost to build."""
     tables: Mapping[str, Rows]
@@ -67,11 +68,16 @@ class Plan:
     figures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict, repr=False)
     """Call one to draw it."""
 
+    def with_table(self, name: str, rows: Rows) -> "Plan":
+        return replace(self, tables={**self.tables, name: rows})
+
     def to_frame(self, table: str = "stations") -> "pd.DataFrame":
         import pandas as pd
 
+        if table not in self.tables:
+            raise InputError(f"this plan has no table {table!r}; {suggest(table, self.tables)}")
         return pd.DataFrame(self.tables[table])
 
     def to_dict(self) -> dict[str, Any]:
-        head = {"method": self.method} | self.status.to_dict()
+        head = {"method": self.method} | (self.status.to_dict() if self.status else {})
         return head | dict(self.facts) | dict(self.tables) | {"notes": list(self.notes)}

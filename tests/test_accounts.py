@@ -1,5 +1,7 @@
 """Money and energy against sums by hand, and conservation over random scenarios."""
 
+import tomllib
+
 import numpy as np
 import pytest
 from builders import long_run, network, station
@@ -7,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import agents
-from evcs_gym import simulate
-from evcs_gym.scenario.toml_files import from_toml, to_toml
+from evcs_gym import Scenario, simulate
+from evcs_gym.scenario.toml_files import to_toml
 
 # Flooded with drivers, both chargers are busy from the first second on: 20 kWh delivered and 25 drawn each hour.
 FLOODED = station(rate=1e5, slots=4, chargers=2, waiting_places=2, power_kw=10, efficiency=0.8, mean_service_minutes=45)
@@ -122,4 +124,4 @@ def test_drivers_and_energy_are_conserved(scenario, seed):
 
 @given(scenarios())
 def test_any_scenario_round_trips_through_toml(scenario):
-    assert from_toml(to_toml(scenario), "text") == scenario
+    assert Scenario.from_dict(tomllib.loads(to_toml(scenario))) == scenario

@@ -18,11 +18,13 @@ RANGES = {
 _PENALTY = {"throughput": (0.5, 6.0), "profit": (0.02, 3.0)}  # in drivers, or in sessions at the highest price
 
 
-def random_network(stations: int, objective: str, seed: int, *, coupled: float = 0.0, large: float = 0.0) -> Scenario:
+def random_network(
+    stations: int, objective: str, seed: int, *, coupled: float = 0.0, large: float = 0.0, busy: float = 0.0
+) -> Scenario:
     """A day of hourly slots at stations drawn within `RANGES`.
 
-    A share `coupled` of the stations comes in groups of up to four that take drivers from each other, and a share
-    `large` has more than 30 chargers.
+    A share `coupled` of the stations comes in groups of up to four that take drivers from each other, a share
+    `large` has more than 30 chargers, and a share `busy` has short stays at 6 to 30, where most is at stake.
     """
     generator = np.random.default_rng([seed, stations])
     drawn: list[dict[str, Any]] = []
@@ -32,8 +34,9 @@ def random_network(stations: int, objective: str, seed: int, *, coupled: float =
             if generator.random() < coupled / (3 - 2 * coupled)
             else 1
         )
-        market, big = _market(generator), generator.random() < large
-        group = [_station(generator, f"s{len(drawn) + k}", objective, market, big) for k in range(size)]
+        market, draw = _market(generator), generator.random()
+        kind = "large" if draw < large else "busy" if draw < large + busy else "any"
+        group = [_station(generator, f"s{len(drawn) + k}", objective, market, kind) for k in range(size)]
         demand, diverted = [station["arrivals_per_hour"].mean() for station in group], generator.uniform(0.1, 0.9)
         for i, station in enumerate(group):
             station["cross_sensitivity"] = {
@@ -69,10 +72,11 @@ def _market(generator: np.random.Generator) -> dict[str, Any]:
 
 
 def _station(
-    generator: np.random.Generator, name: str, objective: str, market: dict[str, Any], big: bool
+    generator: np.random.Generator, name: str, objective: str, market: dict[str, Any], kind: str
 ) -> dict[str, Any]:
-    chargers = round(_spread(generator, 30, 500) if big else _spread(generator, 0.9, 30))
-    hours = _spread(generator, 0.15, 6) if generator.random() < 0.93 else _spread(generator, 6, 150)
+    big, longest = kind == "large", 1 if kind == "busy" else 6
+    chargers = round(_spread(generator, *{"large": (30, 500), "busy": (6, 30), "any": (0.9, 30)}[kind]))
+    hours = _spread(generator, 0.15, longest) if generator.random() < 0.93 else _spread(generator, 6, 150)
     hours = max(hours, chargers / 400)
     load = _spread(generator, 0.5, 4) if generator.random() < 0.8 else _spread(generator, 0.05, 8)
     rates = min(load * max(hours / 5, 1), 60) * chargers / hours * _wave(generator)

@@ -45,7 +45,7 @@ def train_generalist(
     """Train one TD3 actor on many small random networks side by side. `load_policy(out, scenario)` then uses it."""
     if objective not in OBJECTIVES:
         raise InputError(f"no generalist for the objective {objective!r}; {suggest(objective, OBJECTIVES)}")
-    world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, large=0.1)
+    world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, large=0.1, busy=0.25)
 
     def mark(done: int, total: int, last: Any) -> None:
         if done == 1:

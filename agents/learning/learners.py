@@ -49,7 +49,8 @@ class _OffPolicy(_Scheduled):
 
     def _store_transition(self: Any, buffer: Any, action: Any, obs: Any, reward: Any, dones: Any, infos: Any) -> None:
         """SB3 discounts by γ·(1 − done), so a fractional `done` gives a row its own γ."""
-        super()._store_transition(buffer, action, obs, reward, np.maximum(dones, self.env.forgetting), infos)  # type: ignore[misc]
+        dones = np.maximum(dones, self.env.forgetting)
+        super()._store_transition(buffer, action, obs, reward, dones, infos)  # type: ignore[misc]
 
 
 class _ClipWithWayBack(torch.autograd.Function):
@@ -60,7 +61,7 @@ class _ClipWithWayBack(torch.autograd.Function):
         return clipped
 
     @staticmethod
-    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:
         return gradient * (gradient * ctx.saved_tensors[0] >= 0)
 
 

@@ -97,7 +97,7 @@ class Scenario(Table):
         """Slots needed to cover `days` days."""
         return math.ceil(days * 1440 / self.slot_minutes - 1e-9)
 
-    def by_slot(self, series: Sequence[float], slots: int | None = None) -> np.ndarray:
+    def by_slot(self, series: Sequence[float] | np.ndarray, slots: int | None = None) -> np.ndarray:
         """A per-slot field repeated over an episode, or over `slots` slots."""
         return np.asarray(series, dtype=float)[np.arange(slots or self.slots) % len(series)]
 

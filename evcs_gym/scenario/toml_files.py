@@ -6,16 +6,21 @@ import tomllib
 from functools import cache
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.files import PathLike, read_text, write_text
+from evcs_gym.files import PathLike, read_toml, write_text
 from evcs_gym.scenario.network import FORMAT_VERSION, Scenario
 
 ScenarioLike = Scenario | PathLike
 
 BUILTIN = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
+_LINKABLE = (
+    *("arrivals_per_hour", "weekend_arrivals_per_hour", "price_sensitivity", "power_cap_kw", "pv_kw"),
+    *("energy_price_per_kwh", "price_per_kwh", "feeder_headroom_kw"),
+)
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
@@ -28,20 +33,36 @@ def load_scenario(source: ScenarioLike) -> Scenario:
             return _builtin(matches[-1])
         hint = "check the path" if Path(source).suffix else suggest(name, BUILTIN)
         raise InputError(f"{source}: neither a scenario file nor a built-in scenario; {hint}")
-    return from_toml(read_text(source), str(source))
+    data = read_toml(source)
+    _fill_in_tables(data, Path(source))
+    return Scenario.from_dict(data, str(source))
+
+
+def _fill_in_tables(data: dict[str, Any], source: Path) -> None:
+    """Replace each per-slot field that names a table by the table's values."""
+    stations, minutes = data.get("stations"), data.get("slot_minutes")
+    hours = minutes / 60 if isinstance(minutes, int | float) and 0.1 <= minutes <= 1440 else 1.0
+    tables = [data.get("energy"), *(stations if isinstance(stations, list) else ())]
+    for table in (table for table in tables if isinstance(table, dict)):
+        for field in _LINKABLE:
+            if isinstance(link := table.get(field), dict) or (
+                isinstance(link, str) and re.search(r"\.[a-zA-Z]+$", link)
+            ):
+                from evcs_gym.data.linked_tables import TableFile, read_linked
+
+                name = str(table["name"]) if "name" in table else None
+                try:
+                    file = TableFile.from_dict(link if isinstance(link, dict) else {"file": link}, "the link")
+                    table[field] = read_linked(file, source.parent, field, name, hours)
+                except InputError as error:
+                    place = f"stations[{name!r}]" if name else "energy"
+                    raise InputError(f"{source}: {place}.{field}: {error}") from None
 
 
 @cache
 def _builtin(name: str) -> Scenario:
-    return from_toml((resources.files(__package__) / "builtin" / f"{name}.toml").read_text(encoding="utf-8"), name)
-
-
-def from_toml(text: str, source: str) -> Scenario:
-    try:
-        data = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{source}: not valid TOML: {error}") from None
-    return Scenario.from_dict(data, source)
+    text = (resources.files(__package__) / "builtin" / f"{name}.toml").read_text(encoding="utf-8")
+    return Scenario.from_dict(tomllib.loads(text), name)
 
 
 def to_toml(scenario: Scenario) -> str:

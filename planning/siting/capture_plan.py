@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from evcs_gym.scenario import Scenario
 from planning.costs import DEFAULT_COSTS, capital_costs
 from planning.results import Plan
 from planning.siting import flow_capture
 from planning.siting.options import SiteOptions
 from planning.siting.sites import Sites
 from planning.siting.stations import scenario_of, station_at
-from planning.sizing import size_network
+from planning.sizing.network import size_network
 from planning.traffic import RouteFlows, Trips, assign_static, intercepted_rates
 
 KINDS = ("wireless", "fast", "parking")
@@ -56,13 +57,7 @@ def plan_by_capture(flows: RouteFlows, options: SiteOptions, sites: Sites, seed:
     facts["drivable_share"] = flow_capture.drivable_share(flows, built, range_km)
     facts["drivable_share_without_stations"] = flow_capture.drivable_share(flows, built & False, range_km)
 
-    stations = []
-    for kind, chosen in zip(KINDS, np.split(built, np.cumsum([len(network.tails), len(network.nodes)])), strict=True):
-        places, costs = np.flatnonzero(chosen), sites.costs(network, np.nan)
-        for place, rates in zip(places, intercepted_rates(flows, kind, places, options.adoption).T, strict=True):
-            own_cost = {} if kind == "wireless" or np.isnan(costs[place]) else {"fixed_cost": costs[place]}
-            stations.append(station_at(network, kind, place, rates, site=own_cost))
-    sized = size_network(scenario_of(network, options.method, stations), seed=seed, gap=0.005, time_limit=10)
+    sized = size_network(scenario_at(flows, built, options, sites), seed=seed, gap=0.005, time_limit=10)
     limits = ", ".join(
         f"{limit:,.0f} {name}"
         for name, limit in zip((*KINDS, "to spend"), budget.limits, strict=True)
@@ -75,3 +70,17 @@ def plan_by_capture(flows: RouteFlows, options: SiteOptions, sites: Sites, seed:
     )
     facts["capital_cost"] = float(capital_costs(sized.scenario).sum())
     return replace(sized, method=options.method, status=status, facts=facts, notes=notes)
+
+
+def scenario_at(flows: RouteFlows, built: np.ndarray, options: SiteOptions, sites: Sites) -> Scenario:
+    """The facilities with the demand that they intercept, not yet sized."""
+    network = flows.network
+    stations = []
+    for kind, chosen in zip(KINDS, np.split(built, np.cumsum([len(network.tails), len(network.nodes)])), strict=True):
+        places, costs = np.flatnonzero(chosen), sites.costs(network, np.nan)
+        for place, rates in zip(
+            places.tolist(), intercepted_rates(flows, kind, places, options.adoption).T, strict=True
+        ):
+            own_cost = {} if kind == "wireless" or np.isnan(costs[place]) else {"fixed_cost": costs[place]}
+            stations.append(station_at(network, kind, place, rates, site=own_cost))
+    return scenario_of(network, options.method, stations)

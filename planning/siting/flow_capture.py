@@ -35,7 +35,8 @@ def peak_membership(totals: np.ndarray) -> tuple[np.ndarray, int]:
 def charging_stops(
     network: RoadNetwork, route: Sequence[int], range_km: float, round_trip: bool = False
 ) -> tuple[set[int], set[int]] | None:
-    """Algorithm 1: the nodes, and the links, at which a vehicle that starts half full must charge; None if it cannot."""
+    """Algorithm 1: the nodes, and the links, at which a vehicle that starts half full must charge; None if it
+    cannot."""
     legs = [(link, network.tails[link]) for link in route]
     legs += [(link, network.heads[link]) for link in route[::-1]] if round_trip else []
     nodes, links, left = set(), set(), range_km / 2
@@ -99,7 +100,7 @@ def capture_problem(
         if stops := charging_stops(network, flows.route(r).tolist(), range_km, round_trip):
             for need, weight in ((sorted(stops[1]), peak[r]), (sorted(links + k for k in stops[0]), other[r])):
                 options[pair][tuple(need)] = max(options[pair].get(tuple(need), 0.0), weight)
-    # Pairs with several options are merged only if they rank them alike, so that the best of the sum is the sum of bests.
+    # Pairs are merged only if they rank their options alike, so that the best of the sum is the sum of the bests.
     merged: dict[tuple[int, tuple[tuple[int, ...], ...]], np.ndarray] = {}
     for pair, choices in options.items():
         ranked = tuple(sorted(choices, key=choices.__getitem__))

@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 from planning.results import Plan, Rows
 from planning.siting import robust, stations, zone_plans
 from planning.siting.capture_plan import plan_by_capture
+from planning.siting.maps import plot_map, roads_of
 from planning.siting.options import SiteOptions
 from planning.siting.sites import Sites, candidate_nodes
 from planning.traffic import RouteFlows
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 METHODS: dict[str, Callable[[RouteFlows, SiteOptions, Sites, int], Plan]] = {
     "flow-capture": plan_by_capture,
@@ -30,15 +28,15 @@ def site(flows: RouteFlows, options: SiteOptions | None = None, sites: Sites | N
     options = options or SiteOptions()
     plan = METHODS[options.method](flows, options, sites or Sites(), seed)
 
-    def draw() -> "Figure":
-        from planning.siting.maps import plot_map
-
-        return plot_map(plan.scenario, flows.network, flows.by_link().T @ flows.daily)
-
     adoption = options.adoption
     traffic = f"{flows.daily.sum():,.0f} trips a day, {adoption.ev_share:.1%} of them electric (--ev-share)."
     facts = {**plan.facts, "assignment": flows.method, "assignment_gap": flows.gap}
-    return replace(plan, facts=facts, notes=(traffic, *plan.notes, stations.NOTE), figures={"map": draw})
+    return replace(
+        plan,
+        facts=facts,
+        notes=(traffic, *plan.notes, stations.NOTE),
+        figures={"map": partial(plot_map, plan.scenario, roads_of(flows))},
+    )
 
 
 def gamma_sweep(

@@ -84,7 +84,7 @@ def every_profitable_site(problem: ProfitProblem) -> np.ndarray:
 def remove_and_merge(problem: ProfitProblem) -> np.ndarray:
     """Algorithm 1."""
     each = np.eye(len(problem.existing), dtype=bool)
-    plan = problem.sized(((problem.classes() > 1) | problem.existing).astype(int), each.any(axis=0))
+    plan = problem.sized(((problem.classes() > 1) | problem.existing).astype(int), np.ones(len(each), bool))
     while (closable := np.flatnonzero((plan > 0) & ~problem.existing)).size:
         profits = problem.best_alone(problem.metrics(plan).offered, closable)[1]
         if profits.min() >= 0:

@@ -67,7 +67,7 @@ def spread_out(
     """Up to `count` allowed nodes: those in `first`, then each time the one with the most weight × distance."""
     if allowed.sum() <= count:
         return np.flatnonzero(allowed)
-    chosen = list(np.flatnonzero(first)) or [int(np.argmax((weights + 1e-9) * allowed))]
+    chosen = np.flatnonzero(first).tolist() or [int(np.argmax((weights + 1e-9) * allowed))]
     nearest = network.distances_km(np.array(chosen)).min(axis=0)
     while len(chosen) < count:
         worth = np.where(allowed, (weights + 1e-9) * np.minimum(nearest + 1e-9, 1e9), -1)

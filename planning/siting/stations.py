@@ -1,4 +1,5 @@
-"""Turning chosen sites into a Scenario. Powers and service times are Abdalrahman's; prices and elasticity are assumed."""
+"""Turning chosen sites into a Scenario. Powers and service times are Abdalrahman's; prices and elasticity are
+assumed."""
 
 from typing import Any
 

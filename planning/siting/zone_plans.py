@@ -48,7 +48,8 @@ def _plan(
 
 
 def profit_problem(flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites) -> profit.ProfitProblem:
-    """Voronoi zones by road distance. Transfers follow the hour's traffic from a zone into the next, and fall with distance."""
+    """Voronoi zones by road distance. Transfers follow the hour's traffic from a zone into the next, and fall with
+    distance."""
     network, count = flows.network, len(nodes)
     km = network.distances_km(nodes)
     zone, between = km.argmin(axis=0), km[:, nodes].clip(1e-3)
@@ -132,7 +133,8 @@ def plan_by_profit(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: 
         )
     )
     note = (
-        "As in Zhang et al.: a session of 40 kWh at 120 kW earns 5, a site costs 150 a day and a charger 35, with up to "
+        "As in Zhang et al.: a session of 40 kWh at 120 kW earns 5, a site "
+        "costs 150 a day and a charger 35, with up to "
         "50 chargers, 5,000 kW and 10 waiting places. 15% of blocked drivers are assumed to leave at once."
     )
     return _plan(scenario, options, status, {"candidates": len(nodes)} | classes, service, note, comparison=comparison)
@@ -203,8 +205,10 @@ def plan_by_loss(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: in
             worst_slot_row(f"{name}: throughput (first-try)", 1 - options.loss, 1 - losses, by_slot, highest=False)
         )
     note = (
-        f"The objective is a day's cost: 100,000 a site and 40,000 a charger over {Lifetime().years} years, and 0.1 a km "
-        f"driven, all assumed. Demand is that of the busiest hour, ± {options.deviation:.0%}, with Γ = {problem.gamma:g}."
+        "The objective is a day's cost: 100,000 a site and 40,000 a charger "
+        f"over {Lifetime().years} years, and 0.1 a km "
+        "driven, all assumed. Demand is that of the busiest hour, ± "
+        f"{options.deviation:.0%}, with Γ = {problem.gamma:g}."
     )
     return _plan(scenario, options, status, {"candidates": len(nodes), "demand_points": len(assignment)}, service, note)
 
@@ -271,6 +275,7 @@ def plan_by_wait(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: in
     ]
     note = (
         "As in Tang et al.: 10 kW chargers at 200 and sites at 5,000. Charge, distance and stay follow stand-in "
-        f"distributions. The promise is the worst moment's wait of a {options.customer}, the simulation the worst slot's."
+        "distributions. The promise is the worst moment's wait of a "
+        f"{options.customer}, the simulation the worst slot's."
     )
     return _plan(scenario, options, status, {"candidates": len(nodes)}, service, note, comparison=comparison)

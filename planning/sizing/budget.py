@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from evcs_gym.scenario import ScenarioLike, load_scenario
@@ -73,14 +74,18 @@ def service_curve(
         rows.append(
             {
                 "min_throughput": level,
-                "queue_model": plan.status.objective,
+                "queue_model": plan.facts["capital_cost"] - plan.facts["added_cost"],
                 "checked_by_simulation": plan.facts["capital_cost"],
             }
         )
     return rows
 
 
-def plot_cost_curve(rows: Rows) -> "Figure":
+def with_curve(plan: Plan, rows: Rows) -> Plan:
+    return replace(plan.with_table("curve", rows), figures={**plan.figures, "curve": partial(_plot_curve, rows)})
+
+
+def _plot_curve(rows: Rows) -> "Figure":
     """Every column against `min_throughput`."""
     from evcs_gym.plots.figures import new_figure
 

@@ -96,7 +96,10 @@ def size_charger_mix(
         "mixes": [{"station": name} | mix for name, every in zip(names, mixes, strict=True) for mix in every],
     }
     facts = {"capital_cost": cost, "added_cost": cost - status.objective, "targets_met": not short}
-    note = f"Chargers of {options.fast_kw:g} and {options.slow_kw:g} kW cost {options.fast_cost:,.0f} and {options.slow_cost:,.0f}; nobody waits."
+    note = (
+        f"Chargers of {options.fast_kw:g} and {options.slow_kw:g} kW cost "
+        f"{options.fast_cost:,.0f} and {options.slow_cost:,.0f}; nobody waits."
+    )
     return Plan(plan, "charger-mix", status, facts, tables, (note,))
 
 

@@ -175,7 +175,8 @@ def size_fleet(
         for i, name in enumerate(scenario.names)
     ]
     notes = (
-        f"{vehicles} vehicles spend {options.road_hours:g} h on the road between charges; the promised waits are exact.",
+        f"{vehicles} vehicles spend {options.road_hours:g} h on the road "
+        "between charges; the promised waits are exact.",
         "The simulator has no closed fleet. The plan's drivers arrive at the fleet's rate but do not slow down when "
         "lines grow, so the simulated waits are longer, and no ports are added for them.",
         *cost_notes(scenario),

@@ -49,7 +49,11 @@ def size_network(
     promised, worst = model.promised(search.sizes(plan)), simulated.argmax(axis=1)
     service = [
         service_row(
-            limit.name, *map(limit.shown, (limit.most, promised[k].max(), simulated[k, worst[k]])), margins[k, worst[k]]
+            limit.name,
+            limit.shown(limit.most),
+            limit.shown(promised[k].max()),
+            limit.shown(simulated[k, worst[k]]),
+            margins[k, worst[k]],
         )
         for k, limit in enumerate(model.limits)
     ]

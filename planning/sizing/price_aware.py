@@ -14,7 +14,7 @@ from evcs_gym.errors import InputError
 from evcs_gym.evaluation import Evaluation, Progress, evaluate, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.scenario.fields import Share, Table
+from evcs_gym.scenario.fields import Positive, Share, Table
 from planning.costs import capital_costs, cost_notes, equipment_costs
 from planning.economics import FlatPrices, Lifetime, affordable_episodes, outcome_rows, station_profit
 from planning.results import InfeasibleError, Plan, Status
@@ -32,6 +32,8 @@ class PriceAwareOptions(Table):
     """Days on which all candidates are compared; the winner is confirmed on four times as many others."""
     qos_tolerance: Share = 0.01
     """How far pooled QoS may be below target in a slot."""
+    time_limit: Positive = 120.0
+    """Seconds for the search."""
 
 
 def policy_for(source: PolicySource) -> Callable[[Scenario], Policy]:
@@ -99,13 +101,14 @@ class Candidates:
         stride = np.column_stack([np.maximum(start[:, 0] // 5, 1), np.full(count, 2), np.full(count, 3)])
         for steps in (axes[:, None] * stride, axes, moves):
             while time.monotonic() < deadline:
-                trials = [current, *(self.trial(current.point + step) for step in steps)]
+                trials = [current, *(self.trial(current.point + step) for step in steps if time.monotonic() < deadline)]
                 own = [max(trials, key=lambda t: (-t.shortfall[i], t.profit[i])).point[i] for i in range(count)]
                 trials.append(self.trial(np.array(own)))
                 if coupled:  # a station's own gain may be another's loss
                     trials += [
                         self.trial(np.where(np.arange(count)[:, None] == i, own, current.point))
                         for i in range(min(count, 20))
+                        if time.monotonic() < deadline
                     ]
                 if (better := max(trials, key=lambda t: t.merit)) is current:
                     break
@@ -128,7 +131,6 @@ def size_with_policy(
     options: PriceAwareOptions | None = None,
     *,
     seed: int = 0,
-    time_limit: float = 120.0,
     progress: Progress | None = None,
 ) -> Plan:
     """Chargers and waiting places under `policy`, beside the best plan under flat prices (which None asks for).
@@ -141,8 +143,8 @@ def size_with_policy(
     start, winners, tried = np.array([(s.chargers, s.waiting_places, 6) for s in scenario.stations]), {}, 0
     for number, (label, make) in enumerate(makers.items(), 1):
         candidates = Candidates(scenario, make, options, 3 * seed + 2**40)
-        best = candidates.best(start, started + time_limit * number / len(makers))
-        timed_out = time.monotonic() > started + time_limit * number / len(makers)
+        deadline = started + options.time_limit * number / len(makers)
+        best, timed_out = candidates.best(start, deadline), time.monotonic() > deadline
         winners[label] = winner = candidates.confirmed(best, 3 * seed + 2**40 + 1)
         start, tried = winner.point, tried + len(candidates.tried)
         if progress:

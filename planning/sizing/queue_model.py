@@ -1,7 +1,7 @@
 """Problem (3.9) of Abdalrahman: the service that given sizes promise, by modified offered load and rerouting."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Limit:
     on_wait: bool
     most: float
 
-    def shown(self, value: float) -> float:
+    def shown(self, value: Any) -> Any:
         return value if self.on_wait else 1 - value
 
 
@@ -57,6 +57,7 @@ class QueueModel:
         self.rates = modified_offered_load(rates_at(scenario, -1.0), self._service, scenario.slot_hours)
         draw = [sum(n * kw / efficiency for n, kw, efficiency in s.banks) / s.chargers for s in stations]
         caps = np.column_stack([scenario.by_slot(s.power_cap_kw or [np.inf]) for s in stations])
+        self._draw = np.array(draw)
         self._working = np.minimum(caps / draw + 1e-9, MAX_CHARGERS).astype(int)
         self.limits = _limits(scenario, targets)
         self.most = np.array([[limit.most] for limit in self.limits])
@@ -81,6 +82,13 @@ class QueueModel:
             for part in (missed, 60 * metrics.mean_wait_hours)
         ]
         return np.where(self._on_wait[:, None], both[1], both[0])
+
+    def draw_kw(self, sizes: np.ndarray) -> np.ndarray:
+        """(3.10), dividing by the efficiency: each station's mean draw, (slots, stations)."""
+        metrics = rerouted_network(
+            self.rates, self._service, np.minimum(sizes[:, 0], self._working), sizes[:, 1], self.routing
+        )
+        return metrics.served / self._service * self._draw
 
     def simulated(self, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
         """The values, and half their 95% intervals."""

@@ -82,7 +82,8 @@ class Search:
         limit, slot = self.model.limits[row // self.model.scenario.slots], row % self.model.scenario.slots
         worst = max(limit.stations, key=lambda i: self.options[i].rows[plan[i], row])
         return InfeasibleError(
-            f"{limit.name} cannot reach {limit.shown(limit.most):g}: it is {limit.shown(values[row]):.3g} in slot {slot} "
+            f"{limit.name} cannot reach {limit.shown(limit.most):g}: it is "
+            f"{limit.shown(values[row]):.3g} in slot {slot} "
             f"with {self.sizes(plan)[worst, 0]} chargers at {self.model.scenario.names[worst]!r}; relax the target, or "
             "raise that station's site.max_chargers, site.max_power_kw or power_cap_kw"
         )

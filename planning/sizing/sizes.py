@@ -44,3 +44,10 @@ def station_rows(scenario: Scenario) -> Rows:
         }
         for s, cost in zip(scenario.stations, equipment_costs(scenario), strict=True)
     ]
+
+
+def keeping_chargers(scenario: Scenario) -> Scenario:
+    """With the present chargers marked as existing."""
+    return scenario.replace(
+        stations=[s.replace(site=s.site.replace(existing_chargers=s.chargers)) for s in scenario.stations]
+    )

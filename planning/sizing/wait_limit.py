@@ -111,8 +111,10 @@ def size_for_wait(
         "targets_met": not late,
     }
     notes = (
-        "The objective counts chargers. The promised wait is the worst moment's; the simulated one is the worst slot's.",
-        "Waiting places are not limited by site.max_waiting_places here; wireless lanes and mixed stations are unchanged.",
+        "The objective counts chargers. The promised wait is the worst "
+        "moment's; the simulated one is the worst slot's.",
+        "Waiting places are not limited by site.max_waiting_places here; "
+        "wireless lanes and mixed stations are unchanged.",
         *cost_notes(scenario),
     )
     return Plan(

@@ -74,7 +74,7 @@ def parse_trips(text: str, source: str) -> np.ndarray:
 
 def parse_nodes(text: str, source: str) -> np.ndarray:
     """Rows of node, x and y."""
-    rows = []
+    rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         words = line.partition("~")[0].replace(";", " ").split()
         if words and (rows or words[0][0].isdigit()):

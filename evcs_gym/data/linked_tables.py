@@ -1,0 +1,86 @@
+"""Per-slot fields of a scenario file that point to a table beside it."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import model_validator
+
+from evcs_gym.data import energy, hourly, times
+from evcs_gym.data.numbers import parse_numbers
+from evcs_gym.data.tables import Hints, TextTable, read_table, words
+from evcs_gym.errors import InputError
+from evcs_gym.resampling import resample
+from evcs_gym.scenario.fields import ByName, Table
+from evcs_gym.text import unguard_cell
+
+
+class TableFile(Table):
+    """A table, and what it leaves open. A plain string stands for `{ file = "…" }`."""
+
+    file: str
+    """Relative to the file that names it."""
+    column: str | None = None
+    """Of the values."""
+    columns: ByName[str] = ByName()
+    """Role → header."""
+    timezone: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal[".", ","] | None = None
+    unit: str | None = None
+    duration_unit: Literal["s", "min", "h", "d", "ms"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, data: Any) -> Any:
+        return {"file": str(data)} if isinstance(data, str | Path) else data
+
+    def hints(self, role: str = "value") -> Hints:
+        columns = dict(self.columns) | ({role: self.column} if self.column else {})
+        return Hints(columns, **self.model_dump(exclude={"file", "column", "columns"}))
+
+
+def read_linked(link: TableFile, folder: Path, field: str, station: str | None, slot_hours: float) -> list[float]:
+    """One row a slot, or the mean day of a dated table. A station finds its column, or its rows, by its name."""
+    path = folder / link.file.replace("\\", "/")
+    if not path.resolve().is_relative_to(folder.resolve()):
+        raise InputError(f"{link.file} is outside the scenario's folder; copy it there")
+    table = _rows_of(read_table(path, link.hints()), station)
+    own = [header for header in table.cells if station and not link.column and unguard_cell(header) == station]
+    patterns = (words(station or "-"), rf".*\b{words(field).split()[-3 if 'price_per' in field else 0]}.*")
+    header = own[0] if own else energy.value_column(table, "value", patterns)
+    values = parse_numbers(table, header)
+    if field.endswith("price_per_kwh"):
+        values = energy.price_per_kwh(table, header)
+    elif field.endswith("_kw"):
+        stated = (link.unit or "").lower() or (words(header).split() or [""])[-1]
+        values = values * {"w": 1e-3, "mw": 1e3}.get(stated, 1.0)
+    if any(times.kind_of(table, other) in ("moment", "date") for other in table.cells if other != header) or table.find(
+        "month", "month"
+    ):
+        days = hourly.whole_days(table, header, hourly.on_local_clock(table, hourly.stamps(table)), values)
+        return resample(days.values.mean(axis=0), 1, slot_hours, round(24 / slot_hours)).tolist()
+    return values[_slot_order(table)].tolist()
+
+
+def _rows_of(table: TextTable, station: str | None) -> TextTable:
+    if not station or not (header := table.find("station", r"station( name| id)?")):
+        return table
+    if not (kept := np.array([unguard_cell(cell) == station for cell in table.cells[header]])).any():
+        raise InputError(f"{table.source}: has no rows for the station {station!r}; add them")
+    cells = {name: column[kept] for name, column in table.cells.items() if name != header}
+    return replace(table, cells=cells, lines=table.lines[kept])
+
+
+def _slot_order(table: TextTable) -> np.ndarray:
+    if not (header := table.find("slot", rf"slot|time|{hourly.HOUR_HEADER}")):
+        return np.arange(len(table.lines))
+    when = times.time_of_day(table, header).clock if times.kind_of(table, header) else parse_numbers(table, header)
+    order = np.argsort(when, kind="stable")
+    steps = np.diff(when[order])
+    if len(steps) and (odd := ~np.isclose(steps, np.median(steps)) | (steps == 0)).any():
+        raise table.fault(header, int(order[odd.argmax() + 1]), "repeats a slot or skips one; give one row a slot")
+    return order

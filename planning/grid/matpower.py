@@ -1,0 +1,131 @@
+"""MATPOWER case files. The statements that convert units are interpreted as arithmetic; nothing is run."""
+
+import ast
+import operator
+import re
+from typing import Any
+
+import numpy as np
+
+from evcs_gym.errors import InputError
+
+_COLUMNS = (
+    "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
+    "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX",
+    "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+)
+_WIDTHS = {"bus": 13, "branch": 11, "gen": 10}
+_FUNCTIONS = {"sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos, "sqrt": np.sqrt}
+_OPERATORS = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: operator.neg,
+}
+_IGNORED = re.compile(
+    r"function\b.*|end|return|define_constants|\[[\w\s,]*\]\s*=\s*idx_\w+|mpc\.(version|gencost|areas|bus_name|gentype|genfuel)\s*=.*",
+    re.S,
+)
+
+
+def parse_case(text: str, source: str) -> dict[str, Any]:
+    """`baseMVA`, `bus`, `branch` and `gen`, in MW and per unit."""
+    names: dict[str, Any] = {name: float(k) for group in _COLUMNS for k, name in enumerate(group.split(), 1)}
+    for line, statement in _statements(text):
+        if matrix := re.fullmatch(r"mpc\.(bus|branch|gen)\s*=\s*\[(.*)\]", statement, re.S):
+            names[f"mpc_{matrix[1]}"] = _matrix(matrix[2], _WIDTHS[matrix[1]], source, line)
+        elif not _IGNORED.fullmatch(statement):
+            try:
+                with np.errstate(all="ignore"):
+                    _assign(statement, names)
+            except (SyntaxError, LookupError, ValueError, TypeError, AttributeError, RecursionError, OverflowError):
+                raise InputError(
+                    f"{source}: line {line}: {statement[:60]!r} is not a matrix or "
+                    "plain arithmetic on one; correct it, "
+                    "or write the case out with MATPOWER's savecase"
+                ) from None
+    case = {name: names.get(f"mpc_{name}") for name in ("baseMVA", *_WIDTHS)}
+    for name, value in case.items():
+        if value is None or np.ndim(value) != 2 * (name in _WIDTHS) or (name == "baseMVA" and not 1e-6 <= value <= 1e6):
+            raise InputError(f"{source}: mpc.{name} is missing or malformed; is the file cut short?")
+        if name in ("bus", "branch") and not (np.abs(value) < 1e12).all():
+            raise InputError(
+                f"{source}: row {(np.abs(value) < 1e12).all(axis=1).argmin() + 1} "
+                f"of mpc.{name} is not finite; correct it"
+            )
+    return case
+
+
+def _statements(text: str) -> list[tuple[int, str]]:
+    """With their first lines. Line breaks inside brackets are kept."""
+    parts: list[str] = []
+    found, depth, first = [], 0, 1
+    for number, line in enumerate(text.splitlines(), 1):
+        code, continued, _ = line.partition("%")[0].partition("...")
+        for token in filter(None, re.split(r"([][{};\n])", code + ("\v" if continued else "\n"))):
+            depth += (token in "[{") - (token in "]}")
+            if depth <= 0 and token in ";\n":
+                found.append((first, "".join(parts).strip()))
+                parts = []
+            elif parts or token.strip():
+                first = first if parts else number
+                parts.append(token)
+    return [(line, statement) for line, statement in [*found, (first, "".join(parts).strip())] if statement]
+
+
+def _matrix(body: str, width: int, source: str, first: int) -> np.ndarray:
+    rows: list[list[float]] = []
+    for number, line in enumerate(body.split("\n"), first):
+        for row in filter(str.strip, line.split(";")):
+            try:
+                rows.append([float(word) for word in row.replace(",", " ").split()])
+            except ValueError:
+                raise InputError(
+                    f"{source}: line {number}: {row.strip()[:60]!r} is not a row of numbers; correct it"
+                ) from None
+            if len(rows[-1]) != (wanted := max(len(rows[0]), width)):
+                raise InputError(f"{source}: line {number}: has {len(rows[-1])} values, not {wanted}; correct it")
+    return np.array(rows) if rows else np.zeros((0, width))
+
+
+def _assign(statement: str, names: dict[str, Any]) -> None:
+    text = re.sub(r"\[([\w\s,]*)\]", lambda m: f"[{','.join(m[1].replace(',', ' ').split())}]", statement[:2000])
+    for old, new in (("mpc.", "mpc_"), (".*", "*"), ("./", "/"), (".^", "^"), ("^", "**"), (":", "None"), ("\v", " ")):
+        text = text.replace(old, new)
+    target, value = (ast.parse(side.strip(), mode="eval").body for side in text.split("="))
+    if isinstance(target, ast.Name):
+        names[target.id] = np.array(_value(value, names), float)[()]
+    else:
+        array, cells = _cells(target, names)
+        array[cells] = _value(value, names)
+
+
+def _cells(node: Any, names: dict[str, Any]) -> tuple[np.ndarray, Any]:
+    array, chosen = names[node.func.id], [_value(argument, names) for argument in node.args]
+    indices = [
+        np.arange(size) if k is None else np.atleast_1d(k).astype(int) - 1
+        for k, size in zip(chosen, array.shape, strict=True)
+    ]
+    return array, np.ix_(*indices)
+
+
+def _value(node: Any, names: dict[str, Any]) -> Any:
+    match node:
+        case ast.Constant(value=None):
+            return None
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.Name():
+            return names[node.id]
+        case ast.List():
+            return np.array([_value(item, names) for item in node.elts], float)
+        case ast.UnaryOp():
+            return _OPERATORS[type(node.op)](_value(node.operand, names))  # type: ignore[operator]
+        case ast.BinOp():
+            return _OPERATORS[type(node.op)](_value(node.left, names), _value(node.right, names))  # type: ignore[operator]
+        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](_value(argument, names))
+    array, cells = _cells(node, names)
+    return array[cells].item() if array[cells].size == 1 else array[cells]

@@ -1,0 +1,46 @@
+"""Problem (4.5) of Rouhani by greedy dispatch and bisection. The battery is Table 4.2's, and starts full."""
+
+import numpy as np
+
+from evcs_gym.compiling import cached
+
+CHARGE_EFFICIENCY, DISCHARGE_FACTOR = 0.99, 1.11
+LOW_SLOPE, HIGH_SLOPE = 0.053, -0.125
+"""a₁ and a₂: the faster the battery works, the less of it is usable."""
+C_RATE = 1.0
+
+
+@cached
+def grid_kwh(load: np.ndarray, sun: np.ndarray, pv_kw: float, battery_kwh: float) -> float:
+    """Energy that one window of hours draws from the grid."""
+    stored, drawn = battery_kwh, 0.0
+    for hour in range(len(load)):
+        surplus = pv_kw * sun[hour] - load[hour]
+        if surplus > 0:
+            room = (battery_kwh - stored) * (1 / (CHARGE_EFFICIENCY - HIGH_SLOPE))
+            stored += CHARGE_EFFICIENCY * min(surplus, C_RATE * battery_kwh, room)
+        else:
+            given = min(-surplus, C_RATE * battery_kwh, stored * (1 / (DISCHARGE_FACTOR + LOW_SLOPE)))
+            stored -= DISCHARGE_FACTOR * given
+            drawn -= surplus + given
+    return drawn
+
+
+@cached
+def smallest(
+    loads: np.ndarray, suns: np.ndarray, share: float, given: np.ndarray, find_pv: bool, most: float
+) -> np.ndarray:
+    """(windows, given): the least PV for each given battery, or the reverse. Infinite where `most` is too little."""
+    found = np.empty((len(loads), len(given)))
+    for w in range(len(loads)):
+        allowed = (share + 1e-12) * loads[w].sum()
+        for k, other in enumerate(given):
+            low, high, trial = 0.0, np.inf, 0.0
+            while high > 0 and low < most and (high == np.inf or high - low > 1e-7 * high + 1e-12 * most):
+                pv_kw, battery_kwh = (trial, other) if find_pv else (other, trial)
+                low, high = (
+                    (low, trial) if grid_kwh(loads[w], suns[w], pv_kw, battery_kwh) <= allowed else (trial, high)
+                )
+                trial = min((low + high) / 2, most)
+            found[w, k] = high
+    return found

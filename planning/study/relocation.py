@@ -1,0 +1,121 @@
+"""Moving, adding and dropping sites on the simulated profit: the joint problem that Abdalrahman 5.2 leaves open."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+
+from evcs_gym.coupling import rates_at
+from evcs_gym.evaluation import evaluate, half_width
+from evcs_gym.policy import Policy
+from evcs_gym.queueing import mmck, modified_offered_load
+from evcs_gym.scenario import Scenario
+from planning.costs import capital_costs
+from planning.economics import Lifetime, affordable_episodes, outcome_rows, station_profit
+from planning.results import Plan, Status
+from planning.siting import SiteOptions, Sites
+from planning.siting.capture_plan import KINDS, budget_of, scenario_at
+from planning.sizing.sizes import resized, station_rows
+from planning.traffic import RouteFlows
+
+_ADDITIONS = 3
+Placement = frozenset[int]
+"""Facilities, numbered as in `flow_capture`."""
+
+
+def relocate(
+    sited: Scenario,
+    flows: RouteFlows,
+    options: SiteOptions,
+    sites: Sites,
+    make_policy: Callable[[Scenario], Policy],
+    *,
+    rounds: int,
+    growth: float,
+    lifetime: Lifetime,
+    seed: int,
+) -> Plan:
+    """Every placement is sized by one quick rule and simulated on the same days. Counts and budget may be exceeded."""
+    started, budget, network = time.monotonic(), budget_of(flows, options, sites), flows.network
+    first = dict(zip(KINDS, np.cumsum([0, len(network.tails), len(network.nodes)]), strict=True))
+    start = frozenset(
+        int(first[s.kind])
+        + (int(s.name.removeprefix("lane-")) - 1 if s.kind == "wireless" else network.nodes.index(s.site.node or ""))
+        for s in sited.stations
+    )
+
+    def scenario_of(placement: Placement) -> Scenario:
+        built = np.isin(np.arange(len(budget.allowed)), list(placement))
+        return _roughly_sized(scenario_at(flows, built, options, sites).scaled(demand=growth))
+
+    episodes = affordable_episodes(scenario_of(start), 3e5)
+
+    @cache
+    def profit(placement: Placement) -> float:
+        scenario = scenario_of(placement)
+        earned = station_profit(evaluate(make_policy(scenario), scenario, episodes, seed + 2**41))
+        return float((earned - lifetime.per_episode(capital_costs(scenario), scenario)).sum())
+
+    best, moves = start, []
+    for _ in range(rounds):
+        better = max([best, *_neighbours(best, flows, budget.allowed, budget.existing)], key=profit)
+        if better == best or time.monotonic() - started > options.time_limit:
+            break
+        before, after = (set(scenario_of(placement).names) for placement in (best, better))
+        moves.append(
+            {"dropped": ", ".join(before - after), "added": ", ".join(after - before), "profit": profit(better)}
+        )
+        best = better
+    old, new = (outcome_rows(make_policy(s), s, lifetime, seed)[1] for s in map(scenario_of, (start, best)))
+    count, plan = min(len(old), len(new)), scenario_of(best)
+    facts = {
+        "capital_cost": float(capital_costs(plan).sum()),
+        "gain": float(new.mean() - old.mean()),
+        "gain_ci95": half_width(new[:count] - old[:count]),
+        "placements": profit.cache_info().currsize,
+    }
+    note = (
+        f"Sites were then changed {len(moves)} times for profit, which gains "
+        f"{facts['gain']:,.0f} ± {facts['gain_ci95']:,.0f} a day on "
+        "fresh days. That search does not hold to the counts or the budget, nor keep routes drivable."
+    )
+    status = Status(profit(best), None, (seconds := time.monotonic() - started), timed_out=seconds > options.time_limit)
+    return Plan(plan, "relocate", status, facts, {"stations": station_rows(plan), "moves": moves}, (note,))
+
+
+def _roughly_sized(scenario: Scenario) -> Scenario:
+    """The fewest chargers that meet each QoS target at middle prices, by the stationary queue."""
+    service = np.array([s.service_rate for s in scenario.stations])
+    peak = modified_offered_load(rates_at(scenario, 0.0), service, scenario.slot_hours).max(axis=0)
+    chargers = np.arange(1, int(1.5 * (peak / service).max()) + 8)[:, None]
+    enough = mmck(peak, service, chargers).qos(scenario.qos.blocking_weight) >= scenario.qos_targets
+    return resized(scenario, np.column_stack([enough.argmax(axis=0) + 1, np.zeros(len(peak), int)]))
+
+
+def _neighbours(
+    placement: Placement, flows: RouteFlows, allowed: np.ndarray, existing: np.ndarray
+) -> Iterator[Placement]:
+    """One site dropped or moved along a link, or one added where most flow still passes none of its kind."""
+    network, links, nodes = flows.network, len(flows.network.tails), len(flows.network.nodes)
+    taken = np.isin(np.arange(len(allowed)), list(placement))
+    free = allowed & ~taken & ~np.concatenate([np.zeros(links, bool), np.roll(taken[links:], nodes)])  # (2.9h)
+    for site in sorted(placement - set(np.flatnonzero(existing))):
+        if site < links:
+            near = np.flatnonzero((network.tails == network.heads[site]) | (network.heads == network.tails[site]))
+        else:
+            node = (site - links) % nodes
+            near = site - node + np.union1d(network.heads[network.tails == node], network.tails[network.heads == node])
+        yield from (placement - {site} | {int(other)} for other in near if free[other])
+        yield from [placement - {site}] * (len(placement) > 1)
+    for first, met in ((0, flows.by_link()), (links, flows.by_node()), (links + nodes, None)):
+        kind = slice(first, first + (nodes if first else links))
+        unserved = (
+            np.bincount(flows.destinations, flows.daily, nodes)
+            if met is None
+            else met.T @ (flows.daily * (met @ (1.0 * taken[kind]) == 0))
+        )
+        wanted = unserved * free[kind]
+        yield from (
+            placement | {first + int(k)} for k in np.argsort(-wanted, kind="stable")[:_ADDITIONS] if wanted[k] > 0
+        )
