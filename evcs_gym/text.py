@@ -47,13 +47,7 @@ def readable(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
-        return (
-            f"{value + 0:,.0f}"
-            if abs(value) >= 1000
-            else f"{value + 0.0:.4g}"
-            if abs(value) >= 1
-            else f"{value + 0.0:.3g}"
-        )
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
     return (
         "" if value is None else printable(", ".join(map(readable, value)) if isinstance(value, list) else str(value))
     )

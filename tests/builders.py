@@ -62,3 +62,33 @@ def queue_moves(arrival, service, chargers, capacity, patience_rate=0.0):
             yield n - 1, service * min(n, chargers) + patience_rate * max(n - chargers, 0)
 
     return moves
+
+
+def damaged(text, seed, count=20):
+    """The text with pieces cut out, doubled or replaced."""
+    generator = np.random.default_rng(seed)
+    junk = [
+        "",
+        "nan",
+        "1e999",
+        "-",
+        ";",
+        ":",
+        "\n",
+        "[",
+        "]",
+        "(",
+        "=",
+        "<",
+        "~",
+        "%",
+        "\x00",
+        "é",
+        "9" * 30,
+        "'",
+        "...",
+    ]
+    for _ in range(count):
+        start = generator.integers(len(text))
+        end = start + generator.choice([0, 1, 3, 20, 10_000])
+        yield text[:start] + [*junk, text[start:end] * 2][generator.integers(len(junk) + 1)] + text[end:]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evcs_gym.data import hourly, numbers, times
+from evcs_gym.data import hourly, numbers
 from evcs_gym.data.hourly import Hourly
 from evcs_gym.data.tables import Hints, Source, TextTable, read_table, words
 from evcs_gym.data.times import DAY, Times
@@ -28,9 +28,10 @@ def value_column(table: TextTable, role: str, patterns: tuple[str, ...]) -> str:
     if header := table.named(role):
         return header
     numeric = [
-        h
-        for h in table.cells
-        if not _NOT_VALUES.fullmatch(words(h)) and numbers.is_numeric(table, h) and not times.kind_of(table, h)
+        header
+        for header in table.cells
+        if not (_NOT_VALUES.fullmatch(words(header)) or hourly.names_a_time(header))
+        and numbers.is_numeric(table, header)
     ]
     for pattern in (*patterns, ".*"):
         if len(found := [header for header in numeric if re.fullmatch(pattern, words(header))]) > 1:

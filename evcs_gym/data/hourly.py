@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data import times
-from evcs_gym.data.numbers import parse_numbers
+from evcs_gym.data.numbers import is_numeric, parse_numbers
 from evcs_gym.data.tables import TextTable, words
 from evcs_gym.data.times import DAY, Times
 from evcs_gym.errors import InputError
@@ -15,6 +15,7 @@ from evcs_gym.errors import InputError
 HOUR = 3600.0
 HOUR_HEADER = r"(delivery |trading |opr )?(hour|hr|he|heure|hora|ora|stunde|uur)( (ending|beginning|of day|\d+))*"
 _ENDING = re.compile(r"\b(end|ending|ende|he|to|until|bis|fin)\b")
+_TIME_WORDS = re.compile(r"time|date|datum|zeit|fecha|\b(data|tijd|start|end|epoch|utc|period)\b")
 _ISSUED = re.compile(r"\b(created|published|updated|issued|modified)\b")
 _LONGEST_FILLED_GAP = 3
 
@@ -37,12 +38,21 @@ class Hourly:
         return (self.days - self.days.astype("datetime64[Y]")).astype(int)
 
 
+def names_a_time(header: str) -> bool:
+    return bool(_TIME_WORDS.search(words(header))) and not re.search(r"\b[km]?wh?\b|price|preis", words(header))
+
+
+def time_columns(table: TextTable) -> list[str]:
+    """Those that could say when. A price of 12.30 looks like a time too, so numbers count only under such a heading."""
+    return [h for h in table.cells if (names_a_time(h) or not is_numeric(table, h)) and not _ISSUED.search(words(h))]
+
+
 def stamps(table: TextTable) -> Times:
     """When each row's interval starts."""
     hour = table.find("hour", HOUR_HEADER)
     month, day = table.find("month", r"month|monat|mois|mes"), table.find("day", r"day|tag|jour|dia")
     table = replace(table, cells={header: _interval_starts(cells) for header, cells in table.cells.items()})
-    kinds = {header: times.kind_of(table, header) for header in table.cells if not _ISSUED.search(words(header))}
+    kinds = {header: times.kind_of(table, header) for header in time_columns(table)}
     moment = table.named("time") or _preferred([header for header, kind in kinds.items() if kind == "moment"])
     date = table.named("date") or _preferred([header for header, kind in kinds.items() if kind == "date"])
     clock = hour or _preferred([header for header, kind in kinds.items() if kind == "clock"])

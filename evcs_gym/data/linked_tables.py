@@ -43,12 +43,18 @@ class TableFile(Table):
         return Hints(columns, **self.model_dump(exclude={"file", "column", "columns"}))
 
 
-def read_linked(link: TableFile, folder: Path, field: str, station: str | None, slot_hours: float) -> list[float]:
+def read_linked(
+    link: TableFile, folder: Path, field: str, station: str | None, others: set[str], slot_hours: float
+) -> list[float]:
     """One row a slot, or the mean day of a dated table. A station finds its column, or its rows, by its name."""
     path = folder / link.file.replace("\\", "/")
     if not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{link.file} is outside the scenario's folder; copy it there")
     table = _rows_of(read_table(path, link.hints()), station)
+    if not link.column:
+        table = replace(
+            table, cells={h: cells for h, cells in table.cells.items() if unguard_cell(h) not in others - {station}}
+        )
     own = [header for header in table.cells if station and not link.column and unguard_cell(header) == station]
     patterns = (words(station or "-"), rf".*\b{words(field).split()[-3 if 'price_per' in field else 0]}.*")
     header = own[0] if own else energy.value_column(table, "value", patterns)
@@ -58,9 +64,9 @@ def read_linked(link: TableFile, folder: Path, field: str, station: str | None, 
     elif field.endswith("_kw"):
         stated = (link.unit or "").lower() or (words(header).split() or [""])[-1]
         values = values * {"w": 1e-3, "mw": 1e3}.get(stated, 1.0)
-    if any(times.kind_of(table, other) in ("moment", "date") for other in table.cells if other != header) or table.find(
-        "month", "month"
-    ):
+    if any(
+        times.kind_of(table, other) in ("moment", "date") for other in hourly.time_columns(table) if other != header
+    ) or table.find("month", "month"):
         days = hourly.whole_days(table, header, hourly.on_local_clock(table, hourly.stamps(table)), values)
         return resample(days.values.mean(axis=0), 1, slot_hours, round(24 / slot_hours)).tolist()
     return values[_slot_order(table)].tolist()

@@ -43,6 +43,7 @@ def _fill_in_tables(data: dict[str, Any], source: Path) -> None:
     stations, minutes = data.get("stations"), data.get("slot_minutes")
     hours = minutes / 60 if isinstance(minutes, int | float) and 0.1 <= minutes <= 1440 else 1.0
     tables = [data.get("energy"), *(stations if isinstance(stations, list) else ())]
+    names = {str(table.get("name")) for table in tables if isinstance(table, dict)}
     for table in (table for table in tables if isinstance(table, dict)):
         for field in _LINKABLE:
             if isinstance(link := table.get(field), dict) or (
@@ -53,7 +54,7 @@ def _fill_in_tables(data: dict[str, Any], source: Path) -> None:
                 name = str(table["name"]) if "name" in table else None
                 try:
                     file = TableFile.from_dict(link if isinstance(link, dict) else {"file": link}, "the link")
-                    table[field] = read_linked(file, source.parent, field, name, hours)
+                    table[field] = read_linked(file, source.parent, field, name, names, hours)
                 except InputError as error:
                     place = f"stations[{name!r}]" if name else "energy"
                     raise InputError(f"{source}: {place}.{field}: {error}") from None

@@ -83,7 +83,7 @@ class _Model:
         self.exclusive, self.cuts = np.zeros((hours, stations), bool), 0
 
     def _dispatch(self, found: Solution) -> np.ndarray:
-        return found.values[self.charge] - found.values[self.discharge]
+        return (found.values[self.charge] - found.values[self.discharge]).round(7) + 0.0
 
     def _doubled(self, found: Solution) -> np.ndarray:
         return np.minimum(found.values[self.charge], found.values[self.discharge]) > 1e-3

@@ -133,9 +133,9 @@ def plan_by_profit(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: 
         )
     )
     note = (
-        "As in Zhang et al.: a session of 40 kWh at 120 kW earns 5, a site "
-        "costs 150 a day and a charger 35, with up to "
-        "50 chargers, 5,000 kW and 10 waiting places. 15% of blocked drivers are assumed to leave at once."
+        "As in Zhang et al.: a session of 40 kWh at 120 kW earns 5, a site costs 150 a day and a charger 35, with up "
+        "to 50 chargers, 5,000 kW and 10 waiting places. 15% of blocked drivers are assumed to leave at once. The "
+        "simulation serves more than is promised, as it gives drivers from zones without a station a second try too."
     )
     return _plan(scenario, options, status, {"candidates": len(nodes)} | classes, service, note, comparison=comparison)
 

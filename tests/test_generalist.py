@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from builders import network, station
+
+import agents
+from agents.generalist.networks import random_network
+from agents.generalist.policy import OBJECTIVES, OutOfRangeWarning, shipped
+from agents.generalist.training import pooled_score
+from evcs_gym import evaluate, storage
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.filterwarnings("ignore::agents.generalist.policy.OutOfRangeWarning")
+def test_the_shipped_weights_have_the_score_that_they_state(objective):
+    notes = storage.read_arrays(shipped(objective))[1]
+    score = pooled_score(lambda scenario: agents.load_policy("generalist", scenario), objective)
+    assert score >= 0.9
+    assert score == pytest.approx(notes["pooled_score"], abs=0.005)
+    assert {"command", "ranges"} < set(notes) and shipped(objective).stat().st_size < 2**19
+
+
+def test_a_station_is_priced_alike_in_any_network():
+    whole = random_network(200, "throughput", 5)
+    observation = np.random.default_rng(0).random(401, np.float32)
+    actions = agents.load_policy("generalist", whole).predict(observation)[0]
+    part = agents.load_policy("generalist", whole.replace(stations=whole.stations[:3])).predict(observation[:7])[0]
+    np.testing.assert_allclose(part, actions[:3], atol=1e-4)
+    assert actions.std() > 0.1
+
+
+def test_it_warns_outside_its_ranges_and_refuses_other_objectives():
+    with pytest.warns(OutOfRangeWarning, match="chargers is 900"):
+        agents.load_policy("generalist", network(station(chargers=900, rate=2000)))
+    with pytest.raises(agents.NotApplicableError, match="utilization"):
+        agents.load_policy("generalist", "TwoStations")
+
+
+def test_a_trained_generalist_prices_any_network(tmp_path):
+    agents.train_generalist("profit", tmp_path, stations=8, steps=96)
+    assert agents.load_policy(tmp_path, random_network(3, "profit", 1)).predict(np.zeros(7))[0].shape == (3,)
+
+
+def test_fine_tuning_starts_from_the_shipped_actor(tmp_path):
+    scenario = network(station(arrivals_per_hour=[8, 30, 45, 20], elasticity=0.7))
+    tuned = agents.train(scenario, tmp_path, fine_tune=True, steps=4096, rounds=4).policy
+    generalist, ours, highest = (
+        evaluate(p, scenario, 2000).mean_return
+        for p in (agents.load_policy("generalist", scenario), tuned, agents.load_policy("highest", scenario))
+    )
+    assert ours - highest > 0.95 * (generalist - highest) > 0

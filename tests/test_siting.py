@@ -1,0 +1,214 @@
+import itertools
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from evcs_gym import load_scenario
+from evcs_gym.queueing import erlang_b, mmck
+from planning import SiteOptions, traffic
+from planning.siting import Sites, charging_trips, flow_capture, profit, robust, wait_limit
+from planning.siting.capture_plan import budget_of, shortest_routes
+
+# Abdalrahman, Table 2.4: links, length, peak and other flow, candidate nodes and links.
+TABLE = [
+    ((2, 18, 11), 32, 1.000, 1.000, {12}, {18}),
+    ((1, 5, 7, 10, 16), 38, 0.603, 0.714, {6, 11}, {7, 16}),
+    ((2, 17, 8, 14, 16), 49, 0.803, 0.669, {12, 10}, {17, 14}),
+    ((2, 17, 7, 10, 16), 44, 0.740, 0.451, {12, 7}, {17, 10}),
+    ((1, 6, 13, 19), 44, 0.036, 0.334, {5, 9, 13}, {6, 13, 19}),
+    ((1, 5, 8, 14, 16), 41, 0.000, 0.012, {6, 11}, {8, 16}),
+    ((3, 5, 7, 9, 11), 37, 0.340, 0.443, {5, 8}, {5, 11}),
+    ((4, 12, 14, 15), 39, 0.842, 0.738, {4, 10}, {4, 14}),
+    ((3, 5, 7, 10, 16), 38, 0.143, 0.189, {5, 11}, {5, 16}),
+    ((4, 13, 19), 41, 0.402, 0.356, {4, 9, 13}, {4, 13, 19}),
+]
+ROADS = traffic.nguyen_dupuis()[0]
+
+
+def table_flows():
+    daily = np.array([11, *[24 / 5] * 5, 6.5, 6.5, 3, 3]) * 1000
+    starts = np.cumsum([0, *(len(row[0]) for row in TABLE)])
+    return traffic.RouteFlows(
+        ROADS, starts, np.concatenate([row[0] for row in TABLE]) - 1, np.outer(daily, np.ones(24) / 24)
+    )
+
+
+def test_the_candidate_sets_of_table_2_4():
+    for route, _, _, _, nodes, links in TABLE:
+        found = flow_capture.charging_stops(ROADS, np.array(route) - 1, 24)
+        assert [{k + 1 for k in part} for part in found] == [nodes, links]
+    there, back = (flow_capture.charging_stops(ROADS, [1, 17, 10], 24, round_trip)[0] for round_trip in (False, True))
+    assert there < back
+
+
+def capture(**limits):
+    flows = table_flows()
+    problem = flow_capture.capture_problem(flows, *np.array([row[2:4] for row in TABLE]).T, 24)
+    return flow_capture.solve_capture(problem, budget_of(flows, SiteOptions(**limits), Sites()))
+
+
+@pytest.mark.parametrize(
+    ("counts", "best"), [((3, 4, 1), 3.5565), ((2, 2, 1), 2.9554), ((0, 3, 0), 2.407), ((2, 3, 2), 3.5499)]
+)
+def test_the_four_budget_optima(counts, best):
+    built, status = capture(wireless=counts[0], fast=counts[1], parking=counts[2])
+    assert status.optimal and status.objective == pytest.approx(best, abs=1e-4)
+    if counts == (3, 4, 1):
+        assert [(np.flatnonzero(part) + 1).tolist() for part in np.split(built, [19, 32])] == [
+            [4, 14, 17],
+            [4, 9, 12, 13],
+            [3],
+        ]
+
+
+def test_a_money_budget_equals_enumeration():
+    def value(lanes, fast, lots):
+        pairs, total = ((TABLE[:1], 2, 11), (TABLE[1:6], 3, 24), (TABLE[6:8], 2, 13), (TABLE[8:], 3, 6)), 0
+        for routes, destination, trips in pairs:
+            covered = [r[2] for r in routes if r[5] <= lanes] + [r[3] for r in routes if r[4] <= fast]
+            total += max(covered) + trips / 54 * (destination in lots) if covered else 0
+        return total
+
+    best = max(
+        value(set(lanes), set(fast), lots)
+        for a, b, lots in itertools.product(range(3), range(4), [(), (2,), (3,), (2, 3)])
+        if 150 * a + 100 * b + 20 * len(lots) <= 330
+        for lanes in itertools.combinations(range(1, 20), a)
+        for fast in itertools.combinations(range(4, 14), b)
+    )
+    assert capture(budget=330_000)[1].objective == pytest.approx(best)
+
+
+def test_refuelling_equals_enumeration():
+    shortest = shortest_routes(table_flows())
+    status = flow_capture.solve_refuelling(shortest, 24, budget_of(shortest, SiteOptions(fast=2), Sites()))[1]
+    shares = [
+        flow_capture.drivable_share(shortest, np.isin(np.arange(45), pair), 24)
+        for pair in itertools.combinations(range(19, 32), 2)
+    ]
+    assert 0 < status.objective == pytest.approx(max(shares))
+
+
+def test_the_mixture_finds_the_peak_hours():
+    totals = np.where(np.isin(np.arange(24), [8, 9, 17]), 100, 30) + np.random.default_rng(0).normal(0, 2, 24)
+    membership, clusters = flow_capture.peak_membership(totals)
+    assert (np.flatnonzero(membership > 0.5).tolist(), clusters) == ([8, 9, 17], 2)
+
+
+def profit_case(seed):
+    generator = np.random.default_rng(seed)
+    transfers = generator.random((2, 4, 4)) * (1 - np.eye(4))
+    shares = 0.8 * transfers / transfers.sum(axis=2, keepdims=True)
+    costs = generator.uniform(4, 25, 4), generator.uniform(2, 5, 4)
+    return profit.ProfitProblem(
+        generator.uniform(0.3, 4, (2, 4)), shares, *costs, np.full(4, 4), np.array([[4], [2]]), np.zeros(4, bool)
+    )
+
+
+def test_profit_heuristics_against_enumeration():
+    plans, gaps = np.array(list(itertools.product(range(5), repeat=4))), []
+    for problem in map(profit_case, range(20)):
+        best, merged = problem.profit(plans).max(), profit.remove_and_merge(problem)
+        status = profit.local_search(problem, merged)[1]
+        assert problem.profit(merged) - 1e-6 <= status.objective <= best + 1e-6 <= status.bound + 2e-6
+        gaps.append(
+            1
+            - np.array(
+                [problem.profit(profit.every_profitable_site(problem)), problem.profit(merged), status.objective]
+            )
+            / best
+        )
+    print("mean and largest gaps:", np.mean(gaps, axis=0), np.max(gaps, axis=0))
+    assert np.mean(gaps, axis=0)[2] < 0.01 < np.mean(gaps, axis=0)[0]
+
+
+def test_profit_counts_every_driver_once_and_obeys_the_cap():
+    problem = profit_case(0)
+    metrics = problem.metrics(np.array([4, 0, 1, 2]))
+    np.testing.assert_allclose((metrics.served + metrics.lost).sum(axis=1), problem.rates.sum(axis=1))
+    np.testing.assert_allclose(metrics.blocking[:, 0], mmck(metrics.offered[:, 0], 3, [4, 2], 10).blocking, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("gamma", "samples", "linear"), [(0, 1, False), (0, 5, False), (1, 1, False), (2, 1, False), (2, 1, True)]
+)
+def test_wus_models_equal_enumeration_and_hold_at_every_vertex(gamma, samples, linear):
+    generator = np.random.default_rng(gamma + samples)
+    demand, deviation, travel = (
+        generator.uniform(1, 9, (samples, 5)),
+        generator.uniform(0.5, 4, 5),
+        generator.uniform(0, 2, (3, 5)),
+    )
+    vertices = np.concatenate(
+        [demand + deviation * np.isin(range(5), up) for up in itertools.combinations(range(5), gamma)]
+    )
+    counts = np.arange(41)
+
+    def cost(assignment):
+        loads = (vertices @ np.eye(3)[assignment]).max(axis=0)[:, None] / 2
+        chargers = ((0.9 * loads <= counts) if linear else (erlang_b(loads, counts) <= 0.1) | (loads == 0)).argmax(
+            axis=1
+        )
+        driven = vertices @ travel[assignment, range(5)]
+        return 9 * (chargers > 0).sum() + 2 * chargers.sum() + (driven.max() if gamma else driven.mean())
+
+    problem = robust.RobustProblem(
+        demand, deviation, gamma, travel, np.full(3, 9.0), 2.0, 40, np.zeros(3, bool), linear_rule=linear
+    )
+    assignment, status = robust.solve_robust(problem, gap=1e-6)
+    assert status.optimal
+    assert status.objective == pytest.approx(min(cost(list(each)) for each in itertools.product(range(3), repeat=5)))
+    opened = problem.chargers(assignment) > 0
+    losses = erlang_b((vertices @ np.eye(3)[assignment])[:, opened] / 2, problem.chargers(assignment)[opened])
+    assert (losses.max() > 0.1) == linear
+
+
+def test_erlang_capacities_give_the_reference_counts():
+    assert np.searchsorted(robust.erlang_capacities(60, 0.1), [2, 5, 10, 20, 50]).tolist() == [4, 8, 13, 23, 51]
+
+
+def test_wait_limit_search_against_enumeration():
+    gaps = []
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        trips = charging_trips.ChargingTrips(
+            generator.random((40, 4)), generator.integers(6, 20, (40, 4)), generator.uniform(3, 15, (40, 4)), 1.0
+        )
+        covers = (generator.random((3, 4)) < 0.3) | np.eye(4, dtype=bool)[generator.integers(4, size=3)]
+        problem = wait_limit.WaitProblem(trips, covers, generator.uniform(100, 900, 4), np.zeros(4, bool))
+        placements = [np.array(p) for p in itertools.product((False, True), repeat=4) if (covers & p).any(axis=1).all()]
+        plan, status = wait_limit.search_placements(problem, seed)
+        assert (problem.waits(plan) <= 0.5).all()
+        gaps.append(status.objective / min(problem.cost(problem.sized(p)) for p in placements) - 1)
+    assert gaps == [0] * 20
+    assert wait_limit.search_jointly(problem, time_limit=1)[1].objective >= status.objective
+
+
+def test_tangs_table_3():
+    assert wait_limit.WaitProblem(None, None, np.full(3, 5000), None).cost(np.array([51, 101, 33])) == 52_000
+
+
+@pytest.mark.parametrize(
+    "method", ["flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit"]
+)
+def test_every_method_gives_a_scenario_that_runs(evcs, tmp_path, method):
+    (tmp_path / "sites.csv").write_text("node;status\n5;Existing\n6;excluded\n12;\n9;\n11;\n")
+    plan = evcs(
+        "site", "--method", method, "--sites", "sites.csv", "--out", "plan.toml", "--time-limit", 3, "--ev-share", 0.012
+    )
+    nodes = {s.site.node for s in load_scenario("plan.toml").stations if s.kind != "wireless"}
+    assert "5" in nodes and nodes <= {"5", "9", "11", "12"}
+    assert plan["assignment_gap"] < 0.01 and {"optimal", "bound", "gap", "seconds"} < set(plan)
+    assert all(np.isfinite([row["promised"], row["simulated"]]).all() for row in plan["service"])
+    assert (tmp_path / "plan-map.png").exists()
+    env = gym.make("evcs/Pricing-v0", scenario="plan.toml")
+    env.reset(seed=0)
+    assert sum(env.step(env.action_space.low)[4]["admitted"].sum() for _ in range(24)) > 10
+
+
+def test_protection_costs_more_as_gamma_grows(evcs):
+    sweep = evcs("site", "--method", "robust", "--gamma-sweep", 0, 2, 8, "--set", "max_sites=4", "--out", "p.toml")[
+        "gamma_sweep"
+    ]
+    assert sweep[0]["cost"] < sweep[1]["cost"] < sweep[2]["cost"]

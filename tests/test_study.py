@@ -1,0 +1,169 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+from builders import network, station
+
+import agents
+from evcs_gym import InputError, load_scenario, save_scenario
+from planning import Study, run_study
+
+HOSTILE = "<script>document.title='run'</script>"
+STUDY = """
+name = "<b>Town</b>"
+scenario = "s.toml"
+size = {}
+price = { policy = "lowest", resize = false }
+sweep = { growth = [1, 2] }
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    stations = [
+        station(name, rate=4, elasticity=0.5, latitude=40 + k / 100, longitude=-105, site={"max_chargers": 12})
+        for k, name in enumerate([HOSTILE, "=1+1"])
+    ]
+    save_scenario(network(*stations, objective="profit"), tmp_path / "s.toml")
+    (tmp_path / "study.toml").write_text(STUDY)
+    return tmp_path
+
+
+def test_stages_are_reused_until_their_inputs_change(evcs, folder):
+    def run(text, code=0):
+        (folder / "study.toml").write_text(text)
+        return evcs("study", "study.toml", "--out", "out", "--workers", 0, code=code)
+
+    first = run(STUDY)
+    assert first["stages_reused"] == 0 and first["cases"][0]["chargers"] < first["cases"][1]["chargers"]
+    assert run(STUDY) == first | {"stages_reused": 4}
+    assert run(STUDY.replace("lowest", "highest"))["stages_reused"] == 2
+    failing = run(STUDY.replace("[1, 2]", "[1, 50]"), code=1)
+    assert failing["cases"][0] == first["cases"][0] and "max_chargers" in failing["cases"][1]["error"]
+    assert [path.name for path in (folder / "out/plans").iterdir()] == ["case-1.toml"]
+    assert load_scenario("out/plan.toml").names == (HOSTILE, "=1+1")
+    assert pd.read_csv("out/tables/size-stations.csv")["station"][1] == "'=1+1"
+    assert json.loads((folder / "out/sites.geojson").read_text())["features"][1]["geometry"]["coordinates"] == [
+        -105,
+        40.01,
+    ]
+
+
+def test_from_a_road_network_through_every_stage(tmp_path):
+    (tmp_path / "pv.csv").write_text("hour,pv_kw\n" + "".join(f"{h},{max(6 - abs(h - 12), 0)}\n" for h in range(24)))
+    study = Study.from_dict(
+        {
+            "traffic": {"net": "nguyen-dupuis"},
+            "site": {"fast": 1, "relocate_rounds": 1, "adoption": {"ev_share": 0.01}},
+            "size": {},
+            "price": {"policy": "mine", "episodes": 50},
+            "grid": {},
+            "solar": {"pv": tmp_path / "pv.csv", "sizes": 5},
+        }
+    )
+    result = run_study(study, tmp_path / "out", {"mine": lambda scenario: agents.load_policy("queue-rule", scenario)})
+    plans, report = result.cases[0].plans, result.report.read_text(encoding="utf-8")
+    assert list(plans) == ["site", "relocate", "size", "price", "grid", "solar", "simulate"]
+    assert plans["relocate"].facts["gain"] > plans["relocate"].facts["gain_ci95"] and len(result.scenario.stations) == 2
+    assert result.rows[0]["capital_cost"] > plans["solar"].facts["capital_cost"] > 0
+    assert re.findall("<h2.*>(.*)</h2>", report)[:5] == [
+        "Map",
+        "Service and prices by hour",
+        "Feeder",
+        "Solar and storage",
+        "Promised against simulated",
+    ]
+    assert str(tmp_path) not in report
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[size]", "exactly one of"),
+        ('scenario = "s.toml"\n[sise]', "did you mean 'size'"),
+        ('log = "gone.csv"', "gone.csv"),
+        ('scenario = "s.toml"\n[sweep]\npolicy = ["flat"]', "needs price"),
+        ('scenario = "s.toml"\n[price]\npolicy = "optimum"', "did you mean 'optimal'"),
+        ('format_version = 2\nscenario = "s.toml"', "upgrade"),
+    ],
+)
+def test_bad_studies(evcs, folder, text, message):
+    (folder / "study.toml").write_text(text)
+    assert message in evcs("study", "study.toml", "--out", "out", code=2)
+
+
+def test_other_peoples_files_are_not_replaced(folder):
+    (folder / "report.html").write_text("mine")
+    with pytest.raises(InputError, match="--force"):
+        run_study(folder / "study.toml", folder, agents.load_policy)
+
+
+def test_a_killed_study_goes_on_from_its_finished_stages(evcs, folder):
+    arguments = ["study", "study.toml", "--out", "out", "--workers", "1"]
+    with subprocess.Popen([sys.executable, "-m", "evcs_cli", *arguments], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not list(folder.glob("out/stages/size-*.json")):
+            time.sleep(0.01)
+        second_run = evcs(*arguments, code=2)
+        process.kill()
+    assert "another run" in second_run and not (folder / "out/report.html").exists()
+    resumed = evcs(*arguments[:-1], 0)
+    assert resumed["stages_reused"] >= 1
+    assert resumed["cases"] == evcs(*arguments[:-1], 0, "--force")["cases"]
+
+
+def test_a_sweep_on_dask_gives_the_same_numbers(folder):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        remote = run_study(
+            folder / "study.toml", folder / "remote", agents.load_policy, scheduler=cluster.scheduler_address
+        )
+    assert remote.rows == run_study(folder / "study.toml", folder / "local", agents.load_policy, workers=0).rows
+
+
+PROBE = """<iframe src="out/report.html" width="360" onload="const d = this.contentDocument;
+    document.title = JSON.stringify({
+    title: d.title, scripts: d.scripts.length, text: d.querySelectorAll('tbody')[1].rows[0].cells[0].textContent,
+    broken: [...d.images].filter(image => !image.naturalWidth).length, images: d.images.length,
+    links: [...d.querySelectorAll('[src], [href]')].map(e => e.getAttribute('src') || e.getAttribute('href'))
+        .filter(u => !/^(data:|#)/.test(u)),
+    requests: d.defaultView.performance.getEntriesByType('resource').length,
+    overflow: d.documentElement.scrollWidth - d.documentElement.clientWidth})"></iframe>"""
+
+
+def test_the_report_in_chromium(folder):
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not on the PATH")
+    run_study(folder / "study.toml", folder / "out", agents.load_policy, workers=0)
+    (folder / "probe.html").write_text(PROBE)
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    )
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [
+        browser,
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={folder / 'profile'}",
+        (folder / "probe.html").as_uri(),
+    ]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen = json.loads(re.search("<title>(.*?)</title>", page)[1].replace("&lt;", "<").replace("&gt;", ">"))
+    assert seen == {
+        "title": "<b>Town</b>",
+        "scripts": 0,
+        "text": HOSTILE,
+        "broken": 0,
+        "images": 2,
+        "links": [],
+        "requests": 0,
+        "overflow": 0,
+    }
