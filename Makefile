@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup train test lint bench leaderboard
+.PHONY: setup train test lint bench
 
 setup: .venv/.installed
 
@@ -24,6 +24,3 @@ lint: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ARGS)
-
-leaderboard: setup
-	$(BIN)/evcs benchmark --out runs/leaderboard $(ARGS)

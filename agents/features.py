@@ -99,6 +99,7 @@ def _station_features(scenario: Scenario) -> np.ndarray:
         np.log((1.02 - scenario.qos_targets) * 10),
         np.exp(-np.arange(slots)[::-1, None] * np.minimum(service_rate * hours, 1)),
         np.sqrt(np.arange(slots)[::-1, None] * hours / 24).clip(max=1),
+        *(np.log(_to_go(rate * hours) / (chargers + _to_go(service * hours)) + 0.1) for rate in (lowest, highest)),
         *_stakes(scenario),
         2 * steady_price(scenario, (lowest, midway, highest), service),
         0.0,
@@ -131,6 +132,11 @@ def _stakes(scenario: Scenario) -> list[np.ndarray | float]:
         weight,
         tightness,
     ]
+
+
+def _to_go(values: np.ndarray) -> np.ndarray:
+    """The sum from each slot to the episode's end."""
+    return values[::-1].cumsum(axis=0)[::-1]
 
 
 def _ahead(values: np.ndarray, steps: int) -> np.ndarray:

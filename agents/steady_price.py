@@ -19,11 +19,16 @@ def steady_price(
     targets, penalties = scenario.qos_targets, scenario.qos_penalties
     cost = model.slots["energy_price"] * stations["session_kwh"] / [s.efficiency for s in scenario.stations]
 
+    hours_left = (np.arange(scenario.slots)[::-1, None] + 0.5) * hours
+    within = -np.expm1(-hours_left * [s.service_rate for s in scenario.stations])  # only that much of a stay is billed
+
     def reward(action: np.ndarray) -> np.ndarray:
         rate = midway + np.abs(action) * (np.where(action < 0, lowest, highest) - midway)
         queue = mmck(rate, service / stations["chargers"], stations["chargers"], stations["waiting_places"])
         price = stations["lowest_price"] + stations["price_span"] * (action + 1) / 2
-        worth = stations["billed_per_session"] * price - cost if scenario.objective in ("profit", "grid") else 1
+        worth = (
+            within * (stations["billed_per_session"] * price - cost) if scenario.objective in ("profit", "grid") else 1
+        )
         let_down = rate * hours * (weight * queue.blocking + (1 - weight) * queue.delay)
         excess, spread = let_down - rate * hours * (1 - targets), np.sqrt(_BURSTINESS * let_down + 1e-9)
         shortfall = excess * ndtr(excess / spread) + spread * np.exp(-((excess / spread) ** 2) / 2) / np.sqrt(2 * np.pi)

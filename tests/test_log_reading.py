@@ -199,3 +199,11 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     (tmp_path / "log.gz").write_bytes(gzip.compress(b"a" * 2**21))
     with pytest.raises(InputError, match="unpacks to over 1 MiB"):
         read_log(tmp_path / "log.gz")
+
+
+def test_a_row_of_units_and_a_stray_byte(tmp_path):
+    rows = "".join(f"Café,2023-05-{day} 10:00,90,1500\n" for day in range(13, 23))
+    (tmp_path / "log.csv").write_bytes(f"station,start,duration,energy\n,,[min],[Wh]\n{rows}".encode() + b"# \xff\n")
+    log = read_log(tmp_path / "log.csv")
+    assert (log.rows_read, log.energy_kwh_read, log.sessions["stay_hours"].sum()) == (10, 15, 15)
+    assert set(log.sessions["station"]) == {"Café"}

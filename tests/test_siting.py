@@ -119,7 +119,11 @@ def test_profit_heuristics_against_enumeration():
             )
             / best
         )
-    print("mean and largest gaps:", np.mean(gaps, axis=0), np.max(gaps, axis=0))
+    print("| Method | Mean gap | Largest gap |\n| --- | --- | --- |")
+    for name, own in zip(
+        ("every profitable site", "remove and merge", "local search"), np.clip(gaps, 0, 1).T, strict=True
+    ):
+        print(f"| {name} | {own.mean():.1%} | {own.max():.1%} |")
     assert np.mean(gaps, axis=0)[2] < 0.01 < np.mean(gaps, axis=0)[0]
 
 

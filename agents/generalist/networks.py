@@ -1,5 +1,6 @@
 """Randomly drawn networks, and the ranges that they cover."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from evcs_gym.scenario import Scenario
 
 RANGES = {
     "chargers": (1, 500),
-    "waiting places per charger": (0.0, 1.0),
+    "waiting places per charger": (0.0, 3.0),
     "mean stay in slots": (0.15, 150.0),
     "peak demand ÷ capacity": (0.05, 60.0),
     "QoS target": (0.7, 0.97),
@@ -18,14 +19,18 @@ RANGES = {
 _PENALTY = {"throughput": (0.5, 6.0), "profit": (0.02, 3.0)}  # in drivers, or in sessions at the highest price
 
 
+TRAINING_MIX = {"large": 0.1, "busy": 0.15, "long stays": 0.17, "long lines": 0.08}
+"""Shares of the kinds that are rare or absent otherwise, or where most is at stake. Scores are on networks without."""
+
+
 def random_network(
-    stations: int, objective: str, seed: int, *, coupled: float = 0.0, large: float = 0.0, busy: float = 0.0
+    stations: int, objective: str, seed: int, *, coupled: float = 0.0, mix: Mapping[str, float] | None = None
 ) -> Scenario:
     """A day of hourly slots at stations drawn within `RANGES`.
 
-    A share `coupled` of the stations comes in groups of up to four that take drivers from each other, a share
-    `large` has more than 30 chargers, and a share `busy` has short stays at 6 to 30, where most is at stake.
+    A share `coupled` of the stations comes in groups of up to four that take drivers from each other.
     """
+    kinds, edges = [*(mix or ()), "any"], np.cumsum(list((mix or {}).values()))
     generator = np.random.default_rng([seed, stations])
     drawn: list[dict[str, Any]] = []
     while len(drawn) < stations:
@@ -35,7 +40,7 @@ def random_network(
             else 1
         )
         market, draw = _market(generator), generator.random()
-        kind = "large" if draw < large else "busy" if draw < large + busy else "any"
+        kind = kinds[np.searchsorted(edges, draw)]
         group = [_station(generator, f"s{len(drawn) + k}", objective, market, kind) for k in range(size)]
         demand, diverted = [station["arrivals_per_hour"].mean() for station in group], generator.uniform(0.1, 0.9)
         for i, station in enumerate(group):
@@ -74,17 +79,27 @@ def _market(generator: np.random.Generator) -> dict[str, Any]:
 def _station(
     generator: np.random.Generator, name: str, objective: str, market: dict[str, Any], kind: str
 ) -> dict[str, Any]:
-    big, longest = kind == "large", 1 if kind == "busy" else 6
-    chargers = round(_spread(generator, *{"large": (30, 500), "busy": (6, 30), "any": (0.9, 30)}[kind]))
-    hours = _spread(generator, 0.15, longest) if generator.random() < 0.93 else _spread(generator, 6, 150)
+    longest = 1 if kind == "busy" else 6
+    chargers = round(
+        _spread(
+            generator,
+            *{"large": (30, 500), "busy": (6, 30), "long stays": (3, 40), "long lines": (2.5, 12)}.get(kind, (0.9, 30)),
+        )
+    )
+    hours = (
+        _spread(generator, 0.15, longest)
+        if generator.random() < 0.93 and kind != "long stays"
+        else _spread(generator, 6, 150)
+    )
     hours = max(hours, chargers / 400)
     load = _spread(generator, 0.5, 4) if generator.random() < 0.8 else _spread(generator, 0.05, 8)
     rates = min(load * max(hours / 5, 1), 60) * chargers / hours * _wave(generator)
     response = rates if generator.random() < 0.6 else np.full(24, rates.mean() * generator.uniform(1, 2))
+    room = {"large": (0, 0.2), "long lines": (1, 3)}.get(kind, (0, 1))
     return market | {
         "name": name,
         "chargers": chargers,
-        "waiting_places": round(chargers * generator.uniform(0, 0.2 if big else 1)) if generator.random() < 0.6 else 0,
+        "waiting_places": round(chargers * generator.uniform(*room)) if generator.random() < 0.6 or room[0] else 0,
         "mean_service_minutes": 60 * hours,
         "power_kw": 1,
         "qos_target": generator.uniform(*RANGES["QoS target"]),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.budget import episodes_for
-from agents.generalist.networks import RANGES, random_network
+from agents.generalist.networks import RANGES, TRAINING_MIX, random_network
 from agents.generalist.policy import MARKER, OBJECTIVES
 from agents.learning.training import Run, TrainingProgress, train
 from agents.reference.optimal import best_flat_exactly, solve_optimal
@@ -21,11 +21,11 @@ from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
 
 _SETTINGS: dict[str, Any] = {
-    "steps": 12_000,
-    "hidden_sizes": (96, 96),
-    "buffer_size": 600_000,
-    "actor_learning_rate": 1e-3,
-    "critic_learning_rate": 2e-3,
+    "steps": 26_400,
+    "hidden_sizes": (128, 128),
+    "buffer_size": 1_000_000,
+    "actor_learning_rate": 5e-4,
+    "critic_learning_rate": 1.5e-3,
     "validation_episodes": 4,
     "rounds": 12,
     "hold_qos": False,
@@ -45,7 +45,7 @@ def train_generalist(
     """Train one TD3 actor on many small random networks side by side. `load_policy(out, scenario)` then uses it."""
     if objective not in OBJECTIVES:
         raise InputError(f"no generalist for the objective {objective!r}; {suggest(objective, OBJECTIVES)}")
-    world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, large=0.1, busy=0.25)
+    world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, mix=TRAINING_MIX)
 
     def mark(done: int, total: int, last: Any) -> None:
         if done == 1:

@@ -62,6 +62,8 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
     columns = log_columns.choose_columns(table)
     if not {"end", "end_time", "duration"} & columns.keys():
         raise table.lacks("end")
+    if "station" not in columns:
+        table.notes.append("No column names the stations, so all sessions are at one; else give --column station=NAME.")
     units: dict[str, str] = {}
     start, arrival, elapsed, units["start"] = _read_times(table, columns)
     count = len(table.lines)

@@ -39,7 +39,7 @@ def rows_of(path: Path, encoding: str | None, sheet: str | None, notes: list[str
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or CSV")
     text = decode(data, path, encoding, notes)
-    if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text):
+    if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text) or path.suffix.lower() == ".json":
         return _json_rows(text, path), None
     separator = _separator(text)
     return _delimited_rows(text, separator, path), separator
@@ -65,14 +65,19 @@ def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str
         encoding = _code_page(data)
         text = data.decode(encoding, errors="replace")
         if notes is not None:
-            notes.append(f"The file is not UTF-8 and was read as {encoding}; if names look wrong, give --encoding.")
-    if "\0" in text[:2000]:
+            notes.append(
+                f"The file is not valid UTF-8 and was read as {encoding}; if names look wrong, give --encoding."
+            )
+    if text[:2000].count("\0") > 5:
         raise InputError(f"{path}: is not a table; give CSV, TSV, xlsx, JSON, JSON Lines or Parquet")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
 
 
 def _code_page(data: bytes) -> str:
     """Western European, unless whole words are outside ASCII: only then can a detector tell code pages apart."""
+    as_utf8 = data[:10_000_000].decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", as_utf8)) > 5 * as_utf8.count("\ufffd") > 0:  # only a stray byte
+        return "utf-8"
     if words := re.findall(rb"[\x80-\xff]{4,}", data[:1_000_000]):
         from charset_normalizer import from_bytes
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from evcs_gym.data import energy, hourly, times
 from evcs_gym.data.numbers import parse_numbers
@@ -23,7 +23,7 @@ class TableFile(Table):
     """Relative to the file that names it."""
     column: str | None = None
     """Of the values."""
-    columns: ByName[str] = ByName()
+    columns: ByName[str] = Field(default_factory=ByName)
     """Role → header."""
     timezone: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None

@@ -1,6 +1,7 @@
 """Numbers and durations as people write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -17,7 +18,7 @@ _SPELLED = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]\d+)?) ?(ms|std|[dhms])[a-z]*")
 
 
 def _parts(cell: str) -> re.Match[str] | None:
-    text = cell.translate(_SPACING).lower()
+    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).translate(_SPACING).lower()
     return _NUMBER.fullmatch(f"-{text[1:-1]}" if text[:1] == "(" and text[-1:] == ")" else text)
 
 

@@ -20,6 +20,7 @@ Source: TypeAlias = PathLike | pd.DataFrame
 MAX_ROWS = 10_000_000
 _HEADER_WITHIN = 200
 _TOTAL = re.compile(r"(grand |sub ?)?(totals?|totale|totaal|totalt|sum|summe|summa|somme|suma|gesamt\w*|average)\b")
+_UNIT = re.compile(r"(\S+/)?[km]?(wh?|var?)|kv|ohm|s|sec|min|h|km|[$€£%]")
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "nil", "-", "--", "–", "—", "?", "\\n"})
 
 
@@ -118,7 +119,14 @@ def read_table(source: Source, hints: Hints, keep: Callable[[str], object] = boo
     top = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, _HEADER_WITHIN)]
     at = _header_row([cells for _, cells in top], name)
     first = top[at][1]
-    headers = _distinct([first[0].lstrip("#").strip(), *first[1:]])
+    names = [first[0].lstrip("#").strip(), *first[1:]]
+    if len(top) > at + 2 and _holds_units(top[at + 1][1]):
+        units = [cell.strip("()[]") for cell in top.pop(at + 1)[1]] + [""] * len(names)
+        names = [
+            f"{name} ({unit})" if set(words(unit).split()) - set(words(name).split()) else name
+            for name, unit in zip(names, units, strict=False)
+        ]
+    headers = _distinct(names)
     named = {words(header) for header in hints.columns.values()}
     kept = [k for k, header in enumerate(headers) if words(header) in named or keep(words(header))]
 
@@ -129,7 +137,7 @@ def read_table(source: Source, hints: Hints, keep: Callable[[str], object] = boo
         lead = cells[0].strip() if cells else ""
         if (not lead and not "".join(cells).strip()) or (lead == first[0] and [c.strip() for c in cells] == first):
             continue
-        if lead.startswith(("#", "//")) and (len(cells) != width or not any(cells[1:])):
+        if lead.startswith(("#", "//", "```")) and (len(cells) != width or not any(cells[1:])):
             continue
         if len(cells) > width and "".join(cells[width:]).strip():
             raise InputError(
@@ -168,6 +176,14 @@ def _header_row(rows: list[list[str]], source: str) -> int:
             if len(cells) >= usual or any(re.match(r"[-+]?\d", cell) for cell in below):
                 return k
     raise InputError(f"{source}: has no header row; add a line that names the columns")
+
+
+def _holds_units(cells: list[str]) -> bool:
+    """Whether the row under the header is a row of units."""
+    filled = [cell for cell in cells if cell]
+    return not re.search(r"\d", "".join(filled)) and any(
+        _UNIT.fullmatch(cell.casefold().strip("()[]")) for cell in filled
+    )
 
 
 def _distinct(headers: list[str]) -> list[str]:

@@ -18,6 +18,9 @@ except ImportError:
     raise MissingExtraError("The multi-agent environment", "multiagent") from None
 
 
+__all__ = ["PricingParallelEnv"]
+
+
 class PricingParallelEnv(ParallelEnv):
     """`PricingEnv` with one agent a station, or one an operator.
 

@@ -32,7 +32,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     - `grid`: profit, less a penalty on energy above the feeder's headroom.
 
     ## Info
-    Arrays of shape (N,), named in `evcs_gym.simulator.FIELDS`, and `cost`: the shortfall of all stations as one number.
+    Arrays of shape (N,), listed in docs/environments.md, and `cost`: the shortfall of all stations as one number.
 
     ## Start and end
     Stations start empty at slot 0. The episode terminates after the last slot and is never truncated.

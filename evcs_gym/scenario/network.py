@@ -45,7 +45,7 @@ class Scenario(Table):
     """Electricity prices and the feeder."""
     classes: tuple[ServiceClass, ...] = ()
     """Service classes."""
-    distances_km: ByName[ByName[Amount]] = ByName()
+    distances_km: ByName[ByName[Amount]] = Field(default_factory=ByName)
     """From one station to another, in place of positions. A pair holds both ways unless both are given."""
     stations: Annotated[tuple[Station, ...], Field(min_length=1, max_length=MAX_STATIONS)]
     """The stations, in the order of actions and observations."""

@@ -30,7 +30,7 @@ class ServiceClass(Table):
     """The announced quality."""
     quality_sensitivity: Rate = 0.0
     """Arrivals per hour that each station of the class gains, times the class's target."""
-    cross_quality_sensitivity: ByName[Rate] = ByName()
+    cross_quality_sensitivity: ByName[Rate] = Field(default_factory=ByName)
     """Arrivals per hour that each station of the class loses, times the named class's target."""
     min_throughput: Share | None = None
     """Sizing target for the stations of this class together."""

@@ -152,13 +152,13 @@ class Station(Table):
     """Used instead on Saturdays and Sundays."""
     price_sensitivity: Series[Rate] = (0.0,)
     """Linear demand: arrivals per hour lost between the lowest and the highest price."""
-    cross_sensitivity: ByName[Rate] = ByName()
+    cross_sensitivity: ByName[Rate] = Field(default_factory=ByName)
     """Linear demand: arrivals per hour gained as the named station goes from its lowest price to its highest."""
     elasticity: Elasticity = 0.0
     """Per cent of demand lost per 1% of own price; under linear demand, measured at the lowest price."""
-    cross_elasticity: ByName[Elasticity] = ByName()
+    cross_elasticity: ByName[Elasticity] = Field(default_factory=ByName)
     """Per cent of demand gained per 1% of the named station's price."""
-    transfer: ByName[Series[Share]] = ByName()
+    transfer: ByName[Series[Share]] = Field(default_factory=ByName)
     """Overflow rule `transfer`: probability that a driver blocked here tries the named station."""
     position_km: tuple[SignedAmount, SignedAmount] | None = None
     """Position on a plane."""

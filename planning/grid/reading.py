@@ -46,7 +46,9 @@ def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
             return from_pandapower(_case_network(parse_case(text, str(path)), str(path)), str(path))
         if "pandapowerNet" in text:
             return from_pandapower(_json_network(pandapower, text, path), str(path))
-        return from_pandapower(_table_network(pandapower, read_table(path, hints or Hints())), str(path))
+        table = read_table(path, hints or Hints())
+        feeder = from_pandapower(_table_network(pandapower, table), str(path))
+        return replace(feeder, notes=(*feeder.notes, *table.notes))
 
 
 def _json_network(pandapower: Any, text: str, path: Path) -> Any:
@@ -117,6 +119,8 @@ def _table_network(pandapower: Any, table: TextTable) -> Any:
             f"{table.source}: no row leads to the buses {', '.join(supplies[:10])}; "
             "only the supply may be so, so connect the others"
         )
+    if not table.find("length", r"length( \w+)?"):
+        table.notes.append("The feeder's table has no lengths, so each line counts as 1 km.")
     ohms = {"ohm": 1.0, "ohms": 1.0}
     r, x = _amounts(table, "r", r"(r|resistance)( \w+)*", ohms), _amounts(table, "x", r"(x|reactance)( \w+)*", ohms)
     kv = _amounts(table, "kv", r"(\w+ )*kv", {"kv": 1.0}, default=np.nan)

@@ -1,0 +1,52 @@
+"""Score your own agents against the optimum: python benchmark_my_agent.py."""
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import A2C
+
+import agents
+from evcs_gym import Scenario
+
+
+class Reinforce(torch.nn.Module):
+    """A policy is anything with this `predict`."""
+
+    def __init__(self, stations: int) -> None:
+        super().__init__()
+        self.mean = torch.nn.Sequential(
+            torch.nn.Linear(2 * stations + 1, 32), torch.nn.Tanh(), torch.nn.Linear(32, stations)
+        )
+
+    def predict(self, observation: np.ndarray, deterministic: bool = True) -> tuple[np.ndarray, None]:
+        return self.mean(4 * torch.as_tensor(observation) - 2).detach().numpy(), None
+
+
+def train_reinforce(scenario: Scenario, seed: int) -> Reinforce:
+    """Plain PyTorch on the Gymnasium vector environment."""
+    torch.manual_seed(seed)
+    envs, agent = gym.make_vec("evcs/Pricing-v0", num_envs=256, scenario=scenario), Reinforce(len(scenario.stations))
+    optimiser = torch.optim.Adam(agent.parameters(), 0.03)
+    for episode in range(80):
+        (observations, _), loss = envs.reset(seed=10**6 * (seed + 1) + 256 * episode), torch.zeros(())
+        for _ in range(scenario.slots):
+            choice = torch.distributions.Normal(agent.mean(4 * torch.as_tensor(observations) - 2), 0.25)
+            observations, rewards, *_ = envs.step((actions := choice.sample()).numpy())
+            loss -= (choice.log_prob(actions).sum(dim=1) * torch.as_tensor(rewards - rewards.mean())).mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+    return agent
+
+
+def train_a2c(scenario: Scenario, seed: int) -> A2C:
+    """Any Stable-Baselines3 model is a policy as it is."""
+    return A2C("MlpPolicy", agents.SB3VecEnv(scenario, 64), gamma=0.7, seed=seed + 10**6).learn(60_000)
+
+
+if __name__ == "__main__":
+    entries = {"reinforce": train_reinforce, "a2c": train_a2c, "queue-rule": "queue-rule"}
+    result = agents.run_benchmark(
+        ["TwoStations"], "runs/mine", entries, seeds=1, episodes=1000, robustness=False, workers=0
+    )
+    print(result.leaderboard[["algo", "score", "low", "high"]].to_string(index=False))

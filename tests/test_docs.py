@@ -1,0 +1,85 @@
+"""The docs' code, links and reference pages, and the examples."""
+
+import re
+import runpy
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from evcs_cli import build_app
+from evcs_gym import Scenario, load_scenario
+from planning import Study, load_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the generalist")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path("page.py")
+    for data in map(tomllib.loads, blocks(page, "toml")):
+        (Scenario if "stations" in data else Study).from_dict(data)
+    for line in re.findall(r"^evcs (.*)", "".join(blocks(page, "sh")), re.M):
+        build_app().parse_args(shlex.split(line, comments=True), exit_on_error=False)
+    text = page.read_text(encoding="utf-8")
+    assert "-->\n<!-- end" not in text, "a table is empty; run make bench"
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        assert not anchor or f"# {anchor}\n".replace("-", " ") in target.read_text(encoding="utf-8").lower()
+
+
+def test_the_reference_pages_are_current():
+    for name, text in runpy.run_path(str(ROOT / "scripts/make_reference.py"))["pages"]().items():
+        assert (ROOT / "docs" / name).read_text(encoding="utf-8") == text, "run scripts/make_reference.py"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_pricing_a_log(example):
+    trained, flat = map(
+        float, re.findall(r"return (\S+)", example("price_my_log.py", ROOT / "examples/sessions.csv", 200_000))
+    )
+    assert trained > flat
+
+
+def test_benchmarking_an_agent(example):
+    assert float(re.search(r"reinforce +(\S+)", example("benchmark_my_agent.py"))[1]) > 0.5
+
+
+def test_planning_a_town(example):
+    assert "Optimal" in example("plan_a_town.py")
+    assert load_scenario("town.toml").energy.feeder_headroom_kw
+
+
+def test_the_three_stations(example):
+    assert all(
+        float(share) >= 0.9 for share in re.findall(r"\] \| 0\.\d+ / (0\.\d+)", example("three_stations.py")) or [0]
+    )
+
+
+def test_the_example_studies(evcs):
+    in_python = runpy.run_path(str(ROOT / "examples/study_in_python.py"))["study"]
+    assert in_python.model_dump() == load_study(ROOT / "examples/nguyen-dupuis.toml").model_dump()
+    cases = evcs("study", ROOT / "examples/from-a-log.toml", "--out", "study", "--workers", 0)["cases"]
+    assert len(cases) == 4 and all(case["chargers"] > 7 for case in cases)

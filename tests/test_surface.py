@@ -1,0 +1,76 @@
+"""Nothing public disappears. Run this file to record what has been added."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import gymnasium as gym
+from pydantic import BaseModel
+
+from agents.loading import NAMED
+from evcs_cli import build_app
+from evcs_gym import Scenario
+from planning import Study
+
+RECORD = Path(__file__).parent / "stored/surface.json"
+MODULES = [
+    *(f"evcs_gym{part}" for part in ("", ".data", ".envs", ".envs.multiagent", ".plots", ".queueing")),
+    "agents",
+    *(f"planning{part}" for part in ("", ".traffic", ".siting", ".sizing", ".grid")),
+]
+
+
+def arguments(function):
+    """Each with its position and its default, so that moving or changing one counts as removing it."""
+    return [
+        f"{k if p.kind is not p.KEYWORD_ONLY else '*'}:{name}" + ("" if p.default is p.empty else f"={p.default!r:.40}")
+        for k, (name, p) in enumerate(inspect.signature(function).parameters.items())
+        if name != "self" and p.kind is not p.VAR_KEYWORD
+    ]
+
+
+def surface():
+    found = {"ids": [name for name in gym.registry if name.startswith("evcs/")], "policies": list(NAMED)}
+    found["info"] = list(gym.make("evcs/TwoStations-v0").reset(seed=0)[1])
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, key = getattr(module, name), f"{module.__name__}.{name}"
+            found[key] = arguments(value) if inspect.isfunction(value) else []
+            if inspect.isclass(value):
+                members = {n: m for n, m in vars(value).items() if not n.startswith(("_", "model_"))}
+                found[key] = list(members)
+                if issubclass(value, BaseModel):
+                    found[key] += list(value.model_fields)
+                elif dataclasses.is_dataclass(value):
+                    found[key] += [field.name for field in dataclasses.fields(value) if field.name not in members]
+                elif "__init__" in vars(value):
+                    found[key] += arguments(value.__init__)
+                found |= {f"{key}.{n}": arguments(m) for n, m in members.items() if inspect.isfunction(m)}
+    for model in (Scenario, Study):
+        found |= {
+            f"table {name}": list(table["properties"]) for name, table in model.model_json_schema()["$defs"].items()
+        }
+    app = build_app()
+    for command in (name for name in app if not name.startswith("-")):
+        flags = app[command].assemble_argument_collection()
+        found[f"evcs {command}"] = [name for flag in flags for name in flag.names if name != "*"]
+    return found
+
+
+def test_nothing_public_has_disappeared_and_additions_are_recorded():
+    recorded, now = (
+        {(key, item) for key, items in found.items() for item in ["", *items]}
+        for found in (json.loads(RECORD.read_text()), surface())
+    )
+    assert not recorded - now, "programs rely on these"
+    assert not now - recorded, "run python tests/test_surface.py to promise these"
+
+
+if __name__ == "__main__":
+    old = json.loads(RECORD.read_text()) if RECORD.exists() else {}
+    merged = old | {key: list(dict.fromkeys(old.get(key, []) + items)) for key, items in surface().items()}
+    RECORD.write_text(
+        "{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(items)}" for key, items in merged.items()) + "\n}\n"
+    )
