@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from agents.steady_price import steady_price
+from agents.steady_state import SteadyState
 from evcs_gym.coupling import overflow_links, price_effects, rates_at
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator.model import build_model, working_chargers
+from evcs_gym.simulator.model import build_model
 
 Layout = Literal["raw", "joint", "shared"]
 """`raw`: the observation as it is. `joint`: occupancies and time features. `shared`: one row a station."""
@@ -73,16 +73,12 @@ def _time_features(scenario: Scenario) -> np.ndarray:
 
 def _station_features(scenario: Scenario) -> np.ndarray:
     """Free of units and of the network's size, so that one actor can read any station."""
-    stations, slots, hours = scenario.stations, scenario.slots, scenario.slot_hours
-    model = build_model(scenario, slots)
-    chargers, service_rate = model.stations["chargers"], np.array([s.service_rate for s in stations])
-    power = np.column_stack(
-        [np.dot([kw for _, kw, _ in s.banks], working_chargers(scenario, s, slots)) for s in stations]
-    )
-    service = np.maximum(power / model.stations["session_kwh"], 0.25 * service_rate)
+    steady, slots, hours = SteadyState(scenario), scenario.slots, scenario.slot_hours
+    model, power, service, service_rate = steady.model, steady.power, steady.service, steady.service_rate
+    chargers = model.stations["chargers"]
     effects = price_effects(scenario)
     own = effects.diagonal()
-    lowest, midway, highest = (rates_at(scenario, action) for action in (-1.0, 0.0, 1.0))
+    lowest, midway, highest = steady.rates
     # With every price raised, neighbours hand drivers back; the station's own effect is scaled to each slot.
     swing = -own * midway / np.maximum(midway.mean(axis=0), 1e-9)
     loads = [np.log(rate / service + 0.1) for rate in (lowest, highest)]
@@ -101,7 +97,7 @@ def _station_features(scenario: Scenario) -> np.ndarray:
         np.sqrt(np.arange(slots)[::-1, None] * hours / 24).clip(max=1),
         *(np.log(_to_go(rate * hours) / (chargers + _to_go(service * hours)) + 0.1) for rate in (lowest, highest)),
         *_stakes(scenario),
-        2 * steady_price(scenario, (lowest, midway, highest), service),
+        2 * steady.actions,
         0.0,
     ]
     return np.stack(np.broadcast_arrays(*features), axis=2)

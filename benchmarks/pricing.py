@@ -151,7 +151,7 @@ def pricing_gains() -> Table:
 
 def leaderboard() -> str:
     folder = ROOT / "runs/leaderboard"
-    agents.run_benchmark(BUILTIN, folder)
+    agents.run_benchmark(BUILTIN, folder, seeds=(5, 5, 3, 3, 3))
     for name in ("curves.png", "profiles.png"):
         shutil.copy(folder / name, ROOT / "docs" / name)
     return (folder / "leaderboard.md").read_text(encoding="utf-8").strip()

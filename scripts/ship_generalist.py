@@ -14,7 +14,8 @@ from evcs_gym import storage
 folder = Path(sys.argv[1])
 notes, config = storage.read_json(folder / MARKER), storage.read_json(folder / "config.json")
 warnings.simplefilter("ignore")
-notes["command"] = f"evcs train --generalist --objective {notes['objective']} --seed {config['settings']['seed']}"
+flags = "--seed {seed} --steps {steps}".format(**config["settings"])
+notes["command"] = f"evcs train --generalist --objective {notes['objective']} {flags}"
 notes["pooled_score"] = round(pooled_score(partial(load_policy, folder), notes["objective"]), 3)
 save_actor(shipped(notes["objective"]), NetworkPolicy.load(folder).layers, notes | config)
 print(notes)

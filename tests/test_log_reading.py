@@ -178,7 +178,7 @@ def test_doubt_stops_the_reader_and_a_hint_settles_it(tmp_path, lines, message, 
             "line 3 has 4 cells",
         ),
         (
-            b"start,end\n13/2/24 1:00,13/2/24 2:00\n2/14/24 1:00,2/14/24 2:00\n14/2/24 1:00,14/2/24 2:00",
+            b"start,hours\n13/2/2024 1:00,1\n2/14/2024 1:00,1\n14/2/2024 1:00,1",
             "line 3",
         ),
         (b"[" * 100_000, "nested too deeply"),

@@ -47,7 +47,7 @@ def run_benchmark(
     out: PathLike,
     algos: Sequence[str] | Mapping[str, jobs.Entry] = DEFAULT_ALGOS,
     *,
-    seeds: int = 5,
+    seeds: int | Sequence[int] = 5,
     episodes: int | None = None,
     seed: int = 0,
     robustness: bool = True,
@@ -64,7 +64,7 @@ def run_benchmark(
         out: Finished runs in this folder are kept and not run again, unless `force`.
         algos: Learners, named policies, run folders or `module:function`. A mapping gives them labels, and may also
             hold policies and functions (scenario, seed) → policy.
-        seeds: Trainings of each learner, with seeds 0, 1, ….
+        seeds: Trainings of each learner, with seeds 0, 1, …; or that number for each scenario.
         episodes: Test days; by default up to 10,000, fewer for large networks.
         seed: Of the test days.
         robustness: Also test with other demand and elasticity than the policies were made for.
@@ -74,15 +74,23 @@ def run_benchmark(
     networks, folder = [load_scenario(scenario) for scenario in scenarios], Path(out)
     labelled = algos if isinstance(algos, Mapping) else {name: name for name in algos}
     entries = {label: jobs.resolve_entry(entry) for label, entry in labelled.items()}
-    if not networks or not entries or seeds < 1 or (episodes is not None and episodes < 2):
-        raise InputError("a benchmark needs a scenario, an algorithm, at least 1 seed and at least 2 episodes")
+    counts = list(seeds) if isinstance(seeds, Sequence) else [seeds] * len(networks)
+    if (
+        not entries
+        or len(counts) != len(networks)
+        or min(counts, default=0) < 1
+        or (episodes is not None and episodes < 2)
+    ):
+        raise InputError(
+            "a benchmark needs a scenario, an algorithm, at least 1 seed for each scenario and at least 2 episodes"
+        )
     if len({network.name for network in networks}) < len(networks):
         raise InputError("two scenarios have the same name; give each its own")
     conditions = tuple(jobs.CONDITIONS) if robustness else (jobs.NOMINAL,)
     planned = []
-    for network in networks:
+    for network, count in zip(networks, counts, strict=True):
         test = jobs.Test(episodes or episodes_for(network, 1e7, 20, 10_000), seed_for(Purpose.TEST, seed), conditions)
-        planned += _plan(network, entries, seeds, test, settings)
+        planned += _plan(network, entries, count, test, settings)
 
     with exclusive(folder):
         waiting = [job for job in planned if force or not (job.folder(folder) / "result.json").exists()]

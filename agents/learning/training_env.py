@@ -11,11 +11,11 @@ from agents.features import Encoder
 from agents.learning.qos_control import QosControl
 from agents.learning.settings import Settings, gamma_for
 from agents.seeds import Purpose, seed_for
+from agents.steady_state import SteadyState
 from agents.vec_env import BatchedVecEnv
 from evcs_gym.envs import spaces
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
-from evcs_gym.simulator.model import build_model
 from evcs_gym.simulator.records import Outcome
 
 
@@ -30,8 +30,9 @@ class TrainingEnv(BatchedVecEnv):
         """How many episodes each copy has finished. It decides the days that come next."""
         terms = len(scenario.stations) if self._shared else 1
         self.baseline, self.scale = np.zeros((scenario.slots, terms)), np.ones(terms)
-        prices = build_model(scenario, scenario.slots).slots["energy_price"]
-        self._later_prices, self._backlog = np.roll(prices, -1, axis=0), np.zeros(1)
+        in_money = scenario.objective in ("profit", "grid")
+        self._later_prices = SteadyState(scenario).cost_per_owed_kwh() if in_money else np.zeros(scenario.slots)
+        self._backlog = np.zeros(1)
         self._worth = np.zeros((scenario.slots, len(scenario.stations)))
         self._pace = min(0.05 * np.sqrt(settings.num_envs), 0.3) if settings.normalise_rewards else 0.0
         own_gamma = np.minimum([gamma_for(s, scenario) for s in scenario.stations], settings.gamma)
@@ -65,7 +66,7 @@ class TrainingEnv(BatchedVecEnv):
     def _terms(self, slot: int, out: Outcome) -> np.ndarray:
         if self._control:
             return self._control.rewards(slot, out.reports)
-        # Drivers in line pay later, at a price that the observation does not show, and energy is paid for as it flows.
+        # Drivers in line pay later, at a price that is not observed, and a session's costs come later too.
         # Counting both on arrival credits the price that caused them; over an episode the additions cancel.
         backlog = out.reports["queued_revenue"] - self._later_prices[slot] * out.reports["owed_kwh"]
         terms = out.reports["station_reward"] + backlog - (self._backlog if slot else 0)

@@ -68,7 +68,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str
             notes.append(
                 f"The file is not valid UTF-8 and was read as {encoding}; if names look wrong, give --encoding."
             )
-    if text[:2000].count("\0") > 5:
+    if len(re.findall("[\0-\x08]", text[:2000])) > 5:
         raise InputError(f"{path}: is not a table; give CSV, TSV, xlsx, JSON, JSON Lines or Parquet")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
 
