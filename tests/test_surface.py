@@ -54,7 +54,7 @@ def surface():
         }
     app = build_app()
     for command in (name for name in app if not name.startswith("-")):
-        flags = app[command].assemble_argument_collection()
+        flags = app[command].assemble_argument_collection(default_parameter=app.default_parameter)
         found[f"evcs {command}"] = [name for flag in flags for name in flag.names if name != "*"]
     return found
 
