@@ -13,8 +13,10 @@ from evcs_gym import load_scenario, synthetic_city
 from evcs_gym.data import read_prices, read_pv
 from planning import GridOptions, SiteOptions, SolarOptions, connect, size, traffic
 from planning.grid import load_feeder
-from planning.grid.connection import at_buses
-from planning.siting import Sites, profit, robust, zone_plans
+from planning.grid.scenarios import at_buses
+from planning.siting import Sites, profit, robust
+from planning.siting.profit_plan import profit_problem
+from planning.siting.robust_plan import robust_problem
 from planning.siting.sites import candidate_nodes
 from planning.solar.curves import sizing_curves
 
@@ -55,13 +57,13 @@ def roads() -> Table:
 
 def siting() -> Table:
     flows = traffic.assign_static(*traffic.grid_city(8, 8))
-    problem = zone_plans.profit_problem(flows, candidate_nodes(flows, Sites(), 40), SiteOptions(), Sites())
+    problem = profit_problem(flows, candidate_nodes(flows, Sites(), 40), SiteOptions(), Sites())
     _, seconds = timed(lambda: profit.local_search(problem, profit.remove_and_merge(problem)))
     rows = [row("`profit`, 40 candidates, with local search", f"{seconds:.1f} s", "10 s", seconds <= 10)]
     for gamma in (1, 7):
         options = SiteOptions(method="robust", gamma=gamma)
         status = robust.solve_robust(
-            zone_plans.robust_problem(flows, candidate_nodes(flows, Sites(), 39), options, Sites(), 0)[0], 75
+            robust_problem(flows, candidate_nodes(flows, Sites(), 39), options, Sites(), 0)[0], 75
         )[1]
         rows.append(
             row(

@@ -55,7 +55,7 @@ def grid(
     from evcs_gym import InputError, load_scenario
     from evcs_gym.data import read_prices
     from planning import grid as planner
-    from planning.grid.connection import at_buses
+    from planning.grid.scenarios import at_buses
     from planning.sizing.budget import with_curve
 
     if not all("=" in pair for pair in bus):

@@ -23,6 +23,12 @@ from evcs_gym import save_scenario
         (["train", "--resume", "nowhere"], "not a run folder"),
         (["train", "--steps", "0"], "steps"),
         (["train", "--preset", "thesis", "--algo", "ppo"], "td3"),
+        (["site", "--out", "x.toml", "--seed", "-1"], "seed"),
+        (["site", "--out", "x.toml", "--set", "gama=2"], "did you mean 'gamma'"),
+        (["size", "TwoStations", "--out", "x.toml", "--min-throughput", "90"], "min_throughput"),
+        (["size", "TwoStations", "--out", "x.toml", "--policy", "td3"], "--retrain"),
+        (["grid", "TwoStations", "--out", "x.toml", "--bus", "nort=3"], "did you mean 'north'"),
+        (["solar", "TwoStations", "--out", "x.toml", "--pv", "missing.csv"], "missing.csv"),
         (["tarin"], "tarin"),
     ],
 )

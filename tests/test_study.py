@@ -80,6 +80,13 @@ def test_from_a_road_network_through_every_stage(tmp_path):
         "Promised against simulated",
     ]
     assert str(tmp_path) not in report
+    assert (
+        run_study(
+            study.replace(size=None, grid=None, solar=None, price=None, site=study.site.replace(relocate_rounds=0)),
+            tmp_path / "out",
+        ).stages_reused
+        == 1
+    )
 
 
 @pytest.mark.parametrize(

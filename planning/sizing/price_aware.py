@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from evcs_gym.coupling import overflow_links, price_links
+from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError
 from evcs_gym.evaluation import Evaluation, Progress, evaluate, half_width
 from evcs_gym.policy import Policy
@@ -138,6 +139,7 @@ def size_with_policy(
     The search starts from the scenario's sizes. The plan's objective is `profit`, unless it was `grid`.
     """
     scenario, options, started = load_scenario(scenario), options or PriceAwareOptions(), time.monotonic()
+    check_seed(seed)
     scenario = scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
     makers = {"flat prices": None} | ({} if policy is None else {"policy": policy_for(policy)})
     start, winners, tried = np.array([(s.chargers, s.waiting_places, 6) for s in scenario.stations]), {}, 0

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evcs_gym.data import ChargingLog, Hourly
+from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
@@ -57,7 +58,7 @@ def size_solar(
     curve_rows: Rows = []
     service, all_curves = [], []
     for station, load, parts in zip(scenario.stations, loads, load_parts, strict=True):
-        generator = np.random.default_rng([seed, len(rows)])
+        generator = np.random.default_rng([check_seed(seed), len(rows)])
         sizing, held = (
             traces.windows(own, sun, count, options.window_days, generator, dated=log is not None)
             for own, sun, count in zip(

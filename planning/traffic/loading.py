@@ -10,7 +10,7 @@ from evcs_gym.errors import InputError
 from evcs_gym.scenario.fields import Positive, Table
 from planning.traffic.builtin import BUILTIN
 from planning.traffic.dynamic import assign_dynamic
-from planning.traffic.network import RouteFlows
+from planning.traffic.network import RoadNetwork, RouteFlows, Trips
 from planning.traffic.reading import Units, read_network, read_routes, read_trips
 from planning.traffic.static import assign_static
 
@@ -30,15 +30,19 @@ class TrafficSource(Table):
     """By default dynamic for up to 5,000 pairs of zones."""
 
 
+def load_roads(source: TrafficSource, hints: Hints | None = None) -> tuple[RoadNetwork, Trips | None]:
+    """With its own trips, if it is built in."""
+    if source.net in BUILTIN and not Path(source.net).is_file():
+        return BUILTIN[source.net]()
+    return read_network(source.net, source.nodes, source.units, hints), None
+
+
 def load_traffic(
     source: TrafficSource, hints: Hints | None = None, progress: Callable[[int, int], None] | None = None
 ) -> RouteFlows:
     if source.trips and source.routes:
         raise InputError("give trips or routes, not both")
-    if source.net in BUILTIN and not Path(source.net).is_file():
-        network, trips = BUILTIN[source.net]()
-    else:
-        network, trips = read_network(source.net, source.nodes, source.units, hints), None
+    network, trips = load_roads(source, hints)
     others = hints and replace(hints, columns={})
     if source.routes:
         flows = read_routes(source.routes, network, others)
