@@ -47,6 +47,11 @@ class Encoder:
         return np.concatenate([seen, known], axis=2).reshape(filled.size, -1)
 
     @property
+    def steady_actions(self) -> np.ndarray:
+        """If shared: the stationary queue's best actions, (slots, stations)."""
+        return self.table[..., -2] / 2
+
+    @property
     def width(self) -> int:
         return self(np.zeros((1, 2 * len(self.capacity) + 1), np.float32)).shape[1]
 

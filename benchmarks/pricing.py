@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from benchmarks.measuring import ROOT, Table, in_turns, row, timed
 from evcs_gym import BUILTIN, evaluate, load_scenario
 from evcs_gym.plots import plot_day, save_figure
 
+RUNS = ROOT / "runs/leaderboard"
 
-def _scored(name: str, seed: int, **settings: object) -> tuple[float, float, float, object]:
-    with tempfile.TemporaryDirectory() as folder:
-        run, seconds = timed(lambda: agents.train(name, folder, seed=seed, **settings))
-    policies = (run.policy, agents.load_policy("flat", name), agents.load_policy("optimal", name))
-    ours, flat, best = (evaluate(policy, name, 10_000) for policy in policies)
+
+def _scored(name: str, folder: Path, seconds: float) -> tuple[float, float, float, object]:
+    ours, flat, best = (
+        evaluate(agents.load_policy(policy, name), name, 10_000) for policy in (folder, "flat", "optimal")
+    )
     return (
         ours.mean_return,
         (ours.mean_return - flat.mean_return) / (best.mean_return - flat.mean_return),
@@ -33,12 +35,21 @@ def _scored(name: str, seed: int, **settings: object) -> tuple[float, float, flo
     )
 
 
+def _default_td3(name: str) -> list[tuple[float, float, float, object]]:
+    """The leaderboard's own five runs."""
+    seconds = agents.run_benchmark([name], RUNS, ["td3"]).runs.groupby("seed")["seconds"].first()
+    newest = [
+        max(RUNS.glob(f"runs/{name}-td3-{seed}-*"), key=lambda path: path.stat().st_mtime) for seed in seconds.index
+    ]
+    return [_scored(name, folder, took) for folder, took in zip(newest, seconds, strict=True)]
+
+
 def training() -> Table:
     rows = []
     for name, least, score in (("TwoStations", 4.17, 0.98), ("TwoStationsCoupled", 2.77, 0.97)):
         optimum, seconds = timed(partial(agents.solve_optimal, name))
         rows.append(row(f"{name}: `optimal`", f"value {optimum.value:.3f} in {seconds:.1f} s", "30 s", seconds <= 30))
-        runs = [_scored(name, seed) for seed in range(5)]
+        runs = _default_td3(name)
         low, high = np.min([run[:3] for run in runs], axis=0), np.max([run[:3] for run in runs], axis=0)
         measured = (
             f"return {low[0]:.3f} to {high[0]:.3f}, score {low[1]:.3f} to "
@@ -66,7 +77,9 @@ def training() -> Table:
 
 
 def thesis() -> Table:
-    mean_return, score, seconds, _ = _scored("TwoStations", 0, preset="thesis")
+    folder = ROOT / "runs/thesis"
+    run = agents.resume(folder) if folder.exists() else agents.train("TwoStations", folder, preset="thesis")
+    mean_return, score, seconds, _ = _scored("TwoStations", folder, run.history[-1].seconds)
     return [{"Return": f"{mean_return:.3f}", "Score": f"{score:.3f}", "Minutes": f"{seconds / 60:.0f}"}]
 
 
@@ -95,11 +108,11 @@ def generalist() -> Table:
         warnings.simplefilter("ignore")
         for objective in OBJECTIVES:
             score = pooled_score(partial(agents.load_policy, "generalist"), objective)
-            steady = pooled_score(lambda s: SchedulePolicy(build_encoder(s, "shared").table[..., -2] / 2), objective)
+            steady = pooled_score(lambda s: SchedulePolicy(build_encoder(s, "shared").steady_actions), objective)
             rows.append(
                 row(
                     f"Pooled score, `{objective}`",
-                    f"{score:.3f} (its steady-price input alone: {steady:.3f})",
+                    f"{score:.3f} (the stationary price alone: {steady:.3f})",
                     "0.9",
                     score >= 0.9,
                 )
@@ -150,11 +163,10 @@ def pricing_gains() -> Table:
 
 
 def leaderboard() -> str:
-    folder = ROOT / "runs/leaderboard"
-    agents.run_benchmark(BUILTIN, folder, seeds=(5, 5, 3, 3, 3))
+    agents.run_benchmark(BUILTIN, RUNS, seeds=(5, 5, 3, 3, 3))
     for name in ("curves.png", "profiles.png"):
-        shutil.copy(folder / name, ROOT / "docs" / name)
-    return (folder / "leaderboard.md").read_text(encoding="utf-8").strip()
+        shutil.copy(RUNS / name, ROOT / "docs" / name)
+    return (RUNS / "leaderboard.md").read_text(encoding="utf-8").strip()
 
 
 SECTIONS = {

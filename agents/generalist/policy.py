@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from agents.features import build_encoder
+from agents.features import build_encoder, slot_of
 from agents.generalist.networks import outside_ranges
 from agents.network_policy import Layers, NetworkPolicy
 from agents.reference.station_model import NotApplicableError
@@ -31,12 +31,29 @@ class Generalist(NetworkPolicy):
     tied_to_network = False
 
     objective: str
+    trust: np.ndarray
+    """For each station, how much of the actor's departure from the stationary queue's best price is taken."""
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        steady = self.encoder.steady_actions[slot_of(observations, len(self.offsets))]
+        return steady + self.trust * (super().act(observations) - steady)
 
     def for_scenario(self, scenario: Scenario) -> Self:
         """The same actor, fed the description of another network. Planners call this for each candidate."""
         check_objective(scenario, (self.objective,))
         offsets = np.zeros((scenario.slots, len(scenario.stations)))
-        return replace(self, names=scenario.names, encoder=build_encoder(scenario, "shared"), offsets=offsets)
+        return replace(
+            self,
+            names=scenario.names,
+            encoder=build_encoder(scenario, "shared"),
+            offsets=offsets,
+            trust=_trust(scenario),
+        )
+
+
+def _trust(scenario: Scenario) -> np.ndarray:
+    """The shorter the stays, the sooner a queue settles, and the less there is for the actor to add to that price."""
+    return 1 / (1 + np.array([s.service_rate for s in scenario.stations]) * scenario.slot_hours / 3)
 
 
 def check_objective(scenario: Scenario, known: tuple[str, ...] = OBJECTIVES) -> None:
@@ -75,4 +92,6 @@ def load_generalist(scenario: Scenario, folder: Path | None = None) -> Generalis
         message = f"{scenario.name!r} is outside the generalist's training: {'; '.join(remarks)}; {advice}"
         warnings.warn(message, OutOfRangeWarning, stacklevel=3)
     offsets = np.zeros((scenario.slots, len(scenario.stations)))
-    return Generalist(scenario.names, build_encoder(scenario, "shared"), layers, False, offsets, scenario.objective)
+    return Generalist(
+        scenario.names, build_encoder(scenario, "shared"), layers, False, offsets, scenario.objective, _trust(scenario)
+    )

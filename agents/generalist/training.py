@@ -20,6 +20,7 @@ from evcs_gym.files import PathLike
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
 
+_FIRST_TEST_NETWORK = 1000  # those below served to choose the features and the settings
 _SETTINGS: dict[str, Any] = {
     "steps": 26_400,
     "hidden_sizes": (128, 128),
@@ -59,7 +60,7 @@ def train_generalist(
 def pooled_score(policy_for: Callable[[Scenario], Policy], objective: str, networks: int = 50) -> float:
     """Σ(return − flat) ÷ Σ(optimal − flat) over unseen networks of 2 to 8 independent stations, on paired days."""
     totals = np.zeros(3)
-    for number in range(networks):
+    for number in range(_FIRST_TEST_NETWORK, _FIRST_TEST_NETWORK + networks):
         scenario = random_network(2 + number % 7, objective, seed_for(Purpose.TEST, number))
         policies = (
             policy_for(scenario),
