@@ -63,14 +63,14 @@ def siting() -> Table:
     for gamma in (1, 7):
         options = SiteOptions(method="robust", gamma=gamma)
         status = robust.solve_robust(
-            robust_problem(flows, candidate_nodes(flows, Sites(), 39), options, Sites(), 0)[0], 75
+            robust_problem(flows, candidate_nodes(flows, Sites(), 39), options, Sites(), 0)[0], 90
         )[1]
         rows.append(
             row(
                 f"`robust`, 39 × 46, Γ = {gamma}",
                 f"{status.seconds:.0f} s, {_gap(status)}",
                 "1% in about 60 s",
-                status.optimal,
+                status.optimal and status.seconds < 75,
             )
         )
     return rows

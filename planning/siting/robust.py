@@ -82,7 +82,7 @@ def solve_robust(problem: RobustProblem, time_limit: float = 120.0, gap: float =
     while True:
         try:
             found, assignment, counted = _solve(
-                problem, np.array(sorted(corners)), best, started + time_limit - time.monotonic(), 0.7 * gap
+                problem, np.array(sorted(corners)), best, started + time_limit - time.monotonic(), 0.98 * gap
             )
         except NoSolution as failure:
             if not (timed_out := failure.timed_out) or np.isinf(problem.cost(best)):
