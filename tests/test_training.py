@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 import torch
-from builders import network, station
+from builders import constant, network, station
 
 import agents
 from agents.learning import training
@@ -44,12 +44,13 @@ def test_the_main_job_learns_and_leaves_a_whole_run(evcs, tmp_path):
 
 
 def test_a_shared_actor_prices_for_the_network_not_against_its_neighbour(tmp_path):
-    """Each station alone would charge about half of what is best for the two."""
+    """Each station alone would charge about 17, and together 45. One actor prices twin stations alike."""
     fields = {"rate": 6, "slots": 4, "chargers": 8, "price_range": (1, 60), "price_sensitivity": 18}
     pair = [station(name, cross_sensitivity={other: 14}, **fields) for name, other in ("ab", "ba")]
     scenario = network(*pair, objective="profit")
     run = agents.train(scenario, tmp_path, steps=128 * 700, rounds=4)
-    assert evaluate(run.policy, scenario, 4000).mean_return > 0.97 * agents.solve_optimal(scenario, 21).value
+    alike = [evaluate(constant(scenario, action), scenario, 4000).mean_return for action in np.linspace(-1, 1, 21)]
+    assert evaluate(run.policy, scenario, 4000).mean_return > 0.97 * max(alike) > 1.3 * alike[6]
 
 
 def test_default_throughput_training_holds_qos_and_serves_nearly_the_optimum(tmp_path):

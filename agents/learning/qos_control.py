@@ -25,10 +25,15 @@ _FIRST_WEIGHT, _MOST_WEIGHT, _WEIGHT_STEP = 1.0, 20.0, 6.0
 _TOLERANCE, _MOST_OFFSET = 0.003, 2.0
 
 
+def has_exact_qos(scenario: Scenario) -> bool:
+    """Whether `exact_pooled_qos` applies, and is quick."""
+    return not (hidden_state(scenario) or price_links(scenario).nnz or max(s.capacity for s in scenario.stations) > 200)
+
+
 class QosControl:
     def __init__(self, scenario: Scenario, encoder: Encoder, seed: int) -> None:
         self._scenario, self._encoder, self._seed = scenario, encoder, seed_for(Purpose.CALIBRATION, seed)
-        self._exact = not (hidden_state(scenario) or price_links(scenario).nnz or encoder.capacity.max() > 200)
+        self._exact = has_exact_qos(scenario)
         highest = SchedulePolicy(np.ones((1, len(scenario.stations))))
         self.targets = attainable_targets(scenario, self._pooled_qos(highest, 1e7))
         self.set_weights(np.full(self.targets.shape, _FIRST_WEIGHT))

@@ -8,11 +8,13 @@ import numpy as np
 from agents.budget import episodes_for
 from agents.generalist.policy import MARKER
 from agents.generalist.training import pooled_score
+from agents.learning.qos_control import has_exact_qos
 from agents.learning.run_folder import FIGURE, REPORT
 from agents.learning.training import Run
 from agents.loading import load_policy
 from agents.reference.constrained import solve_constrained
-from agents.reference.station_model import NotApplicableError
+from agents.reference.rules import SchedulePolicy
+from agents.reference.station_model import NotApplicableError, exact_pooled_qos
 from evcs_gym import storage
 from evcs_gym.evaluation import evaluate, half_width
 from evcs_gym.plots import plot_day, save_figure
@@ -38,14 +40,19 @@ def _on_own_scenario(run: Run, episodes: int | None) -> dict[str, Any]:
         evaluate(policy, scenario, episodes, run.settings.seed)
         for policy in (run.policy, load_policy("flat", scenario), load_policy("highest", scenario))
     )
-    reachable = highest.pooled_qos >= scenario.qos_targets
+    qos, best_qos = result.pooled_qos, highest.pooled_qos
+    if run.settings.hold_qos and has_exact_qos(scenario):  # a slot that few drivers come to is all noise in simulation
+        qos, best_qos = (
+            exact_pooled_qos(scenario, p) for p in (run.policy, SchedulePolicy(np.ones((1, qos.shape[1]))))
+        )
+    reachable = best_qos >= scenario.qos_targets
     report = result.to_dict() | {
         "figure": str(run.folder / FIGURE),
         "served": result.served,
         "flat": {"mean_return": flat.mean_return, "ci95": flat.ci95, "served": flat.served},
         "gain_over_flat": result.mean_return - flat.mean_return,
         "gain_ci95": half_width(result.returns - flat.returns),
-        "largest_qos_shortfall": float((scenario.qos_targets - result.pooled_qos)[reachable].max(initial=0)),
+        "largest_qos_shortfall": float((scenario.qos_targets - qos)[reachable].max(initial=0)),
         "out_of_reach": [[scenario.names[i], int(slot)] for i, slot in np.argwhere(~reachable.T)],
     }
     if run.settings.hold_qos:

@@ -15,6 +15,7 @@ from agents.budget import episodes_for
 from agents.reference.rules import SchedulePolicy, ThresholdPolicy
 from agents.seeds import Purpose, seed_for
 from evcs_gym.coupling import overflow_links, price_links
+from evcs_gym.evaluation import evaluate
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
 
@@ -44,7 +45,10 @@ def best_flat(scenario: Scenario) -> SchedulePolicy:
 def best_schedule(scenario: Scenario) -> SchedulePolicy:
     """One price a station and slot, whatever the queues do."""
     start = np.repeat(best_flat(scenario).actions, scenario.slots, axis=0)
-    return SchedulePolicy(_Search(scenario).climb(start, _by_schedule, rounds=250, by_slot=True))
+    tuned = SchedulePolicy(_Search(scenario).climb(start, _by_schedule, rounds=250, by_slot=True))
+    # Where few drivers come the gradients are mostly noise, and the climb can end below its start.
+    episodes, seed = episodes_for(scenario, 3e6, 4, 4000), seed_for(Purpose.TUNING, 1)
+    return max(tuned, SchedulePolicy(start), key=lambda policy: evaluate(policy, scenario, episodes, seed).mean_return)
 
 
 @lru_cache(maxsize=16)
