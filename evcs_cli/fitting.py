@@ -34,6 +34,7 @@ def fit(
     service: Literal["exponential", "lognormal", "empirical"] = "exponential",
     weekends: bool = False,
     power_kw: float = 7.0,
+    energy_price_per_kwh: float = 0.0,
     reading: Reading = READING,
     force: Force = False,
     as_json: Json = False,
@@ -53,6 +54,7 @@ def fit(
         service: Distribution of the stays.
         weekends: Fit weekends apart, and make the episode a week.
         power_kw: Assumed if the log has no energy.
+        energy_price_per_kwh: What the operator pays. It matters under the profit objective.
     """
     given = dict(locals())
     from evcs_gym import save_scenario

@@ -12,7 +12,7 @@ from pydantic import Field
 from evcs_gym.data.charging_log import ChargingLog
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.fields import Elasticity, Positive, Share, Table
+from evcs_gym.scenario.fields import Amount, Elasticity, Positive, Share, Table
 from evcs_gym.scenario.network import Objective
 
 _OUTAGE_DAYS, _OUTAGE_GAPS = 14, 20  # a silence is an outage if longer than both, the second in mean gaps
@@ -40,6 +40,8 @@ class FitOptions(Table):
     """Fit Saturdays and Sundays apart, and make the episode a week."""
     power_kw: Positive = 7.0
     """Assumed if the log has no energy."""
+    energy_price_per_kwh: Amount = 0.0
+    """What the operator pays. It matters under the profit objective."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,7 @@ def fit_scenario(log: ChargingLog, options: FitOptions | None = None) -> Fit:
         "slot_minutes": options.slot_minutes,
         "objective": options.objective,
         "days": 7 if options.weekends else 1,
+        "energy": {"price_per_kwh": options.energy_price_per_kwh},
         "stations": [station for station, _ in fitted],
     }
     return Fit(Scenario.from_dict(scenario, log.source), log, tuple(fit for _, fit in fitted), tuple(assumptions))

@@ -45,4 +45,6 @@ def simulate_stage(scenario: Scenario, policy: Policy, roads: Roads | None, life
         f"the stations' capital over {lifetime.years} years at "
         f"{lifetime.interest:.0%}, and before the cost of grid and solar."
     )
+    if not result.means["energy_cost"].any():
+        note += " Energy costs nothing here, as the scenario gives it no price."
     return Plan(scenario, "simulate", None, {"episodes": len(result.returns)}, tables, (note,), figures)
