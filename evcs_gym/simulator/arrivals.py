@@ -1,8 +1,8 @@
 """Bringing a slot's drivers to the stations: each station alone, or all in time order if the blocked drive on."""
 
-from evcs_gym.simulator import heap
+from evcs_gym.simulator import heap, in_order, prefetch, timetable
 from evcs_gym.simulator.compiling import compiled, inlined
-from evcs_gym.simulator.queue import Site, admit, advance, has_room, log_arrival, site_at
+from evcs_gym.simulator.queue import Site, admit, advance, has_room, log_arrival, open_slot, site_at
 from evcs_gym.simulator.randomness import ROUTE, branch, uniform
 from evcs_gym.simulator.records import (
     BLOCKED,
@@ -38,69 +38,85 @@ def serve_apart(model: Model, state: State, slot: Slot, reports: Records, driver
     first = 0
     for i in range(len(reports)):
         site = site_at(model, state, reports, i)
-        for k in range(first, site.queue.end_arrival):
-            arrive(model, state, slot, site, drivers[k])
+        if in_order.applies(model, state):
+            in_order.open_slot(model, state, slot, site)
+            for k in range(first, site.queue.end_arrival):
+                in_order.arrive(model, state, slot, site, drivers[k])
+            in_order.close_slot(state, slot, site)
+        else:
+            open_slot(model, state, slot, site)
+            for k in range(first, site.queue.end_arrival):
+                arrive(model, state, slot, site, drivers[k])
+            advance(model, state, slot, site, slot.end)
         first = site.queue.end_arrival
 
 
 @compiled
 def serve_together(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, count: int) -> None:
-    """Merge the new drivers, in time order, with those on the road."""
-    _order_by_time(scratch, count, slot)
-    copy, road, k = state.copies[0], state.road, 0
-    while True:
-        next_new = scratch.ordered[k].time if k < count else slot.end
-        if copy.travelling > 0 and road[0].time < next_new:
-            scratch.drivers[0] = road[0]
-            driver = scratch.drivers[0]
-            heap.pop(road, copy.travelling)
-            copy.travelling -= 1
-            state.queues[driver.station].travelling -= 1
-            reports[driver.station].redirected_in += 1
-        elif k < count:
-            driver = scratch.ordered[k]
-            k += 1
-        else:
-            return
-        if not arrive(model, state, slot, site_at(model, state, reports, driver.station), driver):
-            _drive_on(model, state, slot, reports, driver)
+    """Serve the new drivers and those on the road in time order."""
+    for i in range(len(reports)):
+        _open(model, state, slot, site_at(model, state, reports, i))
+    for window in range(timetable.open_slot(state, scratch, slot, count)):
+        due = timetable.open_window(state, scratch, window)
+        if len(reports) >= prefetch.WORTHWHILE_STATIONS:
+            prefetch.stations_of(model, state, reports, scratch.due[:due])
+        _serve_window(model, state, slot, reports, scratch, due)
+    timetable.close_slot(state, scratch)
+    for i in range(len(reports)):
+        _close(model, state, slot, site_at(model, state, reports, i))
 
 
 @inlined
-def _order_by_time(scratch: Scratch, count: int, slot: Slot) -> None:
-    """Sort into as many buckets as drivers, then by insertion: linear, since arrival times are uniform."""
-    drivers, ordered, buckets = scratch
-    scale = count / (slot.end - slot.start)
-    for b in range(count + 1):
-        buckets[b] = 0
-    for k in range(count):
-        buckets[int((drivers[k].time - slot.start) * scale)] += 1
-    for b in range(count):
-        buckets[b + 1] += buckets[b]
-    for k in range(count):
-        b = int((drivers[k].time - slot.start) * scale)
-        buckets[b] -= 1
-        ordered[buckets[b]] = drivers[k]
-    for k in range(1, count):
-        if ordered[k].time < ordered[k - 1].time:
-            drivers[0], hole = ordered[k], k
-            while hole > 0 and drivers[0].time < ordered[hole - 1].time:
-                ordered[hole] = ordered[hole - 1]
-                hole -= 1
-            ordered[hole] = drivers[0]
+def _serve_window(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, count: int) -> None:
+    table, due, soon, k = scratch.timetable[0], scratch.due, scratch.drivers, 0
+    while k < count or table.soon > 0:
+        if table.soon > 0 and (k == count or soon[0].time < due[k].time):
+            k -= 1  # the place of a driver already served
+            due[k] = soon[0]
+            heap.pop(soon, table.soon)
+            table.soon -= 1
+        driver = due[k]
+        k += 1
+        site, moved = site_at(model, state, reports, driver.station), driver.moves > 0
+        site.queue.travelling -= moved
+        site.report.redirected_in += moved
+        if not _arrive(model, state, slot, site, driver):
+            _drive_on(model, state, slot, reports, scratch, driver)
 
 
 @inlined
-def _drive_on(model: Model, state: State, slot: Slot, reports: Records, driver: Record) -> None:
+def _open(model: Model, state: State, slot: Slot, site: Site) -> None:
+    if in_order.applies(model, state):
+        in_order.open_slot(model, state, slot, site)
+    else:
+        open_slot(model, state, slot, site)
+
+
+@inlined
+def _arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
+    if in_order.applies(model, state):
+        return in_order.arrive(model, state, slot, site, driver)
+    return arrive(model, state, slot, site, driver)
+
+
+@inlined
+def _close(model: Model, state: State, slot: Slot, site: Site) -> None:
+    if in_order.applies(model, state):
+        in_order.close_slot(state, slot, site)
+    else:
+        advance(model, state, slot, site, slot.end)
+
+
+@inlined
+def _drive_on(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, driver: Record) -> None:
     chosen = _choose_route(model, state, slot, reports, driver) if driver.moves < model.rules[0].max_moves else -1
     if chosen < 0:
         return
     copy, route = state.copies[0], model.routes[chosen]
-    moved = state.road[heap.push(state.road, copy.travelling, driver.time + route.hours)]
-    moved.key, moved.station, moved.moves = driver.key, route.station, driver.moves + 1
-    copy.travelling += 1
     state.queues[route.station].travelling += 1
     reports[driver.station].redirected_out += 1
+    driver.time, driver.station, driver.moves = driver.time + route.hours, route.station, driver.moves + 1
+    timetable.set_off(state, scratch, slot, driver)
     if len(state.visits) > 0:
         state.visits[copy.visits - 1].outcome = REDIRECTED
 
@@ -111,7 +127,10 @@ def _choose_route(model: Model, state: State, slot: Slot, reports: Records, driv
     rule, station = model.rules[0].overflow_rule, model.stations[driver.station]
     lot = uniform(branch(driver.key, ROUTE + driver.moves))
     for r in range(station.first_route, station.end_route):
-        if rule == NEAREST:
+        if rule == NEAREST and in_order.applies(model, state):
+            if state.queues[model.routes[r].station].full_until <= driver.time:
+                return r
+        elif rule == NEAREST:
             other = site_at(model, state, reports, model.routes[r].station)
             if not has_room(other):
                 advance(model, state, slot, other, driver.time)

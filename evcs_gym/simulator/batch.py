@@ -13,6 +13,7 @@ from evcs_gym.scenario.fields import MAX_RATE
 from evcs_gym.simulator import kernel, records, teamwork
 from evcs_gym.simulator.model import build_model
 from evcs_gym.simulator.records import Outcome, Records, Scratch, State
+from evcs_gym.simulator.timetable import BLOCK
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
 
@@ -57,14 +58,13 @@ class Simulator:
         self.demand_fn, self.reward_fn = demand_fn, reward_fn
         self._model = model = build_model(scenario, self.slots)
         self._shape = (self.copies, len(model.stations))
-        places = int(model.stations["chargers"].sum()), int(model.stations["waiting_places"].sum())
         self._state = State(
             np.zeros((copies, 1), records.COPY),
             np.zeros(self._shape, records.QUEUE),
             np.zeros((copies, len(model.banks)), records.BANK_USE),
-            np.zeros((copies, places[0]), records.CHARGER),
+            np.zeros((copies, int(model.stations["chargers"].sum())), records.CHARGER),
             np.zeros((copies, 2 * int(model.stations["leaves"].sum())), np.int64),
-            np.zeros((copies, sum(places)), records.WAITING),
+            np.zeros((copies, int(model.stations["line_length"].sum())), records.WAITING),
             np.zeros((copies, 0), records.DRIVER),
             np.zeros((copies, int(log_visits)), records.VISIT),
         )
@@ -209,7 +209,9 @@ def check_actions(actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _scratch(drivers: int) -> Scratch:
-    return Scratch(np.zeros(drivers, records.DRIVER), np.zeros(drivers, records.DRIVER), np.zeros(drivers, np.int32))
+    drawn, by_window, due = np.zeros((3, drivers), records.DRIVER)
+    windows, timetable = np.zeros(drivers + 1, records.WINDOW), np.zeros(1, records.TIMETABLE)
+    return Scratch(drawn, by_window, due, np.zeros(drivers + BLOCK, np.int64), windows, timetable)
 
 
 def _widened(array: Records, columns: int) -> Records:

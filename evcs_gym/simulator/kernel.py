@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from evcs_gym.simulator import accounts, arrivals, demand
+from evcs_gym.simulator import accounts, arrivals, demand, in_order
 from evcs_gym.simulator.compiling import entry_point, expanded, inlined, source_digest
-from evcs_gym.simulator.queue import advance, empty, open_slot, site_at, value_backlog
+from evcs_gym.simulator.queue import empty, site_at, value_backlog
 from evcs_gym.simulator.randomness import branch
 from evcs_gym.simulator.records import GRID, LEAVE, PROFIT, Model, Outcome, Records, Scratch, Slot, State
 from evcs_gym.simulator.teamwork import CLAIMED, FINISHED, WANTING, fetch_add
@@ -33,6 +33,8 @@ def _begin_episode(model: Model, state: State, reports: Records) -> None:
     copy.episode += 1
     for i in range(len(reports)):
         empty(model, state, site_at(model, state, reports, i))
+        if in_order.applies(model, state):
+            in_order.empty(state, site_at(model, state, reports, i))
         station, report = model.stations[i], reports[i]
         report.qos, report.price, report.stored_kwh = 1.0, station.lowest_price, station.battery_initial_kwh
 
@@ -56,19 +58,16 @@ def _simulate_slot(
     moving = count + copy.travelling
     road_short = rules.overflow_rule != LEAVE and moving > len(state.road)
     log_short = 0 < len(state.visits) < copy.visits + moving * (rules.max_moves + 1)
-    if count >= len(scratch.drivers) or road_short or log_short:
+    if moving >= len(scratch.drivers) or road_short or log_short:
         copy.wanted = moving
         return False
 
-    for i in range(len(reports)):
-        open_slot(model, state, slot, site_at(model, state, reports, i))
     if rules.overflow_rule == LEAVE:
         arrivals.serve_apart(model, state, slot, reports, scratch.drivers)
     else:
         arrivals.serve_together(model, state, slot, reports, scratch, count)
     for i in range(len(reports)):
         site = site_at(model, state, reports, i)
-        advance(model, state, slot, site, slot.end)
         if copy.slot % rules.episode_slots == 0:
             site.queue.peak_kw = 0.0
         accounts.count_drivers(rules, site)

@@ -83,6 +83,7 @@ def _rules(scenario: Scenario, horizon_slots: int) -> Records:
         episode_slots=scenario.slots,
         horizon_slots=horizon_slots,
         capped=any(s.power_cap_kw for s in scenario.stations),
+        in_order=not any(s.power_cap_kw or s.patience_minutes or len(s.banks) > 1 for s in scenario.stations),
     )
 
 
@@ -92,9 +93,10 @@ def _stations(scenario: Scenario) -> Records:
     for record, s in zip(stations, scenario.stations, strict=True):
         record["chargers"], record["waiting_places"] = s.chargers, s.waiting_places
         record["first_charger"], record["first_place"] = chargers, places
+        record["line_length"] = line = s.capacity if s.power_cap_kw else s.waiting_places  # a cap can stop everyone
         leaves = 1 << (s.chargers - 1).bit_length()
         record["first_node"], record["leaves"] = nodes, leaves
-        chargers, places, nodes = chargers + s.chargers, places + s.capacity, nodes + 2 * leaves
+        chargers, places, nodes = chargers + s.chargers, places + line, nodes + 2 * leaves
         record["session_kwh"], record["distribution"] = s.session_kwh, _code(s.service, "distribution")
         record["shape_a"], record["shape_b"] = _shape(s.service)
         record["patience_hours"] = (s.patience_minutes or 0) / 60

@@ -59,7 +59,7 @@ def admit(model: Model, state: State, slot: Slot, site: Site, now: float, driver
     if queue.charging < queue.working:
         _start(model, state, slot, site, now, kwh, report.price, visit)
         return
-    place = _place(state, site, queue.waiting)
+    place = place_in_line(state, site, queue.waiting)
     place.kwh, place.price, place.visit, place.deadline = kwh, report.price, visit, math.inf
     if station.patience_hours > 0:
         place.deadline = now + patience_hours(station, driver)
@@ -128,12 +128,12 @@ def _pause(model: Model, state: State, slot: Slot, site: Site, b: int) -> None:
     while state.chargers[station.first_charger + number].end == math.inf:
         number -= 1
     charger = state.chargers[station.first_charger + number]
-    queue.head = (queue.head or station.chargers + station.waiting_places) - 1
+    queue.head = (queue.head or station.line_length) - 1
     queue.waiting += 1
-    place = _place(state, site, 0)
+    place = place_in_line(state, site, 0)
     place.kwh = max(charger.end - slot.start, 0.0) * bank.power_kw
     place.price, place.visit, place.deadline = charger.price, charger.visit, math.inf
-    report.revenue -= _bill(station, bank, charger.price, min(charger.end, slot.horizon) - slot.start)
+    report.revenue -= bill(station, bank, charger.price, min(charger.end, slot.horizon) - slot.start)
     report.wait_hours += slot.end - slot.start
     _stop(state, slot, site, number, slot.start)
 
@@ -167,30 +167,30 @@ def _start(
     queue.charging += 1
     use.busy += 1
     use.hours += slot.end - now
-    report.revenue += _bill(station, model.banks[b], price, min(end, slot.horizon) - now)
+    report.revenue += bill(station, model.banks[b], price, min(end, slot.horizon) - now)
     if visit >= 0 and math.isnan(state.visits[visit].start):
         state.visits[visit].start, state.visits[visit].energy_kwh = now, kwh
 
 
 @inlined
-def _bill(station: Record, bank: Record, price: float, hours: float) -> float:
+def bill(station: Record, bank: Record, price: float, hours: float) -> float:
     return price * hours * (bank.power_kw if station.per_kwh else 1.0)
 
 
 @inlined
 def _call_next(model: Model, state: State, slot: Slot, site: Site, now: float) -> None:
     station, queue, report = site
-    first = _place(state, site, 0)
-    queue.head = queue.head + 1 if queue.head + 1 < station.chargers + station.waiting_places else 0
+    first = place_in_line(state, site, 0)
+    queue.head = queue.head + 1 if queue.head + 1 < station.line_length else 0
     queue.waiting -= 1
     report.wait_hours -= slot.end - now
     _start(model, state, slot, site, now, first.kwh, first.price, first.visit)
 
 
 @expanded
-def _place(state: State, site: Site, position: int) -> Record:
-    """The line is a ring as long as the station's capacity, since a power cap can send everyone into it."""
-    length, k = site.station.chargers + site.station.waiting_places, site.queue.head + position
+def place_in_line(state: State, site: Site, position: int) -> Record:
+    """The line is a ring."""
+    length, k = site.station.line_length, site.queue.head + position
     return state.waiting[site.station.first_place + (k if k < length else k - length)]
 
 
@@ -199,7 +199,7 @@ def _drop_impatient(state: State, slot: Slot, site: Site, now: float) -> None:
     _, queue, report = site
     kept, queue.next_deadline = 0, math.inf
     for position in range(queue.waiting):
-        place = _place(state, site, position)
+        place = place_in_line(state, site, position)
         if place.deadline <= now:
             report.abandoned += 1
             report.wait_hours -= slot.end - place.deadline
@@ -207,7 +207,7 @@ def _drop_impatient(state: State, slot: Slot, site: Site, now: float) -> None:
                 _log_departure(state, place.visit, place.deadline, ABANDONED)
         else:
             queue.next_deadline = min(queue.next_deadline, place.deadline)
-            to = _place(state, site, kept)
+            to = place_in_line(state, site, kept)
             to.kwh, to.price, to.deadline, to.visit = place.kwh, place.price, place.deadline, place.visit
             kept += 1
     queue.waiting = kept
@@ -221,14 +221,14 @@ def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
     free_hours = queue.working * hours_left
     for number in range(station.chargers):
         charger = state.chargers[station.first_charger + number]
-        hours = min(charger.end - slot.end, hours_left) if charger.end < math.inf else 0.0
+        hours = min(charger.end - slot.end, hours_left) if slot.end < charger.end < math.inf else 0.0
         report.owed_kwh += hours * model.banks[charger.bank].draw_kw
         free_hours -= hours
     for position in range(queue.waiting):
-        place = _place(state, site, position)
+        place = place_in_line(state, site, position)
         hours = max(min(place.kwh * bank.hours_per_kwh, hours_left, free_hours), 0.0)
         report.owed_kwh += hours * bank.draw_kw
-        report.queued_revenue += _bill(station, bank, place.price, hours)
+        report.queued_revenue += bill(station, bank, place.price, hours)
         free_hours -= hours
 
 

@@ -48,6 +48,7 @@ def _ziggurat_edges(tail: float = 7.69711747013105, layers: int = 256) -> np.nda
 
 
 _EDGES = _ziggurat_edges()
+_HEIGHTS = np.exp(-_EDGES)
 
 
 @inlined
@@ -72,7 +73,7 @@ def _exponential_at_edge(key: Key) -> float:
         lot = uniform(branch(key, -2))
         if layer == 0:
             return _EDGES[1] - math.log(lot)
-        low, high = math.exp(-_EDGES[layer]), math.exp(-_EDGES[layer + 1])
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + 1]
         if low + lot * (high - low) < math.exp(-x):
             return x
         key = branch(key, -3)

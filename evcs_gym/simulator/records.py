@@ -19,26 +19,29 @@ OUTCOMES = ("present", "served", "blocked", "redirected", "abandoned")
 PRESENT, SERVED, BLOCKED, REDIRECTED, ABANDONED = range(5)
 
 
-def _record(*, floats: str = "", keys: str = "", ints: str = "", small: str = "") -> np.dtype:
-    groups = ((floats, "f8"), (keys, "u8"), (ints, "i8"), (small, "i4"))
+def _record(*, floats: str = "", keys: str = "", ints: str = "", indices: str = "", small: str = "") -> np.dtype:
+    """`indices` are unsigned, which spares numba's test for a negative index."""
+    groups = ((floats, "f8"), (keys, "u8"), (ints, "i8"), (indices, "u4"), (small, "i4"))
     return np.dtype([(name, kind) for names, kind in groups for name in names.split()], align=True)
 
 
 RULES = _record(
     floats="slot_hours blocking_weight margin export_price demand_charge overload_penalty "
     "daily_sigma station_sigma price_weight",
-    ints="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped",
+    ints="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped in_order",
 )
+# In STATION and REPORT, what every arrival needs lies together, from `session_kwh` and from `price` on.
 STATION = _record(
-    floats="session_kwh shape_a shape_b patience_hours lowest_price price_span qos_target penalty "
-    "elasticity billed_per_session stay_away_weight battery_kwh battery_kw battery_efficiency battery_initial_kwh",
-    small="chargers waiting_places first_charger first_place first_node leaves first_bank end_bank distribution "
-    "first_sample end_sample fixed_patience per_kwh first_link end_link first_route end_route",
+    floats="shape_a shape_b patience_hours lowest_price price_span qos_target penalty elasticity billed_per_session "
+    "stay_away_weight battery_kwh battery_kw battery_efficiency battery_initial_kwh session_kwh",
+    indices="first_charger first_place first_node first_bank",
+    small="line_length leaves distribution per_kwh first_route end_route "
+    "chargers waiting_places end_bank first_sample end_sample fixed_patience first_link end_link",
 )
 SLOT = _record(floats="base_rate slope ceiling energy_price pv_kw grid_target_kw")
 BANK = _record(floats="power_kw hours_per_kwh draw_kw", small="first_charger end_charger")
 LINK = _record(floats="absolute relative", ints="station")  # how another station's price moves this one's demand
-ROUTE = _record(floats="hours cumulative", ints="station")
+ROUTE = _record(floats="hours cumulative", indices="station")
 
 
 class Model(NamedTuple):
@@ -59,13 +62,14 @@ class Model(NamedTuple):
 # `wanted` is non-zero while a step waits for longer buffers: it is the number of drivers that they must hold.
 COPY = _record(keys="seed", ints="episode slot travelling visits wanted")
 QUEUE = _record(
-    floats="next_deadline peak_kw stored_kwh",
+    floats="full_until next_deadline peak_kw stored_kwh",
     small="charging waiting head working room travelling end_arrival",
+    indices="tail",
 )
 BANK_USE = _record(floats="hours", small="busy working idle")  # `idle` heads the list of free chargers
 CHARGER = _record(floats="end price", small="bank visit next_idle")  # `end` is infinite while it is free
 WAITING = _record(floats="kwh price deadline", small="visit")
-DRIVER = _record(floats="time", keys="key", small="station moves")  # `time` is the arrival at `station`
+DRIVER = _record(floats="time", keys="key", small="moves next", indices="station")  # `time` is the arrival at `station`
 VISIT = _record(floats="arrival start end energy_kwh price", keys="driver", small="station moves outcome")
 
 
@@ -78,22 +82,30 @@ class State(NamedTuple):
     chargers: Records
     ends: np.ndarray  # a tournament tree a station
     waiting: Records  # a ring a station
-    road: Records  # one heap of blocked drivers on their way to another station
+    road: Records  # blocked drivers on their way to another station
     visits: Records  # the log; empty unless asked for
 
 
+WINDOW = _record(small="first listed")  # its first new driver in `by_window`, and the head of its list in `road`
+# `soon` drivers are in the heap. `used` records of `road` have been taken, and `spare` heads those free again.
+TIMETABLE = _record(floats="per_hour", ints="windows open soon used spare")
+
+
 class Scratch(NamedTuple):
-    """One thread's working memory."""
+    """One thread's working memory. All but `drivers` serves `timetable`."""
 
     drivers: Records
-    ordered: Records
-    buckets: np.ndarray
+    by_window: Records
+    due: Records
+    keys: np.ndarray
+    windows: Records
+    timetable: Records  # (1,)
 
 
 REPORT = _record(
-    ints="arrivals admitted blocked delayed completed abandoned redirected_in redirected_out lost occupancy travelling",
-    floats="price arrival_rate qos shortfall wait_hours charging_hours energy_kwh metered_kwh grid_kwh stored_kwh "
-    "revenue queued_revenue owed_kwh energy_cost demand_charge overload_kwh station_reward",
+    floats="arrival_rate qos shortfall charging_hours energy_kwh metered_kwh grid_kwh stored_kwh queued_revenue "
+    "owed_kwh energy_cost demand_charge overload_kwh station_reward price wait_hours revenue",
+    ints="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy travelling",
 )
 
 

@@ -1,0 +1,117 @@
+"""A faster way through the events, for stations where drivers start in the order in which they came.
+
+That holds with one type of charger, no patience and no power cap. A driver's start is then known on arrival: it is when
+the first charger is free (Kiefer and Wolfowitz, "On the Theory of Queues with Many Servers"). Departures need no events
+of their own, and so no branch to mispredict. The results are those of `queue`, up to the rounding of sums.
+
+Here a free charger keeps the `end` of its last session. The line's ring holds the latest drivers admitted, whether or
+not they waited, each with its start as `deadline`: there is room again once the oldest of them has started.
+"""
+
+import math
+
+from evcs_gym.simulator import tournament
+from evcs_gym.simulator.compiling import expanded, inlined
+from evcs_gym.simulator.queue import Site, bill, place_in_line
+from evcs_gym.simulator.records import Model, Record, Slot, State
+from evcs_gym.simulator.service import session_kwh
+
+
+@inlined
+def applies(model: Model, state: State) -> bool:
+    return model.rules[0].in_order != 0 and len(state.visits) == 0
+
+
+@inlined
+def empty(state: State, site: Site) -> None:
+    """Follows `queue.empty`."""
+    station, queue, _ = site
+    queue.tail = 0
+    for number in range(station.chargers):
+        state.chargers[station.first_charger + number].end = 0.0
+        tournament.update(state.ends, station.first_node, station.leaves, number, 0.0)
+    for k in range(station.line_length):
+        state.waiting[station.first_place + k].deadline = 0.0
+
+
+@inlined
+def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
+    """Credit those present with the new slot's hours, and start those in line whose turn comes in it."""
+    station, queue, report = site
+    hours = 0.0
+    for number in range(station.chargers):
+        hours += min(max(state.chargers[station.first_charger + number].end, slot.start), slot.end) - slot.start
+    state.banks[station.first_bank].hours = hours
+    for position in range(queue.waiting):
+        place, number = place_in_line(state, site, position), tournament.earliest(state.ends, station.first_node)
+        free = _charger(state, site, number).end
+        report.wait_hours += min(free, slot.end) - slot.start
+        if free <= slot.end:
+            _start(model, state, slot, site, number, free, place.kwh, place.price)
+            place.deadline = free
+            queue.waiting -= 1
+    _note_room(state, site)
+
+
+@inlined
+def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
+    """Admit the driver or turn the driver away. Returns whether there was room."""
+    station, queue, report = site
+    now = driver.time
+    report.arrivals += 1
+    if now < queue.full_until:
+        report.blocked += 1
+        return False
+    kwh, number = session_kwh(station, model.samples, driver.key), tournament.earliest(state.ends, station.first_node)
+    start = max(_charger(state, site, number).end, now)
+    report.delayed += start > now
+    report.wait_hours += min(start, slot.end) - now
+    if start <= slot.end:
+        _start(model, state, slot, site, number, start, kwh, report.price)
+    else:
+        start = math.inf
+        queue.waiting += 1
+    if station.line_length > 0:
+        place = state.waiting[station.first_place + queue.tail]
+        place.kwh, place.price, place.deadline = kwh, report.price, start
+        queue.tail = (queue.tail + 1) * (queue.tail + 1 < station.line_length)
+    _note_room(state, site)
+    return True
+
+
+@inlined
+def close_slot(state: State, slot: Slot, site: Site) -> None:
+    """Count those who have left. Until now `charging` has counted them too."""
+    station, queue, report = site
+    busy = 0
+    for number in range(station.chargers):
+        busy += state.chargers[station.first_charger + number].end > slot.end
+    report.completed, queue.charging = queue.charging - busy, busy
+    queue.head = queue.tail - queue.waiting + station.line_length * (queue.tail < queue.waiting)
+
+
+@expanded
+def _charger(state: State, site: Site, number: int) -> Record:
+    return state.chargers[site.station.first_charger + number]
+
+
+@inlined
+def _start(
+    model: Model, state: State, slot: Slot, site: Site, number: int, now: float, kwh: float, price: float
+) -> None:
+    station, queue, report = site
+    bank = model.banks[station.first_bank]
+    _charger(state, site, number).end = end = now + kwh * bank.hours_per_kwh
+    tournament.update(state.ends, station.first_node, station.leaves, number, end)
+    queue.charging += 1
+    state.banks[station.first_bank].hours += min(end, slot.end) - now
+    report.revenue += bill(station, bank, price, min(end, slot.horizon) - now)
+
+
+@inlined
+def _note_room(state: State, site: Site) -> None:
+    station, queue, _ = site
+    if station.line_length > 0:
+        queue.full_until = state.waiting[station.first_place + queue.tail].deadline
+    else:
+        queue.full_until = _charger(state, site, tournament.earliest(state.ends, station.first_node)).end
