@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import agents
 from agents.benchmark.scores import score
-from evcs_gym import evaluate, save_scenario
+from evcs_gym import evaluate, save_scenario, synthetic_city
 
 SMALL = network(station(arrivals_per_hour=[8, 30], price_sensitivity=20), name="=small/../x")
 QUICK = {"episodes": 200, "robustness": False, "steps": 2000, "rounds": 2}
@@ -71,6 +71,21 @@ def test_scores_are_interquartile_means_against_the_best_known():
     row = score([yardstick, *(run("x", k, v) for k, v in enumerate([-50, 12, 14, 19, 20]))], []).leaderboard.iloc[0]
     assert row["score"] == pytest.approx((2 + 4 + 9) / 3 / 10)
     assert row["low"] < 0 < row["score"] < row["high"] <= 1
+
+
+def test_against_a_bound_the_interval_is_as_wide_as_the_days_make_it(tmp_path):
+    coupled = synthetic_city(8, chargers_per_station=3)
+    result = agents.run_benchmark(
+        [coupled], tmp_path, {"x": constant(coupled)}, episodes=75, robustness=False, workers=0
+    )
+    row = result.leaderboard.iloc[0]
+    ours, flat = (
+        evaluate(policy, coupled, 75).returns for policy in (constant(coupled), agents.load_policy("flat", coupled))
+    )
+    room = agents.upper_bound(coupled) - flat
+    error = (ours - flat - row["score"] * room).std(ddof=1) / np.sqrt(75) / room.mean()
+    assert row["against"] == "upper bound"
+    assert row["high"] - row["low"] == pytest.approx(2 * 1.96 * error, rel=0.4)
 
 
 def test_the_command_takes_a_function_and_says_what_does_not_apply(evcs, tmp_path):

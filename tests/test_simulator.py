@@ -16,14 +16,16 @@ from builders import (
     station,
     stationary,
 )
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import expm
 
 import agents
-from evcs_gym import evaluate, load_scenario
+from evcs_gym import evaluate, load_scenario, synthetic_city
 from evcs_gym.evaluation import play
 from evcs_gym.queueing import erlang_b, mmck
-from evcs_gym.simulator import Simulator
+from evcs_gym.simulator import FIELDS, Simulator
 
 
 def reports_of(scenario, copies, action=-1.0, seed=0):
@@ -194,6 +196,51 @@ def test_drivers_go_to_the_nearest_station_that_has_room():
     shut = scenario.stations[1].replace(power_cap_kw=0, waiting_places=0)
     means = long_run(scenario.replace(stations=[scenario.stations[0], shut, scenario.stations[2]]), 5).means
     assert means["arrivals"][:, 1].sum() == means["lost"].sum() == 0 < means["arrivals"][:, 2].sum()
+
+
+def assert_the_same_with_and_without_a_log(scenario, seed):
+    """A log of visits makes the simulator go event by event, in place of driver by driver. Returns that log."""
+    quick, logged = (Simulator(scenario, log_visits=log) for log in (False, True))
+    for simulator in (quick, logged):
+        simulator.seed(seed)
+        simulator.reset()
+    for action in np.random.default_rng(seed).uniform(-1, 0, (2 * scenario.slots + 1, 1, len(scenario.stations))):
+        ours, theirs = quick.step(action).reports, logged.step(action).reports
+        for name in FIELDS:
+            np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-9, atol=1e-8, err_msg=name)
+    return logged.visits()
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 9), st.integers(0, 6), st.floats(0, 80), st.integers(0, 3)), min_size=1, max_size=4
+    ),
+    st.sampled_from(["leave", "nearest", "logit"]),
+    st.sampled_from(["exponential", "fixed"]),
+    st.sampled_from([7, 60, 200]),
+    st.integers(0, 99),
+)
+def test_serving_in_order_gives_the_results_of_the_events(sizes, rule, distribution, minutes, seed):
+    stations = [
+        station(
+            str(i), rate, 5, chargers=c, waiting_places=w, position_km=(km, 0), service={"distribution": distribution}
+        )
+        for i, (c, w, rate, km) in enumerate(sizes)
+    ]
+    scenario = network(*stations, objective="profit", slot_minutes=minutes, overflow={"rule": rule})
+    assert_the_same_with_and_without_a_log(scenario, seed)
+
+
+def test_a_large_city_is_served_in_time_order_and_every_drive_takes_its_time():
+    city = synthetic_city(1000, chargers_per_station=2, peak_load=2, neighbours=0, overflow={"rule": "nearest"})
+    visits = assert_the_same_with_and_without_a_log(city, 0)
+    assert np.diff(visits["arrival"]).min() >= 0
+    visits = visits[np.lexsort((visits["moves"], visits["driver"]))]
+    drove = np.flatnonzero(visits["moves"][1:] > 0)
+    assert len(drove) > 10_000
+    assert (np.diff(visits["moves"])[drove] == 1).all()
+    legs = np.diff(np.array([s.position_km for s in city.stations])[visits["station"]], axis=0)[drove]
+    np.testing.assert_allclose(np.diff(visits["arrival"])[drove], np.hypot(*legs.T) / 30, atol=1e-9)
 
 
 def test_transfer_probabilities_vary_by_slot():

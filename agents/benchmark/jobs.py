@@ -45,12 +45,17 @@ class Test:
 
     def of(self, policy: Policy, scenario: Scenario, condition: str) -> dict[str, Any]:
         result = evaluate(policy, scenario.scaled(**CONDITIONS[condition]), self.episodes, self.seed)
-        blocks = np.array_split(result.returns, min(_BLOCKS, self.episodes))
         return {
-            "blocks": [float(block.sum() * len(blocks) / self.episodes) for block in blocks],
+            "blocks": _in_blocks(result.returns),
             "served": result.served,
             "qos_violations": float((result.pooled_qos < scenario.qos_targets - QOS_TOLERANCE).mean()),
         }
+
+
+def _in_blocks(returns: np.ndarray) -> list[float]:
+    """Sums over blocks of days, scaled so that their mean is the mean return. Blocks may differ by a day."""
+    blocks = np.array_split(returns, min(_BLOCKS, len(returns)))
+    return [float(block.sum() * len(blocks) / len(returns)) for block in blocks]
 
 
 def resolve_entry(entry: Entry) -> Entry:
@@ -88,7 +93,8 @@ def measure_yardstick(scenario: Scenario, condition: str, test: Test) -> dict[st
     except NotApplicableError as error:
         reason = str(error).partition(";")[0]
     try:
-        return {"against": "upper bound", "reason": reason, "flat": flat, "best": [upper_bound(changed)] * len(flat)}
+        bound = _in_blocks(np.full(test.episodes, upper_bound(changed)))
+        return {"against": "upper bound", "reason": reason, "flat": flat, "best": bound}
     except NotApplicableError:
         rules = [blocks(load_policy(name, changed)) for name in ("time-of-use", "threshold")]
         return {"against": "best known", "reason": reason, "flat": flat, "best": max(flat, *rules, key=sum)}

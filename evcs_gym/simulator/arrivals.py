@@ -2,10 +2,9 @@
 
 from evcs_gym.simulator import heap, in_order, prefetch, timetable
 from evcs_gym.simulator.compiling import compiled, inlined
-from evcs_gym.simulator.queue import Site, admit, advance, has_room, log_arrival, open_slot, site_at
+from evcs_gym.simulator.queue import Site, advance, arrive, has_room, open_slot, site_at
 from evcs_gym.simulator.randomness import ROUTE, branch, uniform
 from evcs_gym.simulator.records import (
-    BLOCKED,
     NEAREST,
     REDIRECTED,
     TRANSFER,
@@ -19,35 +18,14 @@ from evcs_gym.simulator.records import (
 
 
 @inlined
-def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
-    """Admit the driver or turn the driver away. Returns whether there was room."""
-    advance(model, state, slot, site, driver.time)
-    site.report.arrivals += 1
-    visit = log_arrival(state, driver, site.report.price)
-    if has_room(site):
-        admit(model, state, slot, site, driver.time, driver.key, visit)
-        return True
-    site.report.blocked += 1
-    if visit >= 0:
-        state.visits[visit].outcome = BLOCKED
-    return False
-
-
-@inlined
 def serve_apart(model: Model, state: State, slot: Slot, reports: Records, drivers: Records) -> None:
     first = 0
     for i in range(len(reports)):
         site = site_at(model, state, reports, i)
-        if in_order.applies(model, state):
-            in_order.open_slot(model, state, slot, site)
-            for k in range(first, site.queue.end_arrival):
-                in_order.arrive(model, state, slot, site, drivers[k])
-            in_order.close_slot(state, slot, site)
-        else:
-            open_slot(model, state, slot, site)
-            for k in range(first, site.queue.end_arrival):
-                arrive(model, state, slot, site, drivers[k])
-            advance(model, state, slot, site, slot.end)
+        _open(model, state, slot, site)
+        for k in range(first, site.queue.end_arrival):
+            _arrive(model, state, slot, site, drivers[k])
+        _close(model, state, slot, site)
         first = site.queue.end_arrival
 
 

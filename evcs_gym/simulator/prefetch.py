@@ -1,7 +1,7 @@
 """Asking the processor for the records of the next few drivers' stations, all at once.
 
-In time order, drivers hop between the stations of a city too large for the cache, and each would wait for memory several
-times over. This changes no result.
+In time order, drivers hop between the stations of a city too large for the cache, and each would wait for memory
+several times over. This changes no result.
 """
 
 from typing import Any
@@ -25,10 +25,10 @@ def _fetch(_: Any, array: Any, index: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address = cgutils.pointer_add(builder, builder.gep(data, [arguments[1]]), arguments[2], cgutils.voidptr_t)
-        for_writing, keep_close, is_data = (cgutils.int32_t(value) for value in (0, 3, 1))
+        options = [cgutils.int32_t(value) for value in (0, 3, 1)]  # to read, into the nearest cache, data
         kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         call = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        builder.call(call, [address, for_writing, keep_close, is_data])
+        builder.call(call, [address, *options])
 
     return types.void(array, types.int64, types.int64), generate
 
@@ -55,4 +55,4 @@ def stations_of(model: Model, state: State, reports: Records, drivers: Records) 
         number = tournament.earliest(state.ends, station.first_node)
         _fetch(state.chargers, station.first_charger + number, 0)
         _fetch(state.ends, station.first_node + station.leaves + number, 0)
-        _fetch(state.ends, station.first_node + (station.leaves + number >> 1), 0)
+        _fetch(state.ends, station.first_node + (station.leaves + number) // 2, 0)

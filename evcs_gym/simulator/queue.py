@@ -13,7 +13,7 @@ import numpy as np
 from evcs_gym.simulator import tournament
 from evcs_gym.simulator.compiling import compiled, expanded, inlined
 from evcs_gym.simulator.randomness import Key
-from evcs_gym.simulator.records import ABANDONED, PRESENT, SERVED, Model, Record, Records, Slot, State
+from evcs_gym.simulator.records import ABANDONED, BLOCKED, PRESENT, SERVED, Model, Record, Records, Slot, State
 from evcs_gym.simulator.service import patience_hours, session_kwh
 
 
@@ -52,7 +52,22 @@ def has_room(site: Site) -> bool:
 
 
 @inlined
-def admit(model: Model, state: State, slot: Slot, site: Site, now: float, driver: Key, visit: int) -> None:
+def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
+    """Admit the driver or turn the driver away. Returns whether there was room."""
+    advance(model, state, slot, site, driver.time)
+    site.report.arrivals += 1
+    visit = _log_arrival(state, driver, site.report.price)
+    if has_room(site):
+        _admit(model, state, slot, site, driver.time, driver.key, visit)
+        return True
+    site.report.blocked += 1
+    if visit >= 0:
+        state.visits[visit].outcome = BLOCKED
+    return False
+
+
+@inlined
+def _admit(model: Model, state: State, slot: Slot, site: Site, now: float, driver: Key, visit: int) -> None:
     """Take in a driver for whom there is room."""
     station, queue, report = site
     kwh = session_kwh(station, model.samples, driver)
@@ -233,7 +248,7 @@ def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
 
 
 @inlined
-def log_arrival(state: State, driver: Record, price: float) -> int:
+def _log_arrival(state: State, driver: Record, price: float) -> int:
     """Open a row of the log and return its number, or −1 if no log is kept."""
     if len(state.visits) == 0:
         return -1

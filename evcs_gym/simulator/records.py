@@ -61,6 +61,7 @@ class Model(NamedTuple):
 
 # `wanted` is non-zero while a step waits for longer buffers: it is the number of drivers that they must hold.
 COPY = _record(keys="seed", ints="episode slot travelling visits wanted")
+# `full_until` and `tail` serve `in_order`.
 QUEUE = _record(
     floats="full_until next_deadline peak_kw stored_kwh",
     small="charging waiting head working room travelling end_arrival",

@@ -1,9 +1,9 @@
 """A slot's new drivers and those on the road, in the order of their arrival.
 
-The slot is cut into windows of a few dozen arrivals, and only the open window is sorted, so the cost of a driver does not
-grow with the city. Drivers on the road lie unordered in `state.road[:travelling]` between slots. In a slot each window
-lists its own, one more list holds those who arrive after the slot, and a heap holds those who set off and arrive within
-the open window.
+The slot is cut into windows of a few dozen arrivals, and only the open window is sorted, so the cost of a driver does
+not grow with the city. Drivers on the road lie unordered in `state.road[:travelling]` between slots. In a slot each
+window lists its own, one more list holds those who arrive after the slot, and a heap holds those who set off and arrive
+within the open window.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from evcs_gym.simulator.records import Record, Records, Scratch, Slot, State
 
 _ARRIVALS_PER_WINDOW = 24
 _NONE, _LAST = -1, 2**63 - 1
-BLOCK = 16  # keys compared at once
+BLOCK = 32  # keys are padded to a multiple of this, which vector loops take whole
 
 
 @inlined
@@ -65,10 +65,9 @@ def _sort(drivers: Records, keys: np.ndarray, ordered: Records) -> None:
     for k in range(count):
         keys[k] = np.float64(drivers[k].time).view(np.int64) & -span | k
     for k in range(count):
-        ahead = 0
-        for first in range(0, count, BLOCK):
-            for j in range(BLOCK):
-                ahead += keys[np.uint64(first + j)] < keys[k]
+        ahead, key = 0, keys[k]
+        for j in range((count + BLOCK - 1) & -BLOCK):
+            ahead += keys[j] < key
         _fill(ordered[ahead], drivers[k])
 
 
