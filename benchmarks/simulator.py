@@ -29,7 +29,7 @@ def _ciw(hours: int = 240) -> float:
     return hours
 
 
-def _vector(scenario: Scenario, copies: int, threads: int, steps: int = 120) -> Callable[[], float]:
+def _vector(scenario: Scenario, copies: int, threads: int, steps: int = 600) -> Callable[[], float]:
     envs = gym.make_vec(
         "evcs/Pricing-v0",
         num_envs=copies,
@@ -86,7 +86,7 @@ def _plain() -> Scenario:
 def speed() -> Table:
     plain = _plain()
     slot = in_turns(
-        {"ciw": _ciw, "one": _vector(plain, 1024, 1), "two": _vector(plain, 1024, 2), "single": _single(plain)}, 25
+        {"ciw": _ciw, "one": _vector(plain, 1024, 1), "two": _vector(plain, 1024, 2), "single": _single(plain)}, 15
     )
     vector, single, threads = slot["ciw"] / slot["one"], slot["ciw"] / slot["single"], slot["one"] / slot["two"]
     helped = in_turns({"help": lambda: len(subprocess.check_output([sys.executable, "-m", "evcs_cli", "--help"])) > 0})[

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_RATE
-from evcs_gym.simulator import kernel, records, teamwork
+from evcs_gym.simulator import kernel, records, teamwork, timetable
 from evcs_gym.simulator.model import build_model
 from evcs_gym.simulator.records import Outcome, Records, Scratch, State
-from evcs_gym.simulator.timetable import BLOCK
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
 
@@ -74,7 +73,7 @@ class Simulator:
             threads = min(teamwork.usable_cores(), 1 + int(drivers / _DRIVERS_PER_THREAD))
         self._all = np.arange(copies)
         self._threads = min(threads, copies)
-        self._scratch = [_scratch(1) for _ in range(self._threads)]
+        self._scratch = self._new_scratch(1)
         self._no_rates = np.zeros((copies, 0))
         self._step: Callable[..., None] | None = None
 
@@ -94,7 +93,7 @@ class Simulator:
         """Start the next episode of every copy, or of those in `mask`. The outcome is zero for the others."""
         chosen = self._all if mask is None else np.flatnonzero(mask)
         self._state.copies["slot"][chosen] = self.slots
-        out = self._blank()
+        out = self._blank(np.zeros)
         self._run(np.zeros(self._shape), self._no_rates, chosen, out)
         return out
 
@@ -106,7 +105,7 @@ class Simulator:
         """`step`, for actions that have been through `check_actions`."""
         slots = self.slot if self.demand_fn or self.reward_fn else self._all
         rates = self._custom_rates(self.demand_fn, slots, checked) if self.demand_fn else self._no_rates
-        out = self._blank()
+        out = self._blank(np.empty)  # each thread clears its own reports
         if self._run(checked, rates, self._all, out):
             self._run(checked, rates, self._grow_buffers(), out)
         if self.reward_fn:
@@ -119,14 +118,14 @@ class Simulator:
 
     def _run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
         """Returns whether some copies wait for longer buffers."""
-        model, state, scratch, counters = self._model, self._state, self._scratch, np.zeros(3, np.int64)
+        model, state, scratch, counters = self._model, self._state, self._scratch, teamwork.new_counters(self._threads)
         if self._step is None:  # the types never change, so skip numba's check of them, which takes 10 µs a call
-            arguments = (model, state, scratch[0], actions, rates, copies, counters, out)
+            arguments = (model, state, scratch[0], actions, rates, copies, counters, teamwork.STEPS, 0, out)
             self._step = kernel.step.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
         step = self._step
 
         def work(thread: int) -> None:
-            step(model, state, scratch[thread], actions, rates, copies, counters, out)
+            step(model, state, scratch[thread], actions, rates, copies, counters, teamwork.STEPS, thread, out)
 
         if self._threads == 1:
             work(0)
@@ -134,18 +133,24 @@ class Simulator:
             teamwork.share(work, self._threads, counters, len(copies))
         return counters[teamwork.WANTING] > 0
 
-    def _blank(self) -> Outcome:
+    def _blank(self, allocate: Callable[..., Records]) -> Outcome:
         copies, stations = self._shape
         observations = np.zeros((copies, 2 * stations + 1), np.float32)
-        reports = np.zeros(self._shape, records.REPORT)
+        reports = allocate(self._shape, records.REPORT)
         return Outcome(observations, np.zeros(copies), np.zeros(copies), np.zeros(copies, bool), reports)
+
+    def _new_scratch(self, drivers: int) -> list[Scratch]:
+        in_time_order = drivers * (self.scenario.overflow.rule != "leave")
+        return [
+            Scratch(np.zeros(drivers, records.DRIVER), *timetable.allocate(in_time_order)) for _ in range(self._threads)
+        ]
 
     def _grow_buffers(self) -> np.ndarray:
         """Make room for the drivers of the copies that wait for it, and return those copies."""
         state, moves = self._state, int(self._model.rules["max_moves"][0])
         drivers = int(state.copies["wanted"].max() * 1.5) + 16
         if drivers > len(self._scratch[0].drivers):
-            self._scratch = [_scratch(drivers) for _ in range(self._threads)]
+            self._scratch = self._new_scratch(drivers)
         if moves:
             state = state._replace(road=_widened(state.road, drivers))
         if state.visits.size:
@@ -177,7 +182,7 @@ class Simulator:
         self._model = build_model(self.scenario, self.slots)
         self._state = State(*(np.array(array) for array in self._state))  # unpickled arrays may be read-only
         self._all, self._no_rates = np.arange(self.copies), np.zeros((self.copies, 0))
-        self._scratch = [_scratch(1) for _ in range(self._threads)]
+        self._scratch = self._new_scratch(1)
 
 
 def as_info(reports: Records) -> dict[str, Any]:
@@ -206,12 +211,6 @@ def check_actions(actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     if np.isnan(checked).any():
         raise InputError(f"the action is NaN at index {np.argwhere(np.isnan(checked))[0].tolist()}; check the policy")
     return checked
-
-
-def _scratch(drivers: int) -> Scratch:
-    drawn, by_window, due = np.zeros((3, drivers), records.DRIVER)
-    windows, timetable = np.zeros(drivers + 1, records.WINDOW), np.zeros(1, records.TIMETABLE)
-    return Scratch(drawn, by_window, due, np.zeros(drivers + BLOCK, np.int64), windows, timetable)
 
 
 def _widened(array: Records, columns: int) -> Records:

@@ -6,10 +6,11 @@ import numpy as np
 
 from evcs_gym.simulator import accounts, arrivals, demand, in_order
 from evcs_gym.simulator.compiling import entry_point, expanded, inlined, source_digest
+from evcs_gym.simulator.memory import clear
 from evcs_gym.simulator.queue import empty, site_at, value_backlog
 from evcs_gym.simulator.randomness import branch
 from evcs_gym.simulator.records import GRID, LEAVE, PROFIT, Model, Outcome, Records, Scratch, Slot, State
-from evcs_gym.simulator.teamwork import CLAIMED, FINISHED, WANTING, fetch_add
+from evcs_gym.simulator.teamwork import FINISHED, WANTING, begin, claim, fetch_add, linger
 
 
 @expanded
@@ -90,6 +91,25 @@ def _observe(model: Model, slot: int, reports: Records, observation: np.ndarray)
         observation[2 + 2 * i] = reports[i].qos
 
 
+@inlined
+def _step_copy(
+    model: Model, state: State, scratch: Scratch, actions: np.ndarray, rates: np.ndarray, out: Outcome, c: int
+) -> bool:
+    """Write row `c` of the outcome. Returns False if the copy waits for longer buffers."""
+    copy, reports, horizon = state.copies[0], out.reports[c], model.rules[0].horizon_slots
+    clear(reports)
+    copy.wanted = 0
+    if copy.slot == horizon:
+        _begin_episode(model, state, reports)
+    elif _simulate_slot(model, state, scratch, actions, rates, reports):
+        out.rewards[c] = accounts.reward(model, reports)
+        for report in reports:
+            out.costs[c] += report.shortfall
+    out.terminated[c] = copy.slot == horizon
+    _observe(model, copy.slot, reports, out.observations[c])
+    return copy.wanted == 0
+
+
 def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]]:
     def step(
         model: Model,
@@ -99,33 +119,25 @@ def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]
         rates: np.ndarray,
         copies: np.ndarray,
         counters: np.ndarray,
+        steps: np.ndarray,
+        thread: int,
         out: Outcome,
     ) -> None:
         """Advance the listed copies by a slot, or restart those that have ended. Several threads may call it at once.
 
-        `rates` has no columns unless the caller overrides the demand model. `counters` and `out` must start at zero.
+        `rates` has no columns unless the caller overrides the demand model.
         """
         _ = digest
-        horizon, batch = model.rules[0].horizon_slots, 1 + len(copies) // 128
+        begin(steps, thread)
         while True:
-            first = fetch_add(counters, CLAIMED, batch)
-            if first >= len(copies):
-                return
-            for c in copies[first : first + batch]:
-                state, reports = _view_of(all_copies, c), out.reports[c]
-                copy = state.copies[0]
-                copy.wanted = 0
-                if copy.slot == horizon:
-                    _begin_episode(model, state, reports)
-                elif _simulate_slot(model, state, scratch, actions[c], rates[c], reports):
-                    out.rewards[c] = accounts.reward(model, reports)
-                    for report in reports:
-                        out.costs[c] += report.shortfall
-                else:
+            first, end = claim(counters, thread, len(copies))
+            if first == end:
+                break
+            for c in copies[first:end]:
+                if not _step_copy(model, _view_of(all_copies, c), scratch, actions[c], rates[c], out, c):
                     fetch_add(counters, WANTING, 1)
-                out.terminated[c] = copy.slot == horizon
-                _observe(model, copy.slot, reports, out.observations[c])
-            fetch_add(counters, FINISHED, min(batch, len(copies) - first))
+            fetch_add(counters, FINISHED, end - first)
+        linger(counters, steps, thread, len(copies))
 
     def quote(model: Model, rows: np.ndarray, actions: np.ndarray, reports: Records) -> None:
         """Fill in prices and the arrival rates of an average day, without simulating."""

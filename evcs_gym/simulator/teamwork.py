@@ -1,8 +1,10 @@
 """Sharing a step's copies between threads.
 
-Threads claim small batches from one counter, so a helper that starts late delays nobody. After a step a helper spins
-for about a millisecond before it sleeps, as OpenMP's do: waking a thread can cost more than a whole step. numba's own
-`prange` is not used because its OpenMP layer aborts after a fork and shares its thread count with PyTorch.
+Each thread claims small batches of its own share, which stays in its cache, and then of the others' shares, so a helper
+that starts late delays nobody. After a step a helper spins for about a millisecond before it sleeps, as OpenMP's do:
+waking a thread can cost more than a whole step.
+
+numba's own `prange` is not used: its OpenMP layer aborts after a fork and shares its thread count with PyTorch.
 """
 
 import os
@@ -16,9 +18,11 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from evcs_gym.simulator.compiling import entry_point
+from evcs_gym.simulator.compiling import entry_point, inlined
 
-CLAIMED, FINISHED, WANTING = range(3)  # the counters of one step
+STEPS = np.zeros(1, np.int64)  # begun in this process
+FINISHED, WANTING, _NEXT_STEP = range(3)  # one step's counters; how much of each share is claimed follows them
+_LINE = 16  # counters from one share's to the next, to keep them on different cache lines
 THREADS_VARIABLE = "EVCS_THREADS"
 _SPINS = 2_000_000
 
@@ -45,12 +49,50 @@ def _load(_: Any, counters: Any, index: Any) -> Any:
     return types.int64(counters, types.int64), generate
 
 
-@entry_point
-def _spin_until(counters: np.ndarray, index: int, value: int) -> bool:
+def new_counters(threads: int) -> np.ndarray:
+    return np.zeros(_LINE * (threads + 1), np.int64)
+
+
+@inlined
+def claim(counters: np.ndarray, thread: int, total: int) -> tuple[int, int]:
+    """The first and the end of a batch of the `total` copies; equal when none is left."""
+    threads = len(counters) // _LINE - 1
+    batch = 1 + total // (32 * threads)
+    for k in range(thread, thread + threads):
+        owner = k % threads
+        first = total * owner // threads + fetch_add(counters, _LINE * (owner + 1), batch)
+        end = min(first + batch, total * (owner + 1) // threads)
+        if first < end:
+            return first, end
+    return 0, 0
+
+
+@inlined
+def begin(steps: np.ndarray, thread: int) -> None:
+    """Tell the spinning helpers that the caller has let go of the GIL, so that they need not sleep on it."""
+    if thread == 0:
+        fetch_add(steps, 0, 1)
+
+
+@inlined
+def linger(counters: np.ndarray, steps: np.ndarray, thread: int, total: int) -> None:
+    """The caller waits for this step to end, and a helper for the next to begin."""
+    if thread == 0:
+        _spin_until(counters, FINISHED, total)
+    else:
+        _spin_until(steps, 0, counters[_NEXT_STEP])
+
+
+@inlined
+def _spin_until(counters: np.ndarray, index: int, value: int) -> None:
     spins = 0
     while _load(counters, index) < value and spins < _SPINS:
         spins += 1
-    return spins < _SPINS
+
+
+@entry_point
+def _finished(counters: np.ndarray) -> int:
+    return _load(counters, FINISHED)
 
 
 def usable_cores() -> int:
@@ -61,23 +103,16 @@ def usable_cores() -> int:
 
 
 @cache
-def _team(process: int) -> tuple[ThreadPoolExecutor, np.ndarray]:
-    """The helpers and a count of the steps posted to them. One team a process: threads do not survive a fork."""
-    return ThreadPoolExecutor(max(usable_cores(), 2), f"evcs-{process}"), np.zeros(1, np.int64)
+def _helper(process: int, thread: int) -> ThreadPoolExecutor:
+    """One set of helpers a process: threads do not survive a fork."""
+    return ThreadPoolExecutor(1, f"evcs-{process}-{thread}")
 
 
 def share(work: Callable[[int], None], threads: int, counters: np.ndarray, total: int) -> None:
     """Call `work(k)` on thread k until `counters[FINISHED]` reaches `total`. The caller is thread 0."""
-    pool, posted = _team(os.getpid())
-    following = int(posted[0]) + 2
-
-    def help_out(thread: int) -> None:
-        work(thread)
-        _spin_until(posted, 0, following)
-
+    counters[_NEXT_STEP] = STEPS[0] + 2
     for thread in range(1, threads):
-        pool.submit(help_out, thread)
-    posted[0] += 1
+        _helper(os.getpid(), thread).submit(work, thread)
     work(0)
-    while not _spin_until(counters, FINISHED, total):
+    while _finished(counters) < total:
         time.sleep(1e-5)

@@ -10,11 +10,18 @@ import numpy as np
 
 from evcs_gym.simulator import heap
 from evcs_gym.simulator.compiling import inlined
-from evcs_gym.simulator.records import Record, Records, Scratch, Slot, State
+from evcs_gym.simulator.records import DRIVER, TIMETABLE, WINDOW, Record, Records, Scratch, Slot, State
 
 _ARRIVALS_PER_WINDOW = 24
 _NONE, _LAST = -1, 2**63 - 1
-BLOCK = 32  # keys are padded to a multiple of this, which vector loops take whole
+_BLOCK = 32  # keys are padded to a multiple of this, which vector loops take whole
+
+
+def allocate(drivers: int) -> tuple[np.ndarray, ...]:
+    """The parts of a Scratch that follow `drivers`."""
+    by_window, due = np.zeros((2, drivers), DRIVER)
+    windows = np.zeros(2 + drivers // _ARRIVALS_PER_WINDOW, WINDOW)
+    return by_window, due, np.zeros(drivers + _BLOCK, np.int64), windows, np.zeros(1, TIMETABLE)
 
 
 @inlined
@@ -57,16 +64,16 @@ def _sort(drivers: Records, keys: np.ndarray, ordered: Records) -> None:
 
     A key is the bits of the time, with the driver's index in place of the last few to break ties.
     """
-    count, span = len(drivers), BLOCK
+    count, span = len(drivers), _BLOCK
     while span < count:
         span *= 2
-    for j in range(BLOCK):
+    for j in range(_BLOCK):
         keys[count + j] = _LAST
     for k in range(count):
         keys[k] = np.float64(drivers[k].time).view(np.int64) & -span | k
     for k in range(count):
         ahead, key = 0, keys[k]
-        for j in range((count + BLOCK - 1) & -BLOCK):
+        for j in range((count + _BLOCK - 1) & -_BLOCK):
             ahead += keys[j] < key
         _fill(ordered[ahead], drivers[k])
 
