@@ -29,7 +29,7 @@ def markdown(benchmark: Benchmark) -> str:
     parts = []
     if benchmark.leaderboard["scenario"].nunique() > 1:
         ranked = benchmark.overall.sort_values("score", ascending=False).itertuples()
-        rows = [[_plain(r.algo), f"{r.score:.3f}", f"{r.low:.3f} to {r.high:.3f}"] for r in ranked]
+        rows = [[_plain(r.algo), f"{r.score:z.3f}", f"{r.low:z.3f} to {r.high:z.3f}"] for r in ranked]
         parts += ["## All scenarios", _table(["Policy", "Score", "95% interval"], rows)]
     for scenario, table in benchmark.leaderboard.groupby("scenario", sort=False):
         nominal = table[table["condition"] == NOMINAL].sort_values("mean_return", ascending=False)
@@ -38,14 +38,14 @@ def markdown(benchmark: Benchmark) -> str:
         rows = [
             [
                 _plain(r.algo),
-                f"{r.score:.3f}",
-                f"{r.low:.3f} to {r.high:.3f}",
+                f"{r.score:z.3f}",
+                f"{r.low:z.3f} to {r.high:z.3f}",
                 f"{r.mean_return:,.{3 if abs(r.mean_return) < 100 else 1}f}",
                 f"{r.qos_violations:.0%}",
                 str(r.runs),
                 f"{r.steps:,.0f}" if r.steps else "",
                 f"{r.seconds:.0f}",
-                *(f"{shifted.get((r.algo, condition), np.nan):.2f}" for condition in conditions),
+                *(f"{shifted.get((r.algo, condition), np.nan):z.2f}" for condition in conditions),
             ]
             for r in nominal.itertuples()
         ]
