@@ -96,10 +96,10 @@ def rerouted_network(
     return NetworkMetrics(offered, blocking, wait, offered * (1 - blocking), (offered * blocking - sent_on).clip(0))
 
 
-def _sum_by(ends: np.ndarray, stations: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(ends)), ends, np.arange(len(ends) + 1)), shape=(len(ends), stations))
+def _sum_by(ends: np.ndarray, stations: int) -> sparse.csc_array:
+    return sparse.csr_array((np.ones(len(ends)), ends, np.arange(len(ends) + 1)), shape=(len(ends), stations)).T
 
 
-def _apply(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+def _apply(matrix: sparse.csc_array, values: np.ndarray) -> np.ndarray:
     rows = values.reshape(int(np.prod(values.shape[:-1])), -1)
-    return (rows @ matrix).reshape(*values.shape[:-1], -1)
+    return (matrix @ rows.T).T.reshape(*values.shape[:-1], -1)

@@ -50,17 +50,20 @@ class Search:
             raise self.infeasible(self._promised(self._roomiest()), self._roomiest())
         plan, bound, timed_out = first
         if coupled:
-            start, plan = plan, self._trimmed(self._repaired(plan))
+            start, repaired = plan, self._repaired(plan)
+            plan = self._trimmed(repaired)
             if (proven := self._cheapest_below(bounding, plan)) is None:
-                plan = min(plan, self._trimmed(self._with_room_for_overflow(start, started + seconds)), key=self.cost)
-                proven = self._cheapest_below(bounding, plan)
+                other = min([repaired, *self._with_room_for_overflow(start, started + seconds)], key=self.cost)
+                if other is not repaired:
+                    plan = min(plan, self._trimmed(other), key=self.cost)
+                    proven = self._cheapest_below(bounding, plan)
             if proven is not None:
                 plan, bound = proven, self.cost(proven)
         return plan, Status(self.cost(plan), min(bound, self.cost(plan)), time.monotonic() - started, gap, timed_out)
 
-    def _with_room_for_overflow(self, plan: np.ndarray, deadline: float) -> np.ndarray:
+    def _with_room_for_overflow(self, plan: np.ndarray, deadline: float) -> list[np.ndarray]:
         """Solve the knapsack again and again, leaving room in each limit for what overflow adds."""
-        plans, room = [self._repaired(plan)], self._most
+        plans, room = [], self._most
         for left in range(10, 0, -1):
             room = np.minimum(
                 room * np.clip(self._most / self._promised(plan).clip(1e-12), 0.5, 1.4) ** 0.5, self._most
@@ -70,7 +73,7 @@ class Search:
                 break
             plan = again[0]
             plans.append(self._repaired(plan))
-        return min(plans, key=self.cost)
+        return plans
 
     def _roomiest(self) -> np.ndarray:
         """The most chargers, with the waiting places that do most for the limits."""
@@ -182,13 +185,14 @@ class Search:
     def _trimmed(self, plan: np.ndarray) -> np.ndarray:
         """Make each station in turn cheaper by a step, as long as the full model accepts it."""
         for _ in range(max(300 // len(plan), 2)):
-            before = plan
+            before, tightest = plan, self._tightest_slots(plan)[0]
             for i, options in enumerate(self.options):
                 near = np.abs(options.sizes - options.sizes[plan[i]]).max(axis=1) <= 1
                 steps = np.flatnonzero(near & (options.costs < options.costs[plan[i]]))
-                trials = np.where(np.arange(len(plan)) == i, steps[:, None], plan)
-                if len(steps) and (good := self._accepts(trials)).any():
-                    plan = trials[good][options.costs[steps[good]].argmin()]
+                trials = self._accepted_in(tightest, np.where(np.arange(len(plan)) == i, steps[:, None], plan))
+                if len(trials) and (good := self._accepts(trials)).any():
+                    plan = trials[good][options.costs[trials[good, i]].argmin()]
+                    tightest = self._tightest_slots(plan)[0]
             if plan is before:
                 break
         return plan
@@ -204,11 +208,9 @@ class Search:
             old, new = np.nonzero(
                 costs[:, None] + options.costs[kept] + sum(cheapest[i + 1 :]) < self.cost(plan) - 1e-6
             )
-            for row in np.argsort(-options.rows[kept].mean(axis=0) / self._scale):  # the tightest first
-                fits = rows[old, row] + options.rows[kept, row][new] <= self._most[row] + 1e-5
-                old, new = old[fits], new[fits]
-            if len(old) * len(self._most) > _MOST_COMBINATIONS:
+            if (fits := self._fitting_pairs(rows, options.rows[kept], old, new)) is None:
                 return None
+            old, new = old[fits], new[fits]
             new = kept[new]
             plans, costs, rows = (
                 np.column_stack([plans[old], new]),
@@ -218,14 +220,32 @@ class Search:
         if len(plans) > _MOST_CANDIDATES:
             return None
         plans = plans[np.argsort(costs, kind="stable")]
-        tightest = np.argsort(
-            -(self.model.promised(self.sizes(plan)) / self._scale.reshape(len(self.model.most), -1)).max(axis=0)
-        )
+        tightest = self._tightest_slots(plan)
         for batch in np.array_split(plans, 1 + len(plans) // 10_000):
             for slot, quick in [*((slot, True) for slot in tightest[:4]), *((slot, False) for slot in tightest)]:
-                if len(batch):
-                    values = self.model.promised(self.sizes(batch), slice(slot, slot + 1), quick=quick)
-                    batch = batch[(values <= self.model.most + _SLACK).all(axis=(1, 2))]
+                batch = self._accepted_in(slot, batch, quick=quick)
             if len(batch):
                 return batch[0]
         return plan
+
+    def _fitting_pairs(
+        self, rows: np.ndarray, added: np.ndarray, old: np.ndarray, new: np.ndarray
+    ) -> np.ndarray | None:
+        """The k for which `rows[old[k]] + added[new[k]]` is within the limits. None as soon as there are too many."""
+        found, tightest = [], np.argsort(-added.mean(axis=0) / self._scale)
+        for pairs in np.array_split(np.arange(len(old)), 1 + len(old) // 100_000):
+            for row in tightest:
+                pairs = pairs[rows[old[pairs], row] + added[new[pairs], row] <= self._most[row] + 1e-5]
+            found.append(pairs)
+            if sum(map(len, found)) * len(self._most) > _MOST_COMBINATIONS:
+                return None
+        return np.concatenate(found)
+
+    def _tightest_slots(self, plan: np.ndarray) -> np.ndarray:
+        return np.argsort(-(self._promised(plan) / self._scale).reshape(len(self.model.most), -1).max(axis=0))
+
+    def _accepted_in(self, slot: int, plans: np.ndarray, *, quick: bool = False) -> np.ndarray:
+        if not len(plans):
+            return plans
+        values = self.model.promised(self.sizes(plans), slice(slot, slot + 1), quick=quick)
+        return plans[(values <= self.model.most + _SLACK).all(axis=(1, 2))]
