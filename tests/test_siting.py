@@ -168,6 +168,21 @@ def test_wus_models_equal_enumeration_and_hold_at_every_vertex(gamma, samples, l
     assert (losses.max() > 0.1) == linear
 
 
+@pytest.mark.parametrize(("gamma", "linear"), [(0, False), (1.5, False), (4, False), (2, True)])
+def test_charger_cuts_exclude_no_set_of_points(gamma, linear):
+    generator = np.random.default_rng(0)
+    demand, deviation, travel = generator.uniform(0.1, 12, 7), generator.uniform(0, 5, 7), generator.random((30, 7))
+    problem = robust.RobustProblem(
+        demand, deviation, gamma, travel, np.ones(30), 2.0, 20, np.zeros(30, bool), linear_rule=linear
+    )
+    served = np.array(list(itertools.product((False, True), repeat=7)))
+    needed = problem.chargers(np.where(served, 0, 1))[:, 0]
+    claimed = (served @ problem.marginal_chargers(generator.random((30, 7))).T).max(axis=1)
+    spare = (needed - claimed)[needed <= 20]
+    assert spare.min() > -1e-6
+    assert np.median(spare) < 1
+
+
 def test_erlang_capacities_give_the_reference_counts():
     assert np.searchsorted(robust.erlang_capacities(60, 0.1), [2, 5, 10, 20, 50]).tolist() == [4, 8, 13, 23, 51]
 

@@ -50,6 +50,19 @@ class RobustProblem:
         """The Γ largest along the last axis, added up."""
         return -np.sort(-swings) @ np.clip(self.gamma - np.arange(swings.shape[-1]), 0, 1)
 
+    def marginal_chargers(self, shares: np.ndarray) -> np.ndarray:
+        """The fraction of chargers that each point adds at each site, joining by falling share, (sites, points).
+
+        Chargers are concave in the worst rate, and so submodular in the points served. For any set of points, these
+        then add up to no more than its chargers (Edmonds' greedy rule).
+        """
+        ranks = np.argsort(np.lexsort((self.travel_cost, -shares.round(6))), axis=1)
+        joined = ranks[:, None, :] < np.arange(shares.shape[1] + 1)[:, None]
+        rates = joined @ self.demand.ravel() + self._protection(joined * self.deviation)
+        needed = np.interp(rates, self.capacities, np.arange(self.max_chargers + 1))
+        needed += (rates - self.capacities[-1]).clip(0) / np.diff(self.capacities)[-1]
+        return np.take_along_axis(np.diff(needed), ranks, axis=1)
+
     def worst_rates(self, assignment: np.ndarray) -> np.ndarray:
         served = assignment[..., None, :] == np.arange(len(self.site_cost))[:, None]
         return (served @ np.atleast_2d(self.demand).T).max(axis=-1) + self._protection(served * self.deviation)
@@ -78,11 +91,11 @@ def solve_robust(problem: RobustProblem, time_limit: float = 120.0, gap: float =
     """
     started, most = time.monotonic(), problem.max_chargers
     corners = {1, most} | (set() if problem.linear_rule else {k for k in (3, 8, 20, 60) if k < most})
-    best, bound = _good_start(problem), 0.0
+    best, bound = _good_start(problem, np.ones(len(problem.site_cost), bool)), 0.0
     while True:
         try:
             found, assignment, counted = _solve(
-                problem, np.array(sorted(corners)), best, started + time_limit - time.monotonic(), 0.98 * gap
+                problem, np.array(sorted(corners)), best, started + time_limit, 0.98 * gap
             )
         except NoSolution as failure:
             if not (timed_out := failure.timed_out) or np.isinf(problem.cost(best)):
@@ -101,8 +114,8 @@ def solve_robust(problem: RobustProblem, time_limit: float = 120.0, gap: float =
     return best, Status(cost, min(bound, cost), time.monotonic() - started, gap, timed_out)
 
 
-def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, seconds: float, gap: float) -> tuple:
-    if seconds <= 0:
+def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, deadline: float, gap: float) -> tuple:
+    if deadline <= time.monotonic():
         raise NoSolution(timed_out=True)
     samples, milp, (sites, points) = np.atleast_2d(problem.demand), Milp(), problem.travel_cost.shape
     lows, highs = (corners[:-1], corners[1:]) if len(corners) > 1 else (corners, corners)
@@ -135,18 +148,36 @@ def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, secon
             (-(problem.travel_cost * problem.deviation).T, assigned.T),
         )
     milp.rows(-INF, 0, *load)
-    found = milp.solve(seconds, gap, start=(assigned, start == np.arange(sites)[:, None]))
+    if len(samples) == 1:  # the most over several samples is not submodular
+        hints = _cut_chargers(problem, milp, assigned, chargers, deadline)
+        start = min([start, *(_good_start(problem, hint) for hint in hints)], key=lambda p: float(problem.cost(p)))
+    found = milp.solve(deadline - time.monotonic(), gap, start=(assigned, start == np.arange(sites)[:, None]))
     return found, found.values[assigned].argmax(axis=0), found.values[chargers].round().astype(int)
 
 
-def _good_start(problem: RobustProblem) -> np.ndarray:
+def _cut_chargers(
+    problem: RobustProblem, milp: Milp, assigned: np.ndarray, chargers: np.ndarray, deadline: float
+) -> np.ndarray:
+    """Stop the relaxation from giving fractions of sites the economy of large ones. Returns sets of sites it liked."""
+    liked: list[np.ndarray] = []
+    until = (3 * time.monotonic() + deadline) / 4
+    while not liked or time.monotonic() < until:
+        values = milp.solve(deadline - time.monotonic(), relaxed=True).values
+        liked.append(values[assigned].max(axis=1) > 0.3)
+        weights = problem.marginal_chargers(values[assigned])
+        if not (short := (weights * values[assigned]).sum(axis=1) > values[chargers] + 0.01).any():
+            break
+        milp.rows(0, INF, (1, chargers[short, None]), (-weights[short], assigned[short]))
+    return np.unique(liked[-12:], axis=0)
+
+
+def _good_start(problem: RobustProblem, opened: np.ndarray) -> np.ndarray:
     """Everyone goes to the nearest open site; open, close or move sites while that is cheaper."""
     each = np.eye(len(problem.site_cost), dtype=bool)
 
     def nearest(opened: np.ndarray) -> np.ndarray:
         return np.where((opened | problem.existing)[..., None], problem.travel_cost, np.inf).argmin(axis=-2)
 
-    opened = np.ones(len(each), bool)
     for swaps in (False, True):
         while True:
             pairs = (each[opened][:, None] | each[~opened]).reshape(-1, len(each))[: 600 * swaps]
