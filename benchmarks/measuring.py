@@ -14,9 +14,10 @@ from typing import Any
 ROOT = Path(__file__).parents[1]
 Table = list[dict[str, Any]]
 
-_WATCHED = """import resource, sys, evcs_cli
-code = evcs_cli.main(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, file=sys.stderr)
+# A process inherits the peak memory of the one that starts it, so a small one stands between.
+_WATCHED = """import resource, subprocess, sys
+code = subprocess.call([sys.executable, "-c", "import sys, evcs_cli; sys.exit(evcs_cli.main())", *sys.argv[1:]])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
 sys.exit(code)"""
 
 
