@@ -22,7 +22,6 @@ from evcs_gym.scenario import Scenario
 
 _FIRST_TEST_NETWORK = 1000  # those below served to choose the features and the settings
 _SETTINGS: dict[str, Any] = {
-    "steps": 26_400,
     "hidden_sizes": (128, 128),
     "buffer_size": 1_000_000,
     "actor_learning_rate": 5e-4,
@@ -31,13 +30,15 @@ _SETTINGS: dict[str, Any] = {
     "rounds": 12,
     "hold_qos": False,
 }
+_STATIONS = {"throughput": 1536, "profit": 4096}
+_EFFORT = {"throughput": {"steps": 14_400}, "profit": {"steps": 48_000, "batch_size": 1024}}
 
 
 def train_generalist(
     objective: str,
     out: PathLike,
     *,
-    stations: int = 1536,
+    stations: int | None = None,
     seed: int = 0,
     force: bool = False,
     progress: TrainingProgress | None = None,
@@ -46,6 +47,7 @@ def train_generalist(
     """Train one TD3 actor on many small random networks side by side. `load_policy(out, scenario)` then uses it."""
     if objective not in OBJECTIVES:
         raise InputError(f"no generalist for the objective {objective!r}; {suggest(objective, OBJECTIVES)}")
+    stations = _STATIONS[objective] if stations is None else stations
     world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, mix=TRAINING_MIX)
 
     def mark(done: int, total: int, last: Any) -> None:
@@ -54,7 +56,7 @@ def train_generalist(
         if progress:
             progress(done, total, last)
 
-    return train(world, out, seed=seed, force=force, progress=mark, **(_SETTINGS | settings))
+    return train(world, out, seed=seed, force=force, progress=mark, **(_SETTINGS | _EFFORT[objective] | settings))
 
 
 def pooled_score(policy_for: Callable[[Scenario], Policy], objective: str, networks: int = 50) -> float:
