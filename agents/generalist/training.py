@@ -31,7 +31,7 @@ _SETTINGS: dict[str, Any] = {
     "hold_qos": False,
 }
 _STATIONS = {"throughput": 1536, "profit": 4096}
-_EFFORT = {"throughput": {"steps": 14_400}, "profit": {"steps": 48_000, "batch_size": 1024}}
+_EFFORT: dict[str, dict[str, Any]] = {"throughput": {"steps": 14_400}, "profit": {"steps": 48_000, "batch_size": 1024}}
 
 
 def train_generalist(
