@@ -1,14 +1,20 @@
 """Run the named sections, or all, and write their tables into the docs."""
 
 import argparse
+import importlib
 import os
+import pkgutil
 import re
 from pathlib import Path
 
-from benchmarks import methods, planners, pricing, simulator
 from benchmarks.measuring import ROOT, Table
 
-SECTIONS = simulator.SECTIONS | pricing.SECTIONS | planners.SECTIONS | methods.SECTIONS
+MODULES = [module.name for module in pkgutil.iter_modules([str(ROOT / "benchmarks")]) if module.name != "__main__"]
+SECTIONS = {
+    name: section
+    for module in MODULES
+    for name, section in getattr(importlib.import_module(f"benchmarks.{module}"), "SECTIONS", {}).items()
+}
 LONG = ("leaderboard", "thesis")
 
 

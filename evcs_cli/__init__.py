@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from evcs_cli import energy, fitting, pricing, stations, studies
+from evcs_cli import benchmarking, energy, fitting, pricing, siting, sizing, studies, training
 
 __all__ = ["main"]
 
@@ -27,13 +27,13 @@ def build_app() -> App:
         result_action="return_value",
     )
     commands: tuple[Callable[..., object], ...] = (
-        pricing.train,
+        training.train,
         pricing.evaluate,
         pricing.simulate,
         fitting.fit,
-        pricing.benchmark,
-        stations.site,
-        stations.size,
+        benchmarking.benchmark,
+        siting.site,
+        sizing.size,
         energy.grid,
         energy.solar,
         studies.study,

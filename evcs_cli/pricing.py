@@ -1,22 +1,11 @@
-"""Commands that train, run and compare pricing policies."""
+"""The commands that run a policy: evaluate and simulate."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
 
-from cyclopts import Parameter
-
-from evcs_cli.options import AllowPickle, Force, Json, Scheduler, Seed, Workers
+from evcs_cli.options import AllowPickle, Force, Json, Seed
 from evcs_cli.output import print_json, print_table, progress_bar, say
 
-Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
-
-_RETURN_COLUMNS = {
-    "policy": ("Policy", ""),
-    "mean_return": ("Return", ",.3f"),
-    "ci95": ("± 95%", ",.3f"),
-    "served": ("Served", ",.1f"),
-}
-_STATION_COLUMNS = {
+STATION_COLUMNS = {
     "station": ("Station", ""),
     "served": ("Served", ",.1f"),
     "blocked": ("Blocked", ",.1f"),
@@ -26,92 +15,6 @@ _STATION_COLUMNS = {
     "worst_slot_qos": ("Worst\nslot", ".3f"),
     "qos_target": ("Target", ".2f"),
 }
-
-
-def train(
-    *,
-    scenario: str | None = None,
-    algo: Literal["td3", "sac", "ddpg", "ppo"] | None = None,
-    preset: Literal["default", "thesis"] | None = None,
-    out: Path | None = None,
-    resume: Path | None = None,
-    seed: int | None = None,
-    steps: int | None = None,
-    objective: Literal["utilization", "throughput", "profit", "grid"] | None = None,
-    fixed_penalty: bool = False,
-    generalist: bool = False,
-    fine_tune: bool = False,
-    episodes: int | None = None,
-    force: Force = False,
-    as_json: Json = False,
-) -> None:
-    """Train a pricing policy and test it beside the best flat prices.
-
-    Args:
-        scenario: A TOML file or a built-in id. Default: TwoStations.
-        algo: The learner. Default: td3.
-        preset: 'default' is tuned for speed; 'thesis' is Abdalrahman's Table 4.1.
-        out: The run folder. Default: a new one under runs/.
-        resume: Go on with the run in this folder.
-        seed: Fixes everything that is random. Default: 0.
-        steps: Slots to learn from. Default: the preset's.
-        fixed_penalty: Under the throughput objective, maximise the reward instead of holding QoS at its target.
-        objective: In place of the scenario's. For --generalist: throughput (default) or profit.
-        generalist: Train one policy for any network, on randomly drawn ones.
-        fine_tune: Start from the shipped generalist.
-        episodes: Test days. Default: up to 10,000.
-    """
-    import agents
-    from agents.learning.report import report_run
-    from agents.learning.run_folder import new_folder
-    from evcs_gym import InputError, load_scenario
-
-    chosen = {"algo": algo, "preset": preset, "seed": seed, "steps": steps, "fine_tune": fine_tune or None}
-    given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
-    given |= {"hold_qos": False} if fixed_penalty else {}
-    if resume and (given or scenario or out or generalist or objective):
-        raise InputError("--resume takes the scenario and the settings from the run; leave out the other flags")
-    if generalist and (scenario or algo or preset or fine_tune):
-        raise InputError("--generalist is TD3 on its own random networks; to adapt it to a scenario use --fine-tune")
-    if episodes is not None and episodes < 2:
-        raise InputError("--episodes must be at least 2")
-    with progress_bar("Training") as update:
-
-        def show(done: int, total: int, last: Any) -> None:
-            update(done, total, f"validation return {last.validation_return:,.3f}")
-
-        if resume:
-            run = agents.resume(resume, progress=show)
-        elif generalist:
-            folder = out or new_folder("generalist")
-            run = agents.train_generalist(objective or "throughput", folder, force=force, progress=show, **given)
-        else:
-            network = load_scenario(scenario or "TwoStations")
-            network = network.replace(objective=objective or network.objective)
-            run = agents.train(network, out or new_folder(network.name), force=force, progress=show, **given)
-    with progress_bar("Testing") as update:
-        report = report_run(run, episodes)
-        update(1, 1)
-    if as_json:
-        print_json(report)
-    elif "pooled_score" in report:
-        say(f"Pooled score on unseen random networks: {report['pooled_score']:.3f}", f"Policy: {report['folder']}")
-    else:
-        _print_report(report)
-
-
-def _print_report(report: dict[str, Any]) -> None:
-    effort = f"{report['steps']:,} steps in {report['seconds']:.0f} s"
-    say(f"{report['scenario']}: {effort}, tested on {report['episodes']:,} unseen episodes.")
-    gain = {"policy": "gain", "mean_return": report["gain_over_flat"], "ci95": report["gain_ci95"], "served": None}
-    print_table([report | {"policy": report["algo"]}, report["flat"] | {"policy": "best flat"}, gain], _RETURN_COLUMNS)
-    print_table(report["stations"], _STATION_COLUMNS)
-    say(f"Where the target is within reach, pooled QoS is at most {report['largest_qos_shortfall']:.3f} below it.")
-    if best := report.get("constrained_optimum_served"):
-        say(f"The constrained optimum serves {best:,.1f}; this policy serves {report['served'] / best:.1%} of that.")
-    if missed := report["out_of_reach"]:
-        say(f"Station-slots where even the highest prices miss the target: {len(missed)}, named in report.json.")
-    say(f"Policy: {report['folder']}", f"Figure: {report['figure']}")
 
 
 def evaluate(
@@ -155,7 +58,7 @@ def evaluate(
     say(
         f"{policy} on {network.name}: return {result.mean_return:,.3f} ± {result.ci95:,.3f} over {episodes:,} episodes."
     )
-    print_table(result.by_station(), _STATION_COLUMNS)
+    print_table(result.by_station(), STATION_COLUMNS)
     say(*(f"{name.replace('_', ' ').capitalize()}: {value}" for name, value in facts.items()))
 
 
@@ -197,70 +100,7 @@ def simulate(
         return print_json({"policy": policy, "days": days, "sessions": len(sessions)} | result.to_dict())
     say(f"{network.name} under policy {policy!r}: {len(sessions):,} sessions in {days:g} days.")
     print_table(
-        result.by_station(), {key: column for key, column in _STATION_COLUMNS.items() if key != "worst_slot_qos"}
+        result.by_station(), {key: column for key, column in STATION_COLUMNS.items() if key != "worst_slot_qos"}
     )
     if log:
         say(f"Log: {log}")
-
-
-def benchmark(
-    *,
-    scenarios: Several = None,
-    algos: Several = None,
-    seeds: int = 5,
-    out: Path = Path("runs/benchmark"),
-    steps: int | None = None,
-    episodes: int | None = None,
-    seed: Seed = 0,
-    no_robustness: bool = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-    force: Force = False,
-    as_json: Json = False,
-) -> int:
-    """Score algorithms against the best possible policy. Finished runs are kept, and skipped on a restart.
-
-    Args:
-        scenarios: Files or built-in ids. Default: all five built-in.
-        algos: Learners, named policies, run folders or module:function. Default: the learners and the rules.
-        seeds: Trainings of each learner.
-        out: Folder of the runs, tables and figures.
-        steps: Slots that each learner learns from. Default: its preset's.
-        episodes: Test days. Default: up to 10,000.
-        no_robustness: Skip the tests with other demand and elasticity.
-    """
-    import sys
-
-    from agents.benchmark.sweep import DEFAULT_ALGOS, run_benchmark
-    from evcs_gym import BUILTIN
-
-    sys.path.append(str(Path.cwd()))  # for module:function
-    settings: dict[str, Any] = {} if steps is None else {"steps": steps}
-    with progress_bar("Benchmark") as update:
-        result = run_benchmark(
-            _split(scenarios) or BUILTIN,
-            out,
-            _split(algos) or DEFAULT_ALGOS,
-            seeds=seeds,
-            episodes=episodes,
-            seed=seed,
-            robustness=not no_robustness,
-            scheduler=scheduler,
-            workers=workers,
-            force=force,
-            progress=update,
-            **settings,
-        )
-    if as_json:
-        print_json(result.to_dict() | {"folder": str(out)})
-    else:
-        names = {key: (key.capitalize(), "") for key in ("scenario", "algo", "against")}
-        scores = {key: (key.capitalize(), ".3f") for key in ("score", "low", "high")}
-        print_table(result.leaderboard.query("condition == 'nominal'").to_dict("records"), names | scores)
-        say(*result.notes, *(f"Failed: {', '.join(map(str, f.values()))}" for f in result.failures), f"Results: {out}")
-    return 1 if result.failures else 0
-
-
-def _split(values: list[str] | None) -> list[str]:
-    """Values may also be separated by commas."""
-    return [part for value in values or () for part in ([value] if Path(value).exists() else value.split(","))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError
-from evcs_gym.policy import Policy
+from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import ByName
 from evcs_gym.simulator import FIELDS, DemandFunction, RewardFunction, Simulator
@@ -148,9 +148,10 @@ def evaluate(
 
 def play(policy: Policy, simulator: Simulator) -> Iterator[Outcome]:
     """Start the simulator's next episode and yield each slot's outcome under the policy."""
+    act = start_episode(policy, simulator)
     out = simulator.reset()
     for _ in range(simulator.slots):
-        out = simulator.step(policy.predict(out.observations, deterministic=True)[0])
+        out = simulator.step(act(out))
         yield out
 
 

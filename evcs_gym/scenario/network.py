@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from evcs_gym.scenario import consistency
+from evcs_gym.scenario.costs import Costs
 from evcs_gym.scenario.fields import MAX_STATIONS, Amount, ByName, Name, Table
 from evcs_gym.scenario.settings import Demand, Energy, Overflow, Qos, ServiceClass
 from evcs_gym.scenario.station import Station
@@ -43,6 +44,8 @@ class Scenario(Table):
     """What blocked drivers do."""
     energy: Energy = Energy()
     """Electricity prices and the feeder."""
+    costs: Costs = Costs()
+    """What the network costs to build and to run."""
     classes: tuple[ServiceClass, ...] = ()
     """Service classes."""
     distances_km: ByName[ByName[Amount]] = Field(default_factory=ByName)

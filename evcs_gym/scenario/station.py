@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from evcs_gym.scenario.costs import Site
 from evcs_gym.scenario.fields import (
     MAX_CHARGERS,
     Amount,
@@ -78,33 +79,6 @@ class Battery(Table):
     """Share of the capacity stored when an episode starts."""
     grid_target_kw: Series[SignedAmount] = (0.0,)
     """Import that the battery steers towards. At 0 it stores only surplus PV."""
-
-
-class Site(Table):
-    """What planners need to know about a station's place. The simulator ignores it."""
-
-    node: Name | None = None
-    """Road node, or `from→to` for a lane."""
-    bus: Name | None = None
-    """Bus of the feeder."""
-    fixed_cost: Amount | None = None
-    """Of opening the site. This and the next two default to assumed costs for the station's kind."""
-    charger_cost: Amount | None = None
-    """Of one charger."""
-    waiting_place_cost: Amount | None = None
-    """Of one waiting place."""
-    existing_chargers: Annotated[int, Field(ge=0, le=MAX_CHARGERS)] = 0
-    """Kept, and not paid for."""
-    max_chargers: Annotated[int, Field(ge=1, le=MAX_CHARGERS)] = MAX_CHARGERS
-    """Room for chargers."""
-    max_waiting_places: Annotated[int, Field(ge=0, le=MAX_CHARGERS)] = 10
-    """Room for waiting."""
-    max_power_kw: Positive | None = None
-    """Rating of the transformer, which all chargers together must stay under."""
-    min_throughput: Share | None = None
-    """Sizing target for this station alone."""
-    max_wait_minutes: Amount | None = None
-    """Sizing target for this station alone."""
 
 
 class Station(Table):
