@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data import log_columns, log_units, numbers, times
+from evcs_gym.data import log_columns, log_prices, log_units, numbers, times
 from evcs_gym.data.tables import Hints, Source, TextTable, read_table
 from evcs_gym.data.times import DAY, Times
 from evcs_gym.errors import InputError
@@ -28,7 +28,8 @@ class ChargingLog:
 
     source: str
     sessions: pd.DataFrame
-    """`station`, `port`, `arrival` and `start` on the local clock, `stay_hours` and `energy_kwh`."""
+    """`station`, `port`, `arrival` and `start` on the local clock, `stay_hours`, `energy_kwh`, `charging_hours`
+    (time drawing power) and `price` (per `price_unit`). The last three are NaN where the log does not say."""
     rows_read: int
     energy_kwh_read: float
     """Of all rows, before any was dropped."""
@@ -41,6 +42,8 @@ class ChargingLog:
     last_start: str
     """Of all rows, on the local clock."""
     notes: tuple[str, ...]
+    price_unit: log_prices.PriceUnit | None = None
+    """What the sessions were billed by; None if the log does not say."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -65,7 +68,7 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
     if "station" not in columns:
         table.notes.append("No column names the stations, so all sessions are at one; else give --column station=NAME.")
     units: dict[str, str] = {}
-    start, arrival, elapsed, units["start"] = _read_times(table, columns)
+    start, arrival, elapsed, until_done, units["start"] = _read_times(table, columns)
     count = len(table.lines)
     energy = numbers.parse_numbers(table, columns["energy"], strict=False) if "energy" in columns else None
     stay, energy = log_units.stay_and_energy(table, columns, elapsed, energy, units)
@@ -89,6 +92,8 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
         "impossible energy": (kwh > MAX_SESSION_KWH) | (kwh > MAX_POWER_KW * (stay + 60) / 3600),
         "duplicate": sessions.duplicated(),
     }
+    sessions["charging_hours"] = log_units.charging_seconds(table, columns, stay, until_done, units) / 3600
+    sessions["price"], price_unit = log_prices.session_prices(table, columns, kwh, stay / 3600)
     usable, dropped = np.ones(count, bool), {}
     for reason, faulty in faults.items():
         if hits := int((usable & np.asarray(faulty)).sum()):
@@ -104,10 +109,14 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
         kept[name] = (kept[name] * 1000).round().astype("int64").astype("datetime64[ms]")
     first, last = (f"{times.as_datetime(extreme(start)):%Y-%m-%d %H:%M:%S}" for extreme in (np.nanmin, np.nanmax))
     total = round(float(np.nansum(kwh)), 6)
-    return ChargingLog(table.source, kept, count, total, dropped, columns, units, first, last, tuple(table.notes))
+    return ChargingLog(
+        table.source, kept, count, total, dropped, columns, units, first, last, tuple(table.notes), price_unit
+    )
 
 
-def _read_times(table: TextTable, columns: dict[str, str]) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+def _read_times(
+    table: TextTable, columns: dict[str, str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
     """Start and arrival on the local clock, the seconds from start to end, and how the times were read."""
     if times.kind_of(table, columns["start"]) == "date" and "start_time" not in columns:
         raise table.fault(columns["start"], 0, "has no time of day; name its column with --column start_time=NAME")
@@ -133,6 +142,9 @@ def _read_times(table: TextTable, columns: dict[str, str]) -> tuple[np.ndarray, 
         elapsed = (times.time_of_day(table, columns["end_time"]).clock - starts[order].clock) % DAY
     else:
         elapsed = np.full(len(start.clock), np.nan)
+    until_done = np.full(len(start.clock), np.nan)
+    if "charging_end" in columns:
+        until_done = start.until(local(times.readings(table, columns["charging_end"])[order]))
     arrival = start.clock
     if "arrival" in columns:
         arrival = np.fmin(local(times.readings(table, columns["arrival"])[order]).clock, start.clock)
@@ -145,7 +157,7 @@ def _read_times(table: TextTable, columns: dict[str, str]) -> tuple[np.ndarray, 
     written = "UTC" if in_utc else "local time" if np.isnan(offsets).all() else "with offsets"
     fixed = np.array_equal(starts["dmy"].clock, starts["mdy"].clock, equal_nan=True)
     how = [written] + ([f"hours in {zone.key}"] if zone else []) + [f"order {order}"] * (not fixed)
-    return start.clock, arrival, elapsed, ", ".join(how)
+    return start.clock, arrival, elapsed, until_done, ", ".join(how)
 
 
 def _zone(table: TextTable, columns: dict[str, str]) -> tuple[ZoneInfo | None, np.ndarray | float]:

@@ -9,7 +9,23 @@ from evcs_gym.data import numbers, times
 from evcs_gym.data.tables import TextTable, words
 from evcs_gym.errors import InputError, suggest
 
-ROLES = ("station", "port", "arrival", "start", "start_time", "end", "end_time", "duration", "energy", "timezone")
+ROLES = (
+    "station",
+    "port",
+    "arrival",
+    "start",
+    "start_time",
+    "end",
+    "end_time",
+    "duration",
+    "energy",
+    "timezone",
+    "charging",
+    "charging_end",
+    "idle",
+    "price",
+    "cost",
+)
 
 # Patterns over `words(header)`, best first, in the main European languages.
 _START = (
@@ -61,7 +77,14 @@ _PERSONAL = (
     r"badge|token|mail|phone|vehicle|\bvin\b|plate|kennzeichen|account|home|billing|\b(ip|mac)\b"
 )
 _ZONE = r"^(time ?zone|tz|zeitzone)$|(start|begin).*(time ?zone|\btz\b)"
-_ANY = re.compile("|".join((*_START, *_END, _WHEN, _SPAN, _ENERGY_WORD, *_STATION, *_PORT, _ZONE)))
+_PRICE_WORD = r"price|tarif|prei[sz]|\bprix|prezzo|precio|preco|prijs|\bpris|\bcena|\brate\b"
+_COST_WORD = r"\bcosts?\b|kost|\bcout|\bcost[eo]|custo\b|\bfees?\b|amount|paid|revenue|betrag|montant|importe?\b"
+_NOT_PAID = r"saving|wholesale|market|spot|purchase|\b(id|type|name)$|idle|park|overstay|reserv|fixed|refund"
+_PRICE = (rf"^(?=.*({_PRICE_WORD}|{_COST_WORD})).*\b(per|pro|par|por|unit|kwh)\b", rf"^(?!.*total).*({_PRICE_WORD})")
+_COST = (rf"^total ({_COST_WORD}|{_PRICE_WORD})", rf"^(?=.*total).*({_COST_WORD}|{_PRICE_WORD})", _COST_WORD)
+_ANY = re.compile(
+    "|".join((_PRICE_WORD, _COST_WORD, *_START, *_END, _WHEN, _SPAN, _ENERGY_WORD, *_STATION, *_PORT, _ZONE))
+)
 
 
 def may_matter(header_words: str) -> bool:
@@ -113,6 +136,11 @@ def choose_columns(table: TextTable) -> dict[str, str]:
     pick("energy", _ENERGY, lambda h: numbers.is_numeric(table, h), _NOT_ENERGY)
     edges = r"start|begin|\bend|stop|" + _NOT_A_STAY
     pick("duration", _DURATION, lambda h: not dated(h) and _is_duration(table, h), edges)
+    pick("charging", _DURATION[2:3], lambda h: charging_only(h) and not dated(h) and _is_duration(table, h), edges)
+    pick("charging_end", (rf"^(?=.*({_CHARGING_ONLY})).*({'|'.join(_END[2:])})",), moment, not_a_time)
+    pick("idle", (rf"^(?=.*({_SPAN})).*(idle|inacti)",), lambda h: not dated(h) and _is_duration(table, h), _COST_WORD)
+    pick("price", _PRICE, lambda h: numbers.is_numeric(table, h), _NOT_PAID)
+    pick("cost", _COST, lambda h: numbers.is_numeric(table, h), f"{_NOT_PAID}|{_ENERGY_WORD}")
     pick("timezone", (_ZONE,), table.sample)
     pick("station", _STATION, label, f"{_NOT_A_NAME}|{_SPAN}")
     pick("port", (_UNIT, _POINT, *_PORT), label, f"{_NOT_A_NAME}|{_SPAN}|{_same_thing(chosen.get('station'))}")
@@ -135,6 +163,8 @@ def _is_duration(table: TextTable, header: str) -> bool:
 
 def _only(table: TextTable, role: str, found: list[str]) -> str:
     """Of equally good headers: a name before an id, local time before UTC, or any if all hold the same."""
+    if role in ("charging", "charging_end", "idle", "price", "cost"):
+        return found[0]
     if role in ("station", "port", "timezone"):
         return next((h for h in found if re.search(r"\b(name|nom|nombre|nome|naam|navn)\b", words(h))), found[0])
     if role != "energy" and role != "duration":

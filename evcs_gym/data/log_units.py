@@ -47,6 +47,25 @@ def stay_and_energy(
     return stay, energy
 
 
+def charging_seconds(
+    table: TextTable, columns: dict[str, str], stay: np.ndarray, until_done: np.ndarray, units: dict[str, str]
+) -> np.ndarray:
+    """Return the seconds in which each session drew power: at most its stay, and NaN where the log does not say."""
+    charging = until_done
+    header = columns.get("charging")
+    if not header and log_columns.charging_only(columns.get("duration", "")):
+        header = columns["duration"]
+    try:
+        if header:
+            charging, units["charging"] = _duration(table, header, stay, None)
+        elif "idle" in columns and "charging_end" not in columns:
+            idle, units["idle"] = _duration(table, columns["idle"], stay * np.nan, None)
+            charging = stay - idle
+    except InputError:
+        table.notes.append(f"Column {header or columns['idle']!r} does not fit the stays and was left out.")
+    return np.where(charging > 0, np.minimum(charging, stay), np.nan)
+
+
 def _median(values: np.ndarray) -> float:
     """Of the values above zero; 0 if there are none."""
     return float(np.median(values[values > 0])) if (values > 0).any() else 0.0
