@@ -1,46 +1,214 @@
-"""What stations cost to build. The defaults are assumed round figures, in dollars."""
+"""What a scenario's equipment costs to buy and to keep. Every planner takes its prices from here."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
-from evcs_gym.scenario import Scenario
+from evcs_gym.scenario import Costs, Scenario, Station
+from evcs_gym.scenario.costs import ASSUMED_PRICES, ChargerModel
+from evcs_gym.scenario.fields import Table
+from planning.results import Record
 
-DEFAULT_COSTS = {  # the site, a charger, a waiting place
-    "fast": (100_000.0, 40_000.0, 4_000.0),
-    "wireless": (150_000.0, 30_000.0, 0.0),
-    "parking": (20_000.0, 5_000.0, 2_000.0),
-}
+DEFAULT_COSTS = {kind: tuple(prices.values()) for kind, prices in ASSUMED_PRICES.items()}
 
 
-def unit_costs(scenario: Scenario) -> np.ndarray:
-    """Rows: each station's cost of the site, of a charger and of a waiting place."""
-    given = np.array(
-        [(s.site.fixed_cost, s.site.charger_cost, s.site.waiting_place_cost) for s in scenario.stations], float
+@dataclass(frozen=True)
+class Amounts(Record):
+    """Sums of money by item."""
+
+    @property
+    def total(self) -> float:
+        """The sum of the items."""
+        return float(sum(astuple(self)))
+
+    @classmethod
+    def sum(cls, parts: Iterable[Self]) -> Self:
+        """Add several records, item by item."""
+        parts = list(parts)
+        return cls(*(float(sum(getattr(part, item.name) for part in parts)) for item in fields(cls)))
+
+
+@dataclass(frozen=True)
+class Capital(Amounts):
+    """What has to be bought. `grid_upgrades` is the stations' part of the feeder's reinforcement."""
+
+    sites: float = 0.0
+    chargers: float = 0.0
+    waiting_places: float = 0.0
+    connection: float = 0.0
+    grid_upgrades: float = 0.0
+    storage: float = 0.0
+    pv: float = 0.0
+
+
+def charger_price(costs: Costs, station: Station, power_kw: float | None = None) -> float:
+    """Return the price of one charger at this station, by default one of the station's `power_kw`.
+
+    The site's own price comes first for the station's power, and the catalogue's comes first for other powers.
+    """
+    power_kw, own = power_kw or station.power_kw, station.site.charger_cost
+    if own is not None and (power_kw == station.power_kw or not costs.charger_model(station.kind, power_kw)):
+        return own
+    return costs.charger_price(station.kind, power_kw)
+
+
+def charger_upkeep(costs: Costs, station: Station, power_kw: float | None = None) -> float:
+    """Return the yearly maintenance of one charger at this station."""
+    model = costs.charger_model(station.kind, power_kw or station.power_kw)
+    if model and model.maintenance_per_year is not None:
+        return model.maintenance_per_year
+    return costs.maintenance_share * charger_price(costs, station, power_kw)
+
+
+def site_price(costs: Costs, station: Station) -> float:
+    """Return the price of opening this station's site."""
+    own = station.site.fixed_cost
+    return costs.price(station.kind, "site") if own is None else own
+
+
+def waiting_place_price(costs: Costs, station: Station) -> float:
+    """Return the price of one waiting place at this station."""
+    own = station.site.waiting_place_cost
+    return costs.price(station.kind, "waiting_place") if own is None else own
+
+
+def existing_banks(station: Station) -> list[tuple[int, float, float]]:
+    """Return the count, power and efficiency of the existing chargers of each type, in the order of `banks`."""
+    banks, left = station.banks, station.site.existing_chargers
+    counts = [0] * len(banks)
+    for k in sorted(range(len(banks)), key=lambda k: abs(banks[k][1] - station.power_kw)):
+        counts[k] = min(banks[k][0], left)
+        left -= counts[k]
+    return [(count, power, efficiency) for count, (_, power, efficiency) in zip(counts, banks, strict=True)]
+
+
+def draw_kw(banks: Iterable[tuple[int, float, float]]) -> float:
+    """Return what these chargers draw when all of them work."""
+    return sum(count * power / efficiency for count, power, efficiency in banks)
+
+
+def station_capital(costs: Costs, station: Station) -> Capital:
+    """Return what has to be bought at one station, apart from its share of the feeder's upgrades."""
+    site, battery, existing = station.site, station.battery, existing_banks(station)
+    if site.competitor:
+        return Capital()
+    chargers = sum(
+        (count - kept) * charger_price(costs, station, power)
+        for (count, power, _), (kept, _, _) in zip(station.banks, existing, strict=True)
     )
-    return np.where(np.isnan(given), [DEFAULT_COSTS[s.kind] for s in scenario.stations], given).T
+    connection_kw = draw_kw(station.banks) if site.connection_kw is None else site.connection_kw
+    connected_kw = draw_kw(existing) if site.existing_connection_kw is None else site.existing_connection_kw
+    storage = 0.0
+    if battery:
+        nominal_kwh = max(battery.capacity_kwh - site.existing_storage_kwh, 0) / site.storage_usable_share
+        new_kw = max(battery.power_kw - site.existing_storage_kw, 0)
+        storage = costs.storage_per_kwh * nominal_kwh + costs.storage_per_kw * new_kw
+    new_places = max(station.waiting_places - site.existing_waiting_places, 0)
+    return Capital(
+        sites=0.0 if site.existing_chargers else site_price(costs, station),
+        chargers=chargers,
+        waiting_places=new_places * waiting_place_price(costs, station),
+        connection=costs.connection_per_kw * max(connection_kw - connected_kw, 0),
+        storage=storage,
+        pv=costs.pv_per_kw * max((site.pv_peak_kw or 0) - site.existing_pv_peak_kw, 0),
+    )
 
 
-def equipment_costs(scenario: Scenario) -> np.ndarray:
-    """Of each station's new chargers and its waiting places."""
-    _, charger, place = unit_costs(scenario)
-    new = [max(s.chargers - s.site.existing_chargers, 0) for s in scenario.stations]
-    return charger * new + place * [s.waiting_places for s in scenario.stations]
+def station_maintenance(costs: Costs, station: Station) -> float:
+    """Return the yearly maintenance of one station's chargers, battery and PV, whether new or existing."""
+    if station.site.competitor:
+        return 0.0
+    chargers = sum(count * charger_upkeep(costs, station, power) for count, power, _ in station.banks)
+    nominal_kwh = station.battery.capacity_kwh / station.site.storage_usable_share if station.battery else 0.0
+    pv_kw = station.site.pv_peak_kw or 0.0
+    return chargers + costs.storage_upkeep_per_kwh * nominal_kwh + costs.pv_upkeep_per_kw * pv_kw
 
 
-def capital_costs(scenario: Scenario) -> np.ndarray:
-    """Equipment, and the site unless it has chargers already."""
-    return equipment_costs(scenario) + unit_costs(scenario)[0] * [
-        not s.site.existing_chargers for s in scenario.stations
+def capital_by_station(scenario: Scenario) -> list[Capital]:
+    """Return what has to be bought at each station. The feeder's upgrades are shared by the chargers' power."""
+    power = [0.0 if s.site.competitor else draw_kw(s.banks) for s in scenario.stations]
+    per_kw = sum(upgrade.cost for upgrade in scenario.costs.upgrades) / (sum(power) or 1.0)
+    return [
+        Capital.sum([station_capital(scenario.costs, station), Capital(grid_upgrades=per_kw * kw)])
+        for station, kw in zip(scenario.stations, power, strict=True)
     ]
 
 
+def capital(scenario: Scenario) -> Capital:
+    """Return everything that has to be bought for the scenario."""
+    return Capital.sum(capital_by_station(scenario))
+
+
+def capital_costs(scenario: Scenario) -> np.ndarray:
+    """Return each station's whole capital."""
+    return np.array([part.total for part in capital_by_station(scenario)])
+
+
+def equipment_costs(scenario: Scenario) -> np.ndarray:
+    """Return the capital that sizing decides at each station: new chargers, waiting places and their connection."""
+    parts = (station_capital(scenario.costs, station) for station in scenario.stations)
+    return np.array([part.chargers + part.waiting_places + part.connection for part in parts])
+
+
+def unit_costs(scenario: Scenario) -> np.ndarray:
+    """Return the price of the site, of one more charger with its connection, and of a waiting place: (3, stations)."""
+    costs, columns = scenario.costs, []
+    for station in scenario.stations:
+        grows = station.site.connection_kw is None
+        connection = costs.connection_per_kw * station.power_kw / station.efficiency if grows else 0.0
+        charger = charger_price(costs, station) + connection
+        columns.append((site_price(costs, station), charger, waiting_place_price(costs, station)))
+    return np.array(columns).T
+
+
+def with_costs(scenario: Scenario, options: Table, names: Mapping[str, str]) -> Scenario:
+    """Write the prices that a planner's options set explicitly into the scenario, where all prices are read.
+
+    Args:
+        scenario: The scenario to change.
+        options: A planner's options. Fields that were left at their defaults change nothing.
+        names: Maps a field of `options` to the field of `Costs` that it sets.
+    """
+    given: dict[str, Any] = {cost: getattr(options, name) for name, cost in names.items() if options_set(options, name)}
+    return scenario.replace(costs=scenario.costs.replace(**given)) if given else scenario
+
+
+def options_set(options: Table, name: str) -> bool:
+    """Tell whether the caller gave this option a value."""
+    return name in options.model_fields_set and getattr(options, name) is not None
+
+
+def with_charger_models(scenario: Scenario, models: Iterable[ChargerModel]) -> Scenario:
+    """Add entries to the scenario's charger catalogue, in place of any with the same kind and power."""
+    entries = {(model.kind, model.power_kw): model for model in (*scenario.costs.chargers, *models)}
+    return scenario.replace(costs=scenario.costs.replace(chargers=list(entries.values())))
+
+
 def cost_notes(scenario: Scenario) -> list[str]:
-    kinds = sorted({s.kind for s in scenario.stations if None in (s.site.charger_cost, s.site.waiting_place_cost)})
-    listed = "; ".join(f"{kind} {' / '.join(f'{cost:,.0f}' for cost in DEFAULT_COSTS[kind])}" for kind in kinds)
-    return (
-        [f"Assumed costs of a site / charger / waiting place, where a station gives none: {listed}."] if kinds else []
-    )
+    """Return a sentence that lists the assumed prices on which the scenario's stations rely, if there are any."""
+    costs, assumed = scenario.costs, {}
+    for station in scenario.stations:
+        site, of_kind, bought = station.site, getattr(costs, station.kind), station_capital(costs, station)
+        listed = all(costs.charger_model(station.kind, power) for _, power, _ in station.banks)
+        relied_on = {
+            "site": bought.sites and site.fixed_cost is None,
+            "charger": not site.competitor and site.charger_cost is None and not listed,
+            "waiting_place": bought.waiting_places and site.waiting_place_cost is None,
+        }
+        for item, used in relied_on.items():
+            if used and getattr(of_kind, item) is None:
+                assumed[f"{station.kind} {item.replace('_', ' ')}"] = costs.price(station.kind, item)  # type: ignore[arg-type]
+    if not assumed:
+        return []
+    prices = ", ".join(f"{price:,.0f} a {name}" for name, price in sorted(assumed.items()))
+    return [f"Assumed prices in {costs.currency}, as the scenario's costs give none: {prices}."]
 
 
 def present_value_factor(years: int, interest: float) -> float:
-    """What 1 a year is worth today, paid at the start of each year (Abdalrahman 3.11)."""
+    """Return what 1 a year is worth today when it is paid at the start of each year.
+
+    This is equation 3.11 of Abdalrahman's thesis. The ledger counts at the end of each year: see `Costs.annuity`.
+    """
     return float(((1 + interest) ** -np.arange(years, dtype=float)).sum())

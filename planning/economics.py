@@ -1,42 +1,77 @@
-"""What a plan earns under a policy."""
+"""What a plan earns under a policy in one episode of running operation."""
 
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from evcs_gym.coupling import rates_at
-from evcs_gym.evaluation import Evaluation, half_width, play
+from evcs_gym.evaluation import Evaluation, half_width
 from evcs_gym.policy import Policy
-from evcs_gym.scenario import Scenario
+from evcs_gym.scenario import Costs, Scenario
+from evcs_gym.scenario.costs import Years
 from evcs_gym.scenario.fields import Share, Table
-from evcs_gym.simulator import Simulator
-from planning.costs import capital_costs, present_value_factor
-from planning.results import Rows
+from planning.costs import with_costs
+from planning.ledger import Ledger, ledger
+from planning.operation import FlatPrices as FlatPrices
+from planning.operation import operate
+from planning.results import Record, Rows
 
 
 class Lifetime(Table):
-    """Assumed."""
+    """The years and the interest over which capital is spread. Values given here are written into `Scenario.costs`."""
 
-    years: Annotated[int, Field(ge=1, le=100)] = 10
+    years: Years = 10
+    """Years over which the investment must pay back."""
     interest: Share = 0.05
+    """The real discount rate a year."""
 
     @property
     def days(self) -> float:
-        """The capital that costs 1 a day."""
-        return 365 * present_value_factor(self.years, self.interest)
+        """What 1 a day is worth today. Capital divided by this is its cost a day."""
+        return Costs(years=self.years, interest=self.interest).days
 
     def per_episode(self, capital: np.ndarray, scenario: Scenario) -> np.ndarray:
+        """Return the part of `capital` that falls on one episode of the scenario."""
         return capital / self.days * scenario.slots * scenario.slot_hours / 24
 
+    def applied_to(self, scenario: Scenario) -> Scenario:
+        """Return the scenario with the values that were given here written into its costs."""
+        return with_costs(scenario, self, {"years": "years", "interest": "interest"})
 
-@dataclass(frozen=True, eq=False)
-class FlatPrices:
-    actions: np.ndarray
 
-    def predict(self, observation: np.ndarray, *, deterministic: bool = True) -> tuple[np.ndarray, None]:
-        return np.broadcast_to(self.actions, (*observation.shape[:-1], len(self.actions))), None
+@dataclass(frozen=True)
+class Measure(Record):
+    """One measure of an episode in running operation: its mean, and half the width of its 95% interval."""
+
+    measure: str
+    mean: float
+    ci95: float
+
+
+def outcome(book: Ledger) -> tuple[list[Measure], np.ndarray]:
+    """Return the measures of a mean episode at the own stations, and each run's profit an episode after all capital."""
+    scenario, operation = book.scenario, book.operation
+    days = scenario.slots * scenario.slot_hours / 24
+    own = [i for i, station in enumerate(scenario.stations) if not station.site.competitor]
+    total = {name: days * values[:, own].sum(axis=1) for name, values in operation.daily.items()}
+    profit = days * book.daily_profits.sum(axis=1)
+    capital = days * book.capital.total / scenario.costs.days
+    upkeep = -days * (book.yearly.maintenance + book.yearly.rent) / 365
+    measures = {
+        "chargers": sum(scenario.stations[i].chargers for i in own),
+        "waiting places": sum(scenario.stations[i].waiting_places for i in own),
+        "drivers served": total["served"],
+        "drivers priced away": total["priced_away"],
+        "drivers lost": total["lost"],
+        "peak load, kW": operation.network_peak_kw,
+        "revenue": total["revenue"],
+        "grid cost": total["revenue"] - upkeep - capital - profit,
+        "maintenance and rent": upkeep,
+        "capital": capital,
+        "profit": profit,
+    }
+    samples = {name: np.broadcast_to(values, operation.runs) for name, values in measures.items()}
+    return [Measure(name, float(v.mean()), round(half_width(v), 9)) for name, v in samples.items()], profit
 
 
 def affordable_episodes(scenario: Scenario, drivers: float) -> int:
@@ -49,26 +84,6 @@ def station_profit(result: Evaluation) -> np.ndarray:
 
 
 def outcome_rows(policy: Policy, scenario: Scenario, lifetime: Lifetime, seed: int) -> tuple[Rows, np.ndarray]:
-    """Means of an episode with their intervals, and each episode's profit after capital."""
-    simulator = Simulator(scenario, affordable_episodes(scenario, 2e6))
-    simulator.seed(seed, np.arange(simulator.copies))
-    names = ("admitted", "abandoned", "lost", "arrival_rate", "grid_kwh", "energy_cost", "demand_charge", "revenue")
-    slots = np.array([[out.reports[name].sum(axis=1) for name in names] for out in play(policy, simulator)])
-    total = dict(zip(names, slots.sum(axis=0), strict=True))
-    grid_cost = total["energy_cost"] + total["demand_charge"]
-    capital = lifetime.per_episode(capital_costs(scenario), scenario).sum()
-    measures = {
-        "chargers": sum(s.chargers for s in scenario.stations),
-        "waiting places": sum(s.waiting_places for s in scenario.stations),
-        "drivers served": total["admitted"] - total["abandoned"],
-        "drivers priced away": (rates_at(scenario, -1.0).sum() - total["arrival_rate"]) * scenario.slot_hours,
-        "drivers lost": total["lost"],
-        "peak load, kW": slots[:, names.index("grid_kwh")].max(axis=0) / scenario.slot_hours,
-        "revenue": total["revenue"],
-        "grid cost": grid_cost,
-        "capital": capital,
-        "profit": total["revenue"] - grid_cost - capital,
-    }
-    samples = {name: np.broadcast_to(values, simulator.copies) for name, values in measures.items()}
-    rows = [{"measure": name, "mean": float(v.mean()), "ci95": round(half_width(v), 9)} for name, v in samples.items()]
-    return rows, samples["profit"]
+    """Simulate running operation, and return its `outcome` as plain rows."""
+    measures, profit = outcome(ledger(operate(lifetime.applied_to(scenario), policy, seed)))
+    return [measure.row() for measure in measures], profit
