@@ -1,5 +1,6 @@
 """Siting, sizing and connecting charging stations. Every planner returns a `Plan` that holds a Scenario."""
 
+from planning.appraisal import Appraisal, appraise
 from planning.grid import GridOptions, connect
 from planning.results import InfeasibleError, Plan, Status
 from planning.siting import SiteOptions, site
@@ -9,6 +10,7 @@ from planning.study import Study, StudyResult, load_study, run_study
 from planning.traffic import TrafficSource, load_traffic
 
 __all__ = [
+    "Appraisal",
     "GridOptions",
     "InfeasibleError",
     "Plan",
@@ -20,6 +22,7 @@ __all__ = [
     "Study",
     "StudyResult",
     "TrafficSource",
+    "appraise",
     "connect",
     "load_study",
     "load_traffic",

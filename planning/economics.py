@@ -13,7 +13,7 @@ from evcs_gym.scenario.fields import Share, Table
 from planning.costs import with_costs
 from planning.ledger import Ledger, ledger
 from planning.operation import FlatPrices as FlatPrices
-from planning.operation import operate
+from planning.operation import operate, priced_away
 from planning.results import Record, Rows
 
 
@@ -61,7 +61,7 @@ def outcome(book: Ledger) -> tuple[list[Measure], np.ndarray]:
         "chargers": sum(scenario.stations[i].chargers for i in own),
         "waiting places": sum(scenario.stations[i].waiting_places for i in own),
         "drivers served": total["served"],
-        "drivers priced away": total["priced_away"],
+        "drivers priced away": days * priced_away(operation)[:, own].sum(axis=1),
         "drivers lost": total["lost"],
         "peak load, kW": operation.network_peak_kw,
         "revenue": total["revenue"],

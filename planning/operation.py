@@ -17,11 +17,9 @@ from evcs_gym.simulator import FIELDS, Simulator
 MONTH_DAYS = 30
 _MOST_SLOTS = 20_000
 _MOST_PLACES = 400_000
-_SUMMED = (
-    "arrival_rate",
+_FLOATS = np.dtype([(name, float) for name in FIELDS])
+_REPORTED = (
     "arrivals",
-    "admitted",
-    "abandoned",
     "lost",
     "wait_hours",
     "charging_hours",
@@ -29,7 +27,6 @@ _SUMMED = (
     "revenue",
     "energy_cost",
     "demand_charge",
-    "grid_kwh",
 )
 
 
@@ -55,12 +52,14 @@ class Operation:
 
     Attributes:
         evaluation: The mean of every `info` entry by slot of the episode and station, and each run's mean return.
-        daily: Each run's mean a day, (runs, stations), of `arrivals`, `served`, `lost`, `priced_away`, `wait_hours`,
+        daily: Each run's mean a day, (runs, stations), of `demand`, `arrivals`, `served`, `lost`, `wait_hours`,
             `charging_hours`, `energy_kwh`, `import_kwh`, `export_kwh`, `revenue`, `energy_cost` (less what exports
             earn), `export_revenue` and `demand_charge` (the charge for each episode, not the monthly one).
         monthly_peak_kw: The highest mean import of a slot in a month, (runs, stations).
         network_peak_kw: The highest import of the own stations together in a slot of a mean episode, (runs,).
         episodes: Episodes counted, over all runs.
+        days: The days that were asked for in each run.
+        at_todays_prices: Whether it was run without a policy.
     """
 
     evaluation: Evaluation
@@ -68,6 +67,8 @@ class Operation:
     monthly_peak_kw: np.ndarray
     network_peak_kw: np.ndarray
     episodes: int
+    days: float
+    at_todays_prices: bool
 
     @property
     def scenario(self) -> Scenario:
@@ -81,10 +82,10 @@ class Operation:
 
 
 def affordable_runs(scenario: Scenario, drivers: float, days: float = MONTH_DAYS) -> int:
-    """Return how many runs of `days` days take about as long as simulating `drivers` drivers; from 4 to 200."""
+    """Return how many runs of `days` days take about as long as simulating `drivers` drivers; from 4 to 100."""
     per_slot = (rates_at(scenario, -1.0) * scenario.slot_hours + 5).sum() / scenario.slots
     most = max(_MOST_PLACES // sum(station.capacity for station in scenario.stations), 4)
-    return int(np.clip(drivers / (per_slot * scenario.slots_in(days)), 4, min(most, 200)))
+    return int(np.clip(drivers / (per_slot * scenario.slots_in(days)), 4, min(most, 100)))
 
 
 def operate(
@@ -111,8 +112,8 @@ def operate(
     simulator.seed(check_seed(seed), np.arange(runs))
 
     own = np.array([not station.site.competitor for station in scenario.stations])
-    sums = {name: np.zeros((runs, stations)) for name in (*_SUMMED, "import_kwh")}
-    by_slot, returns = np.zeros((len(FIELDS), slots, stations)), np.zeros(runs)
+    by_run, by_slot = np.zeros((runs, stations, len(FIELDS))), np.zeros((slots, stations, len(FIELDS)))
+    imports, returns = np.zeros((runs, stations)), np.zeros(runs)
     monthly_peaks = np.zeros((watched // month, runs, stations))
     episode_peaks = np.zeros((counted // slots, runs))
     for slot, outcome in enumerate(play(policy or todays_prices(scenario), simulator), -settling):
@@ -124,34 +125,38 @@ def operate(
         if slot >= counted:
             continue
         np.maximum(episode_peaks[slot // slots], imported @ own, out=episode_peaks[slot // slots])
-        sums["import_kwh"] += imported
-        for name in _SUMMED:
-            sums[name] += outcome.reports[name]
-        by_slot[:, slot % slots] += [outcome.reports[name].sum(axis=0) for name in FIELDS]
+        values = outcome.reports.astype(_FLOATS).view(float).reshape(by_run.shape)
+        by_run += values
+        by_slot[slot % slots] += values.sum(axis=0)
+        imports += imported
         returns += outcome.rewards
 
     episodes, hours = counted // slots, scenario.slot_hours
-    daily = {name: total / (counted * hours / 24) for name, total in sums.items()}
-    daily["served"] = daily.pop("admitted") - daily.pop("abandoned")
-    daily["export_kwh"] = (daily["import_kwh"] - daily.pop("grid_kwh")).clip(0)
+    a_day = dict(zip(FIELDS, np.moveaxis(by_run, 2, 0) / (counted * hours / 24), strict=True))
+    daily = {name: a_day[name] for name in _REPORTED}
+    daily["served"] = a_day["admitted"] - a_day["abandoned"]
+    daily["import_kwh"] = imports / (counted * hours / 24)
+    daily["export_kwh"] = (daily["import_kwh"] - a_day["grid_kwh"]).clip(0)
     daily["export_revenue"] = daily["export_kwh"] * scenario.energy.export_price_per_kwh
-    attracted = daily.pop("arrival_rate") * hours
-    daily["priced_away"] = np.zeros_like(attracted)
-    if policy is not None:
-        daily["priced_away"] = _wanted_a_day(scenario, settling, counted) - attracted
-    means = ByName(dict(zip(FIELDS, by_slot / (episodes * runs), strict=True)))
+    daily["demand"] = a_day["arrival_rate"] * hours
+    means = ByName(dict(zip(FIELDS, np.moveaxis(by_slot, 2, 0) / (episodes * runs), strict=True)))
     return Operation(
         Evaluation(scenario, seed, returns / episodes, means),
         ByName(daily),
         monthly_peaks.mean(axis=0) / hours,
         episode_peaks.mean(axis=0) / hours,
         episodes * runs,
+        days,
+        policy is None,
     )
 
 
-def _wanted_a_day(scenario: Scenario, settling: int, counted: int) -> np.ndarray:
-    """Return the drivers a day who come to each station at the reference prices, in the counted slots."""
-    return 24 * scenario.base_rates(settling + counted)[settling:].clip(0).mean(axis=0)
+def priced_away(operation: Operation) -> np.ndarray:
+    """Return the drivers a day who would come at today's prices and do not at the policy's, (runs, stations)."""
+    if operation.at_todays_prices:
+        return np.zeros_like(operation.daily["demand"])
+    today = operate(operation.scenario, None, operation.evaluation.seed, runs=operation.runs, days=operation.days)
+    return today.daily["demand"] - operation.daily["demand"]
 
 
 def _settling_slots(scenario: Scenario) -> int:

@@ -164,6 +164,8 @@ class Site(Table):
     """Cost of one charger of the station's `power_kw`. By default it is the price in `costs`."""
     waiting_place_cost: Amount | None = None
     """Cost of one waiting place. By default it is the price in `costs`."""
+    planned_price: Amount | None = None
+    """The flat price that a study recommends. An appraisal without a policy uses it in place of today's price."""
     rent_per_year: Amount = 0.0
     """Rent and other fixed costs of running the site."""
     existing_chargers: Count = 0

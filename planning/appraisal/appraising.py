@@ -1,0 +1,162 @@
+"""Appraising a plan: its cash flow by year, and the measures of return."""
+
+from dataclasses import astuple
+
+import numpy as np
+
+from evcs_gym.envs.spaces import check_seed
+from evcs_gym.errors import InputError
+from evcs_gym.evaluation import Progress, half_width
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from planning.appraisal import finance, notes
+from planning.appraisal.projection import Comparison, compare, demand_by_year
+from planning.appraisal.records import Appraisal, Returns, SiteResult, Year
+from planning.appraisal.sensitivity import price_responses, sensitivities
+from planning.ledger import Cash, Ledger
+from planning.operation import FlatPrices, affordable_runs, priced_away, todays_prices
+
+_SIMULATED_YEARS = 6
+
+
+def appraise(
+    scenario: ScenarioLike, policy: Policy | None = None, *, seed: int = 0, progress: Progress | None = None
+) -> Appraisal:
+    """Work out what a plan costs and earns over its life, against building nothing.
+
+    The prices of equipment, the lifetime, the interest and the growth of demand are those in `scenario.costs`. The
+    cash comes from simulations of running operation.
+
+    Args:
+        scenario: The plan: a Scenario, its file or a built-in id.
+        policy: Sets the charging prices. By default each station keeps its `site.planned_price`, or else today's.
+        seed: Fixes the simulated drivers.
+        progress: Is called with the steps done and their number.
+
+    Returns:
+        The capital and yearly cash by item, the cash flow by year, NPV, IRR, payback and their sensitivities.
+
+    Raises:
+        InputError: If every station is a competitor's, or a planned price is outside its station's range.
+
+    Example:
+        >>> result = appraise("TwoStations")
+        >>> result.capital.chargers, len(result.years)
+        (400000.0, 11)
+    """
+    return appraise_with_ledger(load_scenario(scenario), policy, check_seed(seed), progress)[0]
+
+
+def appraise_with_ledger(
+    scenario: Scenario, policy: Policy | None, seed: int, progress: Progress | None = None
+) -> tuple[Appraisal, Ledger]:
+    """Return what `appraise` does, and the ledger of the first year."""
+    if all(station.site.competitor for station in scenario.stations):
+        raise InputError(f"{scenario.name}: every station is a competitor's; remove site.competitor from your own")
+    report = progress or (lambda done, total: None)
+    policy, runs = policy or planned_prices(scenario), affordable_runs(scenario, 2e6)
+    comparison = compare(scenario, policy, seed, runs, _SIMULATED_YEARS)
+    report(1, 3)
+    moves = sensitivities(comparison, policy, seed)
+    report(2, 3)
+    responses = price_responses(comparison.plan.first, policy, seed)
+    report(3, 3)
+    book, returns = comparison.plan.first, _returns(comparison)
+    appraisal = Appraisal(
+        scenario,
+        returns,
+        book.capital,
+        book.yearly,
+        comparison.nothing.first.yearly if comparison.nothing else Cash(),
+        _years(comparison),
+        _sites(book),
+        moves,
+        responses,
+        notes.assumptions(comparison, policy),
+        notes.cautions(book, returns),
+    )
+    return appraisal, book
+
+
+def planned_prices(scenario: Scenario) -> FlatPrices | None:
+    """Return the flat prices that the scenario plans, or None if it keeps today's prices everywhere."""
+    today = todays_prices(scenario).actions
+    actions = np.array(today, float)
+    for i, station in enumerate(scenario.stations):
+        price, (low, high) = station.site.planned_price, station.price_range
+        if price is not None and not low <= price <= high:
+            raise InputError(
+                f"stations[{station.name!r}].site.planned_price: {price:g} is outside price_range; change one of them"
+            )
+        if price is not None and high > low:
+            actions[i] = 2 * (price - low) / (high - low) - 1
+    return None if np.allclose(actions, today, rtol=0, atol=1e-9) else FlatPrices(actions)
+
+
+def _returns(comparison: Comparison) -> Returns:
+    plan, book, flows = comparison.plan, comparison.plan.first, comparison.flows
+    scenario, costs = book.scenario, book.scenario.costs
+    factors = finance.discount_factors(costs.interest, costs.years)
+    own = np.array([not station.site.competitor for station in scenario.stations])
+    daily = {name: float(values.mean(axis=0) @ own) for name, values in book.operation.daily.items()}
+    sold_kwh, revenue, cash = (float(factors[1:] @ values) for values in (plan.sold_kwh, plan.revenue, plan.cash))
+    chargers = float(own @ [station.chargers for station in scenario.stations])
+    return Returns(
+        currency=costs.currency,
+        investment=book.capital.total,
+        npv=comparison.npv,
+        npv_ci95=half_width(factors[1:] @ comparison.gain_by_run),
+        irr=finance.internal_rate(flows),
+        payback_years=finance.payback_years(flows),
+        discounted_payback_years=finance.payback_years(flows * factors),
+        profit_per_year=365 * book.daily_profit,
+        cost_per_kwh=_ratio(book.capital.total + revenue - cash, sold_kwh),
+        price_per_kwh=_ratio(daily["revenue"], daily["energy_kwh"]),
+        break_even_price_per_kwh=_ratio(revenue - comparison.npv, sold_kwh),
+        utilisation=daily["charging_hours"] / 24 / chargers,
+        served_per_day=daily["served"],
+        turned_away_per_day=daily["lost"],
+        priced_away_per_day=float(priced_away(book.operation).mean(axis=0) @ own),
+        feeder_own_cost=float(sum(upgrade.feeder_cost for upgrade in costs.upgrades)),
+    )
+
+
+def _years(comparison: Comparison) -> tuple[Year, ...]:
+    plan, flows, costs = comparison.plan, comparison.flows.tolist(), comparison.plan.first.scenario.costs
+    discounted = (comparison.flows * finance.discount_factors(costs.interest, costs.years)).tolist()
+    years = [Year(0, None, 0.0, flows[0], *astuple(Cash()), flows[0], 0.0, flows[0], flows[0])]  # type: ignore[call-arg]
+    for k, demand in enumerate(demand_by_year(costs).tolist()):
+        cash, nothing = float(plan.cash[k]), float(comparison.nothing.cash[k]) if comparison.nothing else 0.0
+        items = [*plan.items[k].tolist(), cash, nothing, flows[k + 1], discounted[k + 1]]
+        years.append(Year(k + 1, demand, float(plan.sold_kwh[k]), 0.0, *items))
+    return tuple(years)
+
+
+def _sites(book: Ledger) -> tuple[SiteResult, ...]:
+    daily = {name: values.mean(axis=0).tolist() for name, values in book.operation.daily.items()}
+    peaks, profits = book.operation.monthly_peak_kw.mean(axis=0), 365 * book.daily_profits.mean(axis=0)
+    return tuple(
+        SiteResult(
+            station=station.name,
+            chargers=station.chargers,
+            new_chargers=max(station.chargers - station.site.existing_chargers, 0),
+            charger_kw=" and ".join(f"{power:.4g}" for _, power, _ in station.banks),
+            waiting_places=station.waiting_places,
+            pv_kw=station.site.pv_peak_kw or None,
+            battery_kwh=station.battery.capacity_kwh if station.battery else None,
+            served_per_day=daily["served"][i],
+            turned_away_per_day=daily["lost"][i],
+            kwh_per_session=_ratio(daily["energy_kwh"][i], daily["served"][i]),
+            price_per_kwh=_ratio(daily["revenue"][i], daily["energy_kwh"][i]),
+            utilisation=daily["charging_hours"][i] / 24 / station.chargers,
+            peak_kw=float(peaks[i]),
+            investment=book.capital_by_station[i].total,
+            profit_per_year=float(profits[i]),
+        )
+        for i, station in enumerate(book.scenario.stations)
+        if not station.site.competitor
+    )
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole > 0 else None

@@ -1,0 +1,82 @@
+"""What an appraisal assumes, and what its reader must be warned of."""
+
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario
+from planning.appraisal.projection import Comparison
+from planning.appraisal.records import Returns
+from planning.costs import Capital, cost_notes
+from planning.ledger import Ledger
+
+_THESIS = "Abdalrahman's thesis"
+
+
+def assumptions(comparison: Comparison, policy: Policy | None) -> tuple[str, ...]:
+    """Return the definitions, and the source of every default that the figures rest on."""
+    book = comparison.plan.first
+    scenario, costs = book.scenario, book.scenario.costs
+    if comparison.nothing is None:
+        baseline = "Building nothing earns nothing, because no station has existing chargers."
+    else:
+        prices = "today's prices" if comparison.nothing_keeps_todays_prices else "the plan's prices"
+        better = " That is the better of today's prices and the plan's." if policy else ""
+        baseline = f"Building nothing keeps the existing equipment, at {prices}.{better}"
+    return (
+        f"Cash is counted at the end of each of {costs.years} years and discounted at {costs.interest:.1%}, in "
+        f"constant {costs.currency} before tax, with no replacement and no residual value. Demand grows by "
+        f"{costs.demand_growth:.1%} a year.",
+        baseline,
+        f"The yearly cash comes from {book.operation.runs} simulated runs of running operation, each counted after "
+        "its queues have settled. Intervals show only their sampling error.",
+        *cost_notes(scenario),
+        *_defaults(scenario, book.capital),
+    )
+
+
+def _defaults(scenario: Scenario, capital: Capital) -> list[str]:
+    costs = scenario.costs
+    sources = {"years": "assumed", "interest": "assumed", "maintenance_share": "assumed"}
+    if any(station.battery for station in scenario.stations):
+        sources |= dict.fromkeys(("storage_per_kw", "storage_per_kwh", "storage_upkeep_per_kwh"), _THESIS)
+    if capital.pv:
+        sources |= {"pv_per_kw": "Rouhani's thesis", "pv_upkeep_per_kw": "assumed"}
+    if costs.upgrades:
+        sources |= dict.fromkeys(("transformer_per_kva", "line_per_kva_km"), _THESIS)
+    left = [
+        f"{name} = {getattr(costs, name):g} ({source})"
+        for name, source in sources.items()
+        if getattr(costs, name) == type(costs).model_fields[name].default
+    ]
+    return [f"These costs are at their defaults: {', '.join(left)}."] if left else []
+
+
+def cautions(book: Ledger, returns: Returns) -> tuple[str, ...]:
+    """Return the reasons why the figures may mislead."""
+    scenario, found = book.scenario, []
+    own = [station for station in scenario.stations if not station.site.competitor]
+    free = [s for s in own if not any(s.energy_price_per_kwh or scenario.energy.price_per_kwh)]
+    if free:
+        where = "" if len(free) == len(own) else f" at {len(free)} of the stations"
+        found.append(f"Energy costs nothing{where}, so the profit is too high. Set energy.price_per_kwh.")
+    if (hours := scenario.slots * scenario.slot_hours) % 24 > 1e-6 and 24 - hours % 24 > 1e-6:
+        found.append(
+            f"The scenario describes {hours:g} hours, which are repeated all day and all year. If they are the busy "
+            "hours, the yearly figures are too high."
+        )
+    if scenario.costs.currency != "USD" and (cost_notes(scenario) or _foreign_defaults(scenario, book.capital)):
+        found.append(
+            f"Some prices of equipment are defaults in US dollars, taken as {scenario.costs.currency} without "
+            "conversion. Give your own in the costs table."
+        )
+    if any(any(s.pv_kw) and s.site.pv_peak_kw is None for s in own):
+        found.append("PV without a site.pv_peak_kw counts as existing and costs nothing.")
+    if scenario.energy.demand_charge_per_kw and scenario.costs.demand_charge_per_kw_month:
+        found.append("Both demand charges are paid: the one for each episode and the monthly one.")
+    if returns.price_per_kwh is None:
+        found.append("No energy is sold.")
+    return tuple(found)
+
+
+def _foreign_defaults(scenario: Scenario, capital: Capital) -> bool:
+    used = {"storage_per_kwh": capital.storage, "pv_per_kw": capital.pv, "line_per_kva_km": capital.grid_upgrades}
+    defaults = type(scenario.costs).model_fields
+    return any(amount and getattr(scenario.costs, name) == defaults[name].default for name, amount in used.items())
