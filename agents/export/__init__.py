@@ -1,0 +1,9 @@
+"""Hand a policy over as a price table, an ONNX model or OCPI tariffs, and measure what each form loses."""
+
+from agents.export.loss import ExportLoss, export_loss
+from agents.export.ocpi import OcpiOptions
+from agents.export.table import PriceTable
+from agents.export.tabulating import tabulate
+from agents.export.writing import Export, export_policy
+
+__all__ = ["Export", "ExportLoss", "OcpiOptions", "PriceTable", "export_loss", "export_policy", "tabulate"]

@@ -1,0 +1,173 @@
+"""A table of prices by station, time of day and occupancy. It is a policy too, so it can be evaluated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, get_args
+
+import numpy as np
+
+from agents.base import BatchPolicy
+from agents.features import slot_of
+from evcs_gym.files import PathLike
+from evcs_gym.scenario import Scenario, Station
+from evcs_gym.scenario.network import Weekday
+from evcs_gym.text import write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_WEEKDAYS = get_args(Weekday)
+
+
+class DayKinds(NamedTuple):
+    """The kinds of day that a table tells apart."""
+
+    labels: tuple[str, ...]
+    of_weekday: tuple[int, ...]
+    """The kind of each day of the week, from Monday on."""
+
+    def of_episode(self, scenario: Scenario) -> np.ndarray:
+        """Return the kind of each day of the scenario's episode."""
+        return np.array(self.of_weekday)[_weekdays_of(scenario)]
+
+
+def day_kinds(scenario: Scenario) -> DayKinds:
+    """Tell weekdays from weekends if an episode holds both and their demand differs."""
+    weekend = _weekdays_of(scenario) >= 5
+    if weekend.any() and not weekend.all() and any(s.weekend_arrivals_per_hour for s in scenario.stations):
+        return DayKinds(("Monday to Friday", "Saturday and Sunday"), (0, 0, 0, 0, 0, 1, 1))
+    return DayKinds(("every day",), (0,) * 7)
+
+
+def _weekdays_of(scenario: Scenario) -> np.ndarray:
+    return (np.arange(scenario.days) + _WEEKDAYS.index(scenario.first_day)) % 7
+
+
+class TableRow(NamedTuple):
+    """One station's prices through one kind of day, for one range of vehicles present."""
+
+    station: Station
+    days: str
+    vehicles_from: int
+    vehicles_to: int
+    prices: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class PriceTable(BatchPolicy):
+    """Prices by station, kind of day, slot and the number of vehicles present when the slot begins.
+
+    `tabulate` makes one from any policy.
+
+    Attributes:
+        scenario: The network that the prices are for.
+        days: The kinds of day that have prices of their own.
+        thresholds: For each station, the fewest vehicles of each occupancy level. The first level starts at 0.
+        prices: For each station, an array of shape (kinds of day, slots of a day, occupancy levels).
+
+    Example:
+        >>> import agents
+        >>> from agents.export import tabulate
+        >>> table = tabulate(agents.load_policy("highest", "TwoStations"), "TwoStations", episodes=10)
+        >>> table.to_frame().loc[0, ["station", "time", "price", "unit"]].to_json(orient="values")
+        '["north","00:00",35.0,"USD per hour"]'
+    """
+
+    tied_to_network = True
+
+    scenario: Scenario
+    days: DayKinds
+    thresholds: tuple[np.ndarray, ...]
+    prices: tuple[np.ndarray, ...]
+
+    @property
+    def stations(self) -> int:
+        """How many stations the table prices."""
+        return len(self.prices)
+
+    @property
+    def times(self) -> list[str]:
+        """The time of day at which each slot begins, such as `08:00`."""
+        seconds = np.rint(np.arange(self.scenario.profile_slots) * self.scenario.slot_minutes * 60).astype(int)
+        width = 8 if (seconds % 60).any() else 5
+        return [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}"[: width - 8 or None] for s in seconds]
+
+    @cached_property
+    def _kind_of_day(self) -> np.ndarray:
+        return self.days.of_episode(self.scenario)
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        """Look up the prices for a batch of observations, and return them as actions from −1 to 1."""
+        day, slot = np.divmod(slot_of(observations, self.scenario.slots), self.scenario.profile_slots)
+        actions = np.zeros((len(observations), self.stations))
+        for i, station in enumerate(self.scenario.stations):
+            present = np.rint(observations[:, 1 + 2 * i] * station.capacity).clip(0)
+            level = np.searchsorted(self.thresholds[i], present, side="right") - 1
+            lowest, highest = station.price_range
+            if highest > lowest:
+                actions[:, i] = (
+                    2 * (self.prices[i][self._kind_of_day[day], slot, level] - lowest) / (highest - lowest) - 1
+                )
+        return actions
+
+    def rows(self) -> Iterator[TableRow]:
+        """Yield a row for each station, kind of day and occupancy level, in that order."""
+        for station, thresholds, prices in zip(self.scenario.stations, self.thresholds, self.prices, strict=True):
+            lasts = [*(thresholds[1:] - 1), station.capacity]
+            for kind, label in enumerate(self.days.labels):
+                for level, (first, last) in enumerate(zip(thresholds, lasts, strict=True)):
+                    yield TableRow(station, label, int(first), int(last), prices[kind, :, level])
+
+    def unit(self, station: Station) -> str:
+        """Return what the station's prices are in, such as `USD per kWh`."""
+        return f"{self.scenario.costs.currency} per {'kWh' if station.price_unit == 'kwh' else 'hour'}"
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return one row for each price, with its station, days, time, range of vehicles present and unit."""
+        import pandas as pd
+
+        times = self.times
+        records = [
+            (row.station.name, row.days, time, row.vehicles_from, row.vehicles_to, price, self.unit(row.station))
+            for row in self.rows()
+            for time, price in zip(times, row.prices.tolist(), strict=True)
+        ]
+        columns = ["station", "days", "time", "vehicles_from", "vehicles_to", "price", "unit"]
+        return pd.DataFrame(records, columns=columns, dtype=object).infer_objects()
+
+    def to_grid(self) -> "pd.DataFrame":
+        """Return the table as people read it: a row for each of `rows()` and a column for each time of day."""
+        import pandas as pd
+
+        records = [
+            (row.station.name, self.unit(row.station), row.days, row.vehicles_from, row.vehicles_to, *row.prices)
+            for row in self.rows()
+        ]
+        return pd.DataFrame(records, columns=["station", "unit", "days", "vehicles_from", "vehicles_to", *self.times])
+
+    def write_csv(self, path: PathLike, *, force: bool = False) -> None:
+        """Write `to_grid()` to a CSV file.
+
+        Args:
+            path: The file to write.
+            force: Whether to replace an existing file.
+
+        Raises:
+            InputError: If the file exists and `force` is false, or if it cannot be written.
+        """
+        write_csv(self.to_grid(), path, force=force)
+
+    def plot(self, most_stations: int = 12) -> "Figure":
+        """Draw the table as a heat map.
+
+        Args:
+            most_stations: Of a larger network, this many stations are drawn: those whose prices vary most.
+
+        Returns:
+            A matplotlib figure with a panel for each station and kind of day.
+        """
+        from agents.export.heat_map import plot_table
+
+        return plot_table(self, most_stations)
