@@ -15,7 +15,7 @@ _COLUMNS = (
     "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
 )
 _WIDTHS = {"bus": 13, "branch": 11, "gen": 10}
-_FUNCTIONS = {"sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos, "sqrt": np.sqrt}
+_FUNCTIONS = {"sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos, "sqrt": np.sqrt, "abs": np.abs}
 _OPERATORS = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -23,7 +23,11 @@ _OPERATORS = {
     ast.Div: np.divide,
     ast.Pow: np.power,
     ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
+_FAULTS = (SyntaxError, LookupError, ValueError, TypeError, AttributeError, RecursionError, OverflowError, MemoryError)
+_LINE_TO_NEUTRAL = re.compile(r"/\s*sqrt\(\s*3\s*\)")
+_ONE_PHASE = re.compile(r"mpc\.baseMVA\s*=.*/\s*3(\.0*)?")
 _IGNORED = re.compile(
     r"function\b.*|end|return|define_constants|\[[\w\s,]*\]\s*=\s*idx_\w+|mpc\.(version|gencost|areas|bus_name|gentype|genfuel)\s*=.*",
     re.S,
@@ -31,16 +35,31 @@ _IGNORED = re.compile(
 
 
 def parse_case(text: str, source: str) -> dict[str, Any]:
-    """`baseMVA`, `bus`, `branch` and `gen`, in MW and per unit."""
+    """Read the text of a MATPOWER case.
+
+    Args:
+        text: The contents of the `.m` file.
+        source: Its name, for messages.
+
+    Returns:
+        `baseMVA` and the matrices `bus`, `branch` and `gen` as written, in MW and per unit. `per_phase` is true if the
+        case divides its base power by 3 and its base voltages by √3, and so describes one of three phases.
+
+    Raises:
+        InputError: If a statement is neither a matrix nor plain arithmetic, or a matrix is missing.
+    """
     names: dict[str, Any] = {name: float(k) for group in _COLUMNS for k, name in enumerate(group.split(), 1)}
-    for line, statement in _statements(text):
+    names["pi"] = np.pi
+    statements, line_to_neutral = _statements(text), False
+    for line, statement in statements:
         if matrix := re.fullmatch(r"mpc\.(bus|branch|gen)\s*=\s*\[(.*)\]", statement, re.S):
-            names[f"mpc_{matrix[1]}"] = _matrix(matrix[2], _WIDTHS[matrix[1]], source, line)
+            names[f"mpc_{matrix[1]}"] = _matrix(matrix[2], _WIDTHS[matrix[1]], names, source, line)
+            line_to_neutral |= matrix[1] == "bus" and bool(_LINE_TO_NEUTRAL.search(matrix[2]))
         elif not _IGNORED.fullmatch(statement):
             try:
                 with np.errstate(all="ignore"):
                     _assign(statement, names)
-            except (SyntaxError, LookupError, ValueError, TypeError, AttributeError, RecursionError, OverflowError):
+            except _FAULTS:
                 raise InputError(
                     f"{source}: line {line}: {statement[:60]!r} is not a matrix or "
                     "plain arithmetic on one; correct it, "
@@ -55,11 +74,11 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
                 f"{source}: row {(np.abs(value) < 1e12).all(axis=1).argmin() + 1} "
                 f"of mpc.{name} is not finite; correct it"
             )
-    return case
+    return case | {"per_phase": line_to_neutral and any(_ONE_PHASE.fullmatch(text) for _, text in statements)}
 
 
 def _statements(text: str) -> list[tuple[int, str]]:
-    """With their first lines. Line breaks inside brackets are kept."""
+    """Split the text into statements, each with the number of its first line. Line breaks in brackets are kept."""
     parts: list[str] = []
     found, depth, first = [], 0, 1
     for number, line in enumerate(text.splitlines(), 1):
@@ -75,26 +94,59 @@ def _statements(text: str) -> list[tuple[int, str]]:
     return [(line, statement) for line, statement in [*found, (first, "".join(parts).strip())] if statement]
 
 
-def _matrix(body: str, width: int, source: str, first: int) -> np.ndarray:
+def _matrix(body: str, width: int, names: dict[str, Any], source: str, first: int) -> np.ndarray:
     rows: list[list[float]] = []
     for number, line in enumerate(body.split("\n"), first):
         for row in filter(str.strip, line.split(";")):
             try:
-                rows.append([float(word) for word in row.replace(",", " ").split()])
-            except ValueError:
+                rows.append([_number(cell, names) for cell in _split_row(row)])
+            except _FAULTS:
                 raise InputError(
-                    f"{source}: line {number}: {row.strip()[:60]!r} is not a row of numbers; correct it"
+                    f"{source}: line {number}: {row.strip()[:60]!r} is not a row of numbers or plain arithmetic; "
+                    "correct it"
                 ) from None
             if len(rows[-1]) != (wanted := max(len(rows[0]), width)):
                 raise InputError(f"{source}: line {number}: has {len(rows[-1])} values, not {wanted}; correct it")
     return np.array(rows) if rows else np.zeros((0, width))
 
 
-def _assign(statement: str, names: dict[str, Any]) -> None:
-    text = re.sub(r"\[([\w\s,]*)\]", lambda m: f"[{','.join(m[1].replace(',', ' ').split())}]", statement[:2000])
+def _split_row(row: str) -> list[str]:
+    """Split a row as MATLAB does: `1 -2` is two cells, while `1 - 2`, `1-2` and `(1 -2)` are one each."""
+    cells: list[str] = []
+    for part in row.split(","):
+        is_open = bool(cells) and cells[-1].count("(") > cells[-1].count(")")
+        if is_open:
+            cells[-1] += ","
+        for k, word in enumerate(part.split()):
+            joins = k > 0 and (cells[-1][-1] in "+-*/^" or re.match(r"[+-]$|\.?[*/^]", word))
+            if is_open or joins:
+                cells[-1] += word
+            else:
+                cells.append(word)
+            is_open = cells[-1].count("(") > cells[-1].count(")")
+    return cells
+
+
+def _number(cell: str, names: dict[str, Any]) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        with np.errstate(all="ignore"):
+            return float(_value(_parse(cell), names))
+
+
+def _parse(expression: str) -> ast.expr:
+    """Parse MATLAB arithmetic into a Python syntax tree, which `_value` walks. The tree is never compiled or run."""
+    if len(expression) > 2000 or re.search(r"\^[^-+*/(),]*\^|#", expression):  # MATLAB reads a^b^c from the left
+        raise ValueError(expression)
+    text = re.sub(r"\[([\w\s,]*)\]", lambda m: f"[{','.join(m[1].replace(',', ' ').split())}]", expression)
     for old, new in (("mpc.", "mpc_"), (".*", "*"), ("./", "/"), (".^", "^"), ("^", "**"), (":", "None"), ("\v", " ")):
         text = text.replace(old, new)
-    target, value = (ast.parse(side.strip(), mode="eval").body for side in text.split("="))
+    return ast.parse(text.strip(), mode="eval").body
+
+
+def _assign(statement: str, names: dict[str, Any]) -> None:
+    target, value = (_parse(side) for side in statement.split("="))
     if isinstance(target, ast.Name):
         names[target.id] = np.array(_value(value, names), float)[()]
     else:

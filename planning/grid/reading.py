@@ -9,23 +9,40 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data import formats
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import Hints, TextTable, read_table, words
+from evcs_gym.data.tables import Hints, read_table
 from evcs_gym.errors import InputError, import_extra
 from evcs_gym.files import read_bytes
+from planning.grid.branch_table import table_network
 from planning.grid.conversion import from_pandapower, quietly
+from planning.grid.elements import MODELLED, REFUSED
 from planning.grid.feeder import Feeder
 from planning.grid.matpower import parse_case
-from planning.traffic.reading import labels
 
-_ELEMENTS = "bus load sgen gen ext_grid line trafo trafo3w switch shunt storage impedance ward xward motor"
+_TABLES = (*MODELLED, *REFUSED, "controller", "trafo_characteristic_table", "shunt_characteristic_table")
+_UNRATED_MVA = 1e4
 
 
 def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
-    """`case33bw`, a pandapower network or its JSON file, a MATPOWER `.m` file, or a table of branches.
+    """Read a radial feeder. No code in a file is run.
 
-    The table has `from`, `to`, `r_ohm`, `x_ohm`, `kv`, the load at `to` as `p_kw` and `q_kvar`, and optionally
-    `rating_kva` and `length_km`. The supply is the one bus that is in no row's `to`.
+    Args:
+        source: `"case33bw"`, a pandapower network or its JSON file, a MATPOWER `.m` file, or a table of branches.
+            The table has `from`, `to`, `r_ohm`, `x_ohm`, `kv`, the load at `to` as `p_kw` and `q_kvar`, and
+            optionally `rating_kva` (or `rating_a`), `length_km` and `status`. Its supply is the one bus that is in
+            no row's `to`.
+        hints: How to read a table, where the file leaves that open.
+
+    Returns:
+        The feeder. Its `notes` list everything that was simplified, assumed or left unused.
+
+    Raises:
+        InputError: If the file cannot be read, or the feeder is meshed, has load that no supply reaches, or has
+            equipment that a balanced radial model cannot represent.
+
+    Example:
+        >>> feeder = load_feeder("case33bw")
+        >>> len(feeder.buses), round(1000 * float(feeder.load.real.sum()))
+        (33, 3715)
     """
     if isinstance(source, Feeder):
         return source
@@ -43,27 +60,38 @@ def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
         path = Path(source)
         text = formats.decode(read_bytes(path), path) if path.suffix.lower() in (".m", ".json") else ""
         if path.suffix.lower() == ".m":
-            return from_pandapower(_case_network(parse_case(text, str(path)), str(path)), str(path))
+            case = parse_case(text, str(path))
+            feeder = from_pandapower(_case_network(case, str(path)), str(path))
+            notes = ["A MATPOWER case has no lengths, so each line counts as 1 km."]
+            if case["per_phase"]:
+                notes.append(
+                    "The case describes one phase, as it divides its base power by 3 and its voltages by √3. Its "
+                    f"loads and ratings are tripled, which gives {feeder.own_load(np.ones(1)).real.sum():,.1f} MW."
+                )
+            return replace(feeder, notes=(*feeder.notes, *notes))
         if "pandapowerNet" in text:
             return from_pandapower(_json_network(pandapower, text, path), str(path))
         table = read_table(path, hints or Hints())
-        feeder = from_pandapower(_table_network(pandapower, table), str(path))
+        feeder = from_pandapower(table_network(pandapower, table), str(path))
         return replace(feeder, notes=(*feeder.notes, *table.notes))
 
 
 def _json_network(pandapower: Any, text: str, path: Path) -> Any:
-    """Only the tables of elements. pandapower's own reader builds whatever objects a file names."""
+    """Read only the tables of elements, as pandapower's own reader builds whatever objects a file names."""
     net = pandapower.create_empty_network()
     try:
         stored = json.loads(text)["_object"]
-        for name in set(_ELEMENTS.split()) & set(stored):
-            frame = pd.DataFrame(**json.loads(stored[name]["_object"]))
-            net[name] = frame.astype(
-                {k: v for k, v in stored[name].get("dtype", {}).items() if v != "object" and "." not in v}
-            )
+        for name in set(_TABLES) & set(stored):
+            frame, types = pd.DataFrame(**json.loads(stored[name]["_object"])), stored[name].get("dtype", {})
+            frame = frame.astype({k: v for k, v in types.items() if k in frame and v != "object" and "." not in v})
+            if name == "controller":  # only counted, for a note
+                frame = frame.drop(columns=["object", "controller"], errors="ignore").assign(object=None)
+            net[name] = frame
         net.update({name: float(stored[name]) for name in ("sn_mva", "f_hz")})
         net.update({name: str(stored.get(name, stored["version"])) for name in ("version", "format_version")})
+        controllers, net.controller = net.controller, net.controller.iloc[:0]
         pandapower.convert_format(net)
+        net.controller = controllers
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, UserWarning) as error:
         raise InputError(f"{path}: is no pandapower network ({error!r:.80}); save it again with to_json") from None
     return net
@@ -80,64 +108,46 @@ def _case_network(case: dict[str, Any], source: str) -> Any:
         raise InputError(f"{source}: bus {min(unknown):g} is not in mpc.bus; add it")
     if not len(branch) or not np.isin(gen[:, 0], numbers[bus[:, 1] == 3]).any():
         raise InputError(f"{source}: needs branches, and a bus of type 3 with a generator as its supply; add them")
+    base = case["baseMVA"]
+    if case["per_phase"]:
+        base, bus[:, 2:6], gen[:, 1:3], branch[:, 5] = 3 * base, 3 * bus[:, 2:6], 3 * gen[:, 1:3], 3 * branch[:, 5]
+        bus[:, 9] *= 3**0.5
     bus[bus[:, 9] <= 0, 9] = 1.0
-    branch[branch[:, 5] == 0, 5] = 1e4  # 0 means unrated
+    branch[branch[:, 5] <= 0, 5] = _UNRATED_MVA
+    kv = dict(zip(numbers, bus[:, 9], strict=True))
+    is_line = np.array([kv[row[0]] == kv[row[1]] and row[8] == 0 and row[9] == 0 for row in branch])
     try:
-        net = from_ppc(case)
+        net = from_ppc({"baseMVA": base, "bus": bus, "gen": gen, "branch": branch[is_line]})
+        for row in branch[~is_line]:
+            _add_transformer(net, row, base)
     except (ValueError, LookupError, UserWarning) as error:
         raise InputError(f"{source}: pandapower cannot convert it ({error!r:.80}); correct the case") from None
     net.bus["name"] = net.bus.index
     return net
 
 
-def _amounts(
-    table: TextTable, role: str, pattern: str, units: dict[str, float], *, default: float | None = None
-) -> np.ndarray:
-    """In the first of `units`. Without a default, the column is required and its heading must state the unit."""
-    header = table.require(role, pattern) if default is None else table.find(role, pattern)
-    if not header:
-        return np.full(len(table.lines), default)
-    unit = next(
-        (word for word in words(header.replace("Ω", " ohm").replace("Ω", " ohm")).split() if word in units), None
-    )
-    if not unit or (role in "rx" and "km" in words(header).split()):
-        raise InputError(f"{table.source}: column {header!r} must be in {' or '.join(units)}; say which in its heading")
-    values, empty = parse_numbers(table, header, strict=default is None), table.cells[header] == ""
-    if (bad := ~((values >= (-1e9 if role in "pq" else 0)) & (values <= 1e9)) & ~empty).any():
-        raise table.fault(header, int(bad.argmax()), "is negative or not a number; correct it")
-    return np.where(empty, np.nan if default is None else default, values * units[unit])
+def _add_transformer(net: Any, row: np.ndarray, base_mva: float) -> None:
+    """Add a MATPOWER branch as a transformer. pandapower's converter makes an unrated impedance of one with tap 1."""
+    import pandapower
 
-
-def _table_network(pandapower: Any, table: TextTable) -> Any:
-    tails, heads = (
-        labels(table, table.require(end, rf"({end}|{other})( bus| node)?"))
-        for end, other in (("from", "f|sending"), ("to", "t|receiving"))
+    first, second, (r, x, b, mva), tap = int(row[0]), int(row[1]), row[2:6], row[8] or 1.0
+    rated_kv, shift = {first: tap * net.bus.vn_kv[first], second: net.bus.vn_kv[second]}, row[9]
+    high, low = sorted((first, second), key=lambda bus: -net.bus.vn_kv[bus])
+    percent = 100 * mva / base_mva
+    pandapower.create_transformer_from_parameters(
+        net,
+        high,
+        low,
+        mva,
+        rated_kv[high],
+        rated_kv[low],
+        vkr_percent=r * percent,
+        vk_percent=np.copysign(np.hypot(r, x), x) * percent,
+        pfe_kw=0,
+        i0_percent=0,
+        shift_degree=shift if high == first else -shift,
+        in_service=bool(row[10]),
     )
-    index = {name: k for k, name in enumerate(dict.fromkeys(tails + heads))}
-    if len(supplies := [name for name in index if name not in set(heads)]) > 1:
-        raise InputError(
-            f"{table.source}: no row leads to the buses {', '.join(supplies[:10])}; "
-            "only the supply may be so, so connect the others"
-        )
-    if not table.find("length", r"length( \w+)?"):
-        table.notes.append("The feeder's table has no lengths, so each line counts as 1 km.")
-    ohms = {"ohm": 1.0, "ohms": 1.0}
-    r, x = _amounts(table, "r", r"(r|resistance)( \w+)*", ohms), _amounts(table, "x", r"(x|reactance)( \w+)*", ohms)
-    kv = _amounts(table, "kv", r"(\w+ )*kv", {"kv": 1.0}, default=np.nan)
-    if len(levels := np.unique(kv[np.isfinite(kv)])) != 1 or levels[0] <= 0:
-        raise InputError(
-            f"{table.source}: needs a column 'kv' with the one line-to-line voltage of all branches; add or correct it"
-        )
-    km = _amounts(table, "length", r"length( \w+)?", {"km": 1.0, "m": 1e-3}, default=1.0).clip(1e-6)
-    kva = _amounts(table, "rating", r"(rating|capacity|limit)( \w+)?", {"kva": 1.0, "mva": 1e3}, default=1e9)
-    p = _amounts(table, "p", r"(\w+ )*[km]w|p", {"mw": 1.0, "kw": 1e-3}, default=0.0)
-    q = _amounts(table, "q", r"(\w+ )*[km]var|q", {"mvar": 1.0, "kvar": 1e-3}, default=0.0)
-    table.require("p", r"(\w+ )*[km]w|p")
-    net, ends = pandapower.create_empty_network(), [[index[name] for name in side] for side in (tails, heads)]
-    pandapower.create_buses(net, len(index), levels[0], name=list(index))
-    pandapower.create_ext_grid(net, index[supplies[0] if supplies else tails[0]])
-    pandapower.create_lines_from_parameters(
-        net, *ends, km, r / km, x.clip(1e-7) / km, 0, kva / 1e3 / levels[0] / 3**0.5
-    )
-    pandapower.create_loads(net, ends[1], p, q)
-    return net
+    if b and row[10]:
+        pandapower.create_shunt(net, first, q_mvar=-b / 2 * base_mva / tap**2)
+        pandapower.create_shunt(net, second, q_mvar=-b / 2 * base_mva)
