@@ -2,6 +2,13 @@
 
 from evcs_gym.envs.single import PricingEnv
 from evcs_gym.envs.vector import PricingVectorEnv
-from evcs_gym.envs.wrappers import DemandForecast, DiscretePrices
+from evcs_gym.envs.wrappers import DemandForecast, DiscretePrices, VectorDemandForecast, VectorDiscretePrices
 
-__all__ = ["DemandForecast", "DiscretePrices", "PricingEnv", "PricingVectorEnv"]
+__all__ = [
+    "DemandForecast",
+    "DiscretePrices",
+    "PricingEnv",
+    "PricingVectorEnv",
+    "VectorDemandForecast",
+    "VectorDiscretePrices",
+]
