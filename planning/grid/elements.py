@@ -10,11 +10,26 @@ from evcs_gym.errors import InputError
 SMALLEST_IMPEDANCE = 1e-7
 """Per unit on 1 MVA. It drops a millionth of the voltage at 10 MVA, and Newton-Raphson still converges."""
 
-MODELLED = (
-    "bus load sgen gen ext_grid line trafo trafo3w switch shunt storage impedance ward xward motor "
-    "asymmetric_load asymmetric_sgen"
-).split()
-REFUSED = "svc ssc tcsc dcline vsc vsc_stacked vsc_bipolar line_dc load_dc source_dc".split()
+MODELLED = [
+    "bus",
+    "load",
+    "sgen",
+    "gen",
+    "ext_grid",
+    "line",
+    "trafo",
+    "trafo3w",
+    "switch",
+    "shunt",
+    "storage",
+    "impedance",
+    "ward",
+    "xward",
+    "motor",
+    "asymmetric_load",
+    "asymmetric_sgen",
+]
+REFUSED = ["svc", "ssc", "tcsc", "dcline", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc"]
 
 
 def simplified(original: Any, source: str) -> tuple[Any, list[str]]:
