@@ -73,7 +73,8 @@ def _time_features(scenario: Scenario) -> np.ndarray:
     angles = 2 * np.pi * np.outer(slots / scenario.profile_slots, [1, 2])
     load = rates_at(scenario, 0.0)
     relative = (load - load.mean(axis=0)) / np.maximum(load.std(axis=0), 1e-6)
-    return np.column_stack([slots / scenario.slots, slots == 0, np.sin(angles), np.cos(angles), relative])
+    ends = [slots == 0, slots == scenario.slots - 1, slots == scenario.slots - 2]
+    return np.column_stack([slots / scenario.slots, *ends, np.sin(angles), np.cos(angles), relative])
 
 
 def _station_features(scenario: Scenario) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 from agents.learning.run_folder import RunFolder
 from agents.learning.settings import ALGOS
 from agents.loading import NAMED, load_policy
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
 
@@ -23,13 +23,28 @@ def policy_source(
     seed: int = 0,
     allow_pickle: bool = False,
 ) -> Policy | Callable[[Scenario], Policy]:
-    """A named rule is made again for each candidate. With `retrain`, so is a learner, or the learner of a run."""
+    """Return a policy for a planner, or a function that makes one for each candidate network.
+
+    Args:
+        source: A named policy, a run folder, or with `retrain` the name of a learner. A named rule is always made
+            again for each candidate.
+        scenario: The network that the planner starts from.
+        retrain: Train the learner, or the run's learner, again for each candidate.
+        steps: The slots of each such training. The default is the preset's.
+        seed: Fixes the training, and the draws of a random policy.
+        allow_pickle: Accept an SB3 zip. Loading one can run any code.
+
+    Raises:
+        InputError: If `source` names no policy, or names a learner without `retrain`.
+    """
     if retrain and source not in NAMED:
         algo = source if source in ALGOS else RunFolder(Path(source)).read()[1].algo
         settings: dict[str, Any] = {} if steps is None else {"steps": steps}
         return partial(_trained, algo=algo, seed=seed, **settings)
     if source in ALGOS and not Path(source).exists():
-        raise InputError(f"{source} is a learner, not a policy; add --retrain to train it for each candidate")
+        raise InputError(
+            f"{source} is a learner, not a policy; give {option('retrain', True)} to train it for each candidate"
+        )
     if source in NAMED and source != "generalist":
         return partial(load_policy, source, seed=seed)
     priced = scenario if scenario.objective == "grid" else scenario.replace(objective="profit")

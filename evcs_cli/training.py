@@ -1,9 +1,14 @@
 """The command that trains a policy."""
 
+import shlex
+import sys
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from evcs_cli.options import Force, Json
+from evcs_cli.options import Changes, Force, Json
 from evcs_cli.output import print_json, print_table, progress_bar, say
 from evcs_cli.pricing import STATION_COLUMNS
 
@@ -28,7 +33,9 @@ def train(
     fixed_penalty: bool = False,
     generalist: bool = False,
     fine_tune: bool = False,
+    start_from: str | None = None,
     episodes: int | None = None,
+    changes: Changes = (),
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -46,6 +53,7 @@ def train(
         objective: In place of the scenario's. For --generalist: throughput (default) or profit.
         generalist: Train one policy for any network, on randomly drawn ones.
         fine_tune: Start from the shipped generalist.
+        start_from: A named policy, such as model-based, that the learner copies before it is trained.
         episodes: Test days. Default: up to 10,000.
     """
     import agents
@@ -54,8 +62,10 @@ def train(
     from evcs_gym import InputError, load_scenario
 
     chosen = {"algo": algo, "preset": preset, "seed": seed, "steps": steps, "fine_tune": fine_tune or None}
+    chosen["start_from"] = start_from
     given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
     given |= {"hold_qos": False} if fixed_penalty else {}
+    given |= _settings(changes)
     if resume and (given or scenario or out or generalist or objective):
         raise InputError("--resume takes the scenario and the settings from the run; leave out the other flags")
     if generalist and (scenario or algo or preset or fine_tune):
@@ -68,15 +78,17 @@ def train(
             update(done, total, f"validation return {last.validation_return:,.3f}")
 
         if resume:
-            run = agents.resume(resume, progress=show)
+            with _resumable(resume):
+                run = agents.resume(resume, progress=show)
         elif generalist:
-            folder = out or new_folder("generalist")
-            run = agents.train_generalist(objective or "throughput", folder, force=force, progress=show, **given)
+            with _resumable(out or new_folder("generalist"), is_new=not out) as folder:
+                run = agents.train_generalist(objective or "throughput", folder, force=force, progress=show, **given)
         else:
             network = load_scenario(scenario or "TwoStations")
             network = network.replace(objective=objective or network.objective)
-            run = agents.train(network, out or new_folder(network.name), force=force, progress=show, **given)
-    with progress_bar("Testing") as update:
+            with _resumable(out or new_folder(network.name), is_new=not out) as folder:
+                run = agents.train(network, folder, force=force, progress=show, **given)
+    with _resumable(run.folder), progress_bar("Testing") as update:
         report = report_run(run, episodes)
         update(1, 1)
     if as_json:
@@ -85,6 +97,43 @@ def train(
         say(f"Pooled score on unseen random networks: {report['pooled_score']:.3f}", f"Policy: {report['folder']}")
     else:
         _print_report(report)
+
+
+def _settings(changes: tuple[str, ...]) -> dict[str, Any]:
+    from agents.learning.settings import Settings
+    from evcs_gym.errors import InputError, suggest
+
+    values = {}
+    for change in changes:
+        key, equals, text = change.partition("=")
+        name = key.strip().replace("-", "_")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, not {change!r}")
+        if name not in Settings.model_fields:
+            raise InputError(f"--set: unknown setting {name!r}; {suggest(name, Settings.model_fields)}")
+        try:
+            values[name] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[name] = text
+    return values
+
+
+@contextmanager
+def _resumable(folder: Path, *, is_new: bool = False) -> Iterator[Path]:
+    """After Ctrl-C, say how to go on. A new folder is removed again if nothing was written to it."""
+    from agents.learning.run_folder import CONFIG
+    from evcs_gym.text import printable
+
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        if (folder / CONFIG).exists():
+            advice = f"evcs: the run is kept in {folder}; go on with: evcs train --resume {shlex.quote(str(folder))}"
+            print(printable(advice), file=sys.stderr)
+        raise
+    finally:
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
 
 
 def _print_report(report: dict[str, Any]) -> None:

@@ -3,16 +3,23 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import torch
 from builders import constant, network, station
+from stable_baselines3 import TD3
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
 from agents.learning import training
+from agents.learning.run_folder import new_folder
 from agents.learning.settings import resolve
+from agents.learning.training_env import DAY_SHIFT
 from agents.seeds import Purpose, seed_for
+from evcs_cli import main
 from evcs_gym import InputError, evaluate, load_scenario, storage
 from evcs_gym.files import exclusive
 
@@ -39,7 +46,7 @@ def test_the_main_job_learns_and_leaves_a_whole_run(evcs, tmp_path):
     assert json.loads((folder / "config.json").read_text())["versions"]["torch"]
     assert evcs("evaluate", folder, "--episodes", 2000)["mean_return"] == report["mean_return"]
     assert "best flat" in evcs("train", "--resume", folder, "--episodes", 10, text=True)
-    assert "--force" in evcs("train", "--out", folder, code=2)
+    assert "force" in evcs("train", "--out", folder, code=2)
     assert "another scenario" in evcs("evaluate", folder, "--scenario", "Boulder", code=2)
 
 
@@ -73,7 +80,7 @@ def test_the_thesis_preset_is_table_4_1(tmp_path):
     settings = resolve(scenario, "td3", "thesis", 0, {})
     trainer = training._Trainer(tmp_path, scenario, settings)
     learner = trainer.learner
-    learner._update_learning_rate(None)
+    learner.set_learning_rates()
     assert [net.optimizer.param_groups[0]["lr"] for net in (learner.actor, learner.critic)] == [1e-4, 1e-3]
     assert [tuple(p.shape) for p in learner.actor.parameters()][::2] == [(400, 5), (300, 400), (2, 300)]
     assert isinstance(learner.actor.mu[-1], torch.nn.Tanh)
@@ -164,9 +171,89 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch):
     from evcs_gym.simulator import Simulator
 
-    seen, seed = [], Simulator.seed
-    monkeypatch.setattr(Simulator, "seed", lambda self, s, episodes=0: seen.append(s) or seed(self, s, episodes))
+    seen, reset = [], Simulator.reset
+
+    def watched(self, *mask):
+        seen.extend(self._state.copies["seed"].ravel().tolist())
+        return reset(self, *mask)
+
+    monkeypatch.setattr(Simulator, "reset", watched)
     agents.train("TwoStations", tmp_path, seed=5, **TINY)
-    assert set(seen) == {seed_for(p, 5) for p in (Purpose.TRAINING, Purpose.VALIDATION, Purpose.TUNING)}
-    assert len(set(seen)) == 3
-    assert min(seen) >= 2**32
+    purposes = {seed_for(p, 5) for p in (Purpose.TRAINING, Purpose.VALIDATION, Purpose.TUNING, Purpose.CALIBRATION)}
+    assert {s % 2**DAY_SHIFT for s in seen} <= purposes and min(purposes) >= 2**32
+    assert max(Purpose) << 32 < 2**DAY_SHIFT
+    days = [s >> DAY_SHIFT for s in seen if s % 2**DAY_SHIFT == seed_for(Purpose.TRAINING, 5)]
+    assert list(dict.fromkeys(days)) == list(range(20))  # four copies finish four episodes, and start a fifth
+
+
+@pytest.mark.parametrize(
+    ("name", "algo", "clip"),
+    [("TwoStations", "td3", False), ("TwoStationsCoupled", "td3", True), ("TwoStations", "ddpg", True)],
+)
+def test_our_gradient_step_is_that_of_stable_baselines3(tmp_path, name, algo, clip):
+    scenario = load_scenario(name).replace(objective="profit" if "Coupled" in name else "utilization")
+    settings = resolve(scenario, algo, "default", 0, TINY | {"hidden_sizes": (8, 6), "clip_actions": clip})
+    weights = []
+    for ours in (True, False):
+        learner = training._Trainer(tmp_path, scenario, settings).learner
+        learner.learning_starts = 10**6
+        np.random.seed(0)  # noqa: NPY002
+        learner.learn(200)
+        before = torch.nn.utils.parameters_to_vector(learner.policy.parameters()).detach()
+        (type(learner) if ours else TD3).train(learner, 10, 32)
+        weights.append(torch.nn.utils.parameters_to_vector(learner.policy.parameters()).detach())
+        learner.logger.close()
+    assert (weights[0] - before).abs().mean() > 1e-3
+    torch.testing.assert_close(*weights, atol=2e-5, rtol=0)
+
+
+def test_set_reaches_every_setting(evcs, tmp_path):
+    wanted = resolve(load_scenario("NguyenDupuis"), "ddpg", "default", 3, TINY | {"steps": 96, "tau": 0.5})
+    wanted = wanted.model_dump(mode="json") | {"control_variate": False, "hold_qos": False, "start_from": "highest"}
+    evcs(
+        "train",
+        "--scenario",
+        "NguyenDupuis",
+        "--out",
+        "run",
+        "--episodes",
+        2,
+        *(f"--set={k}={json.dumps(v)}" for k, v in wanted.items()),
+    )
+    assert json.loads((tmp_path / "run/config.json").read_text())["settings"] == wanted
+    assert "batch_size" in evcs("train", "--set", "batchsize=3", code=2)
+    assert "unknown setting 'force'" in evcs("train", "--set", "force=true", code=2)
+    assert "gamma" in evcs("train", "--set", "gamma=2", code=2)
+    assert "threshold" in evcs("train", "--start-from", "treshold", code=2)
+    assert not any((tmp_path / "runs").iterdir())
+
+
+def test_ctrl_c_names_the_folder_and_a_resume_logs_each_step_once(evcs, tmp_path, monkeypatch, capsys):
+    train_round = training._Trainer.train_round
+
+    def interrupted(self):
+        if len(self.history) == 3:
+            raise KeyboardInterrupt
+        monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 1e9 if self.history else 0)
+        train_round(self)
+
+    monkeypatch.setattr(training._Trainer, "train_round", interrupted)
+    with suppress(SystemExit):
+        main(["train", *(f"--set={name}={json.dumps(value)}" for name, value in TINY.items())])
+    assert "evcs train --resume runs/TwoStations-1" in capsys.readouterr().err
+    monkeypatch.setattr(training._Trainer, "train_round", train_round)
+    agents.resume("runs/TwoStations-1")
+    events = EventAccumulator("runs/TwoStations-1/tensorboard").Reload()
+    assert [event.step for event in events.Scalars("validation/return")] == [96, 192, 288, 384]
+
+
+def test_runs_that_start_together_get_their_own_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(new_folder, ["same"] * 20))) == 20
+
+
+def test_training_can_start_from_a_named_policy(tmp_path):
+    scenario = network(station(arrivals_per_hour=[8, 30, 45, 20], price_sensitivity=20))
+    run = agents.train(scenario, tmp_path, start_from="optimal", steps=1024, hold_qos=False, hidden_sizes=(32, 32))
+    assert score(run.policy, scenario) > 0.95

@@ -9,11 +9,11 @@ import numpy as np
 from agents.budget import episodes_for
 from agents.generalist.networks import RANGES, TRAINING_MIX, random_network
 from agents.generalist.policy import MARKER, OBJECTIVES
-from agents.learning.training import Run, TrainingProgress, train
+from agents.learning.settings import resolve
+from agents.learning.training import Run, TrainingProgress, start_run
 from agents.reference.optimal import best_flat_exactly, solve_optimal
 from agents.reference.rules import SchedulePolicy
 from agents.seeds import Purpose, seed_for
-from evcs_gym import storage
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.evaluation import evaluate
 from evcs_gym.files import PathLike
@@ -44,19 +44,35 @@ def train_generalist(
     progress: TrainingProgress | None = None,
     **settings: Any,
 ) -> Run:
-    """Train one TD3 actor on many small random networks side by side. `load_policy(out, scenario)` then uses it."""
+    """Train one TD3 actor on many small random networks side by side.
+
+    Args:
+        objective: `"throughput"` or `"profit"`.
+        out: The run folder. `load_policy(out, scenario)` then prices any scenario with that objective.
+        stations: How many random stations to train on. The default is that of the shipped weights.
+        seed: Fixes the stations and the training.
+        force: Replace a run that is already in the folder.
+        progress: Called after each round, as in `train`.
+        **settings: Fields of `Settings` that replace the defaults.
+
+    Returns:
+        The run. Its scenario holds the random stations.
+
+    Raises:
+        InputError: If the objective or a setting is unknown, or if the folder is taken.
+
+    Example:
+        >>> len(train_generalist("profit", "runs/any-network", stations=8, steps=96).scenario.stations)
+        8
+    """
     if objective not in OBJECTIVES:
         raise InputError(f"no generalist for the objective {objective!r}; {suggest(objective, OBJECTIVES)}")
     stations = _STATIONS[objective] if stations is None else stations
     world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, mix=TRAINING_MIX)
-
-    def mark(done: int, total: int, last: Any) -> None:
-        if done == 1:
-            storage.write_json(Path(out) / MARKER, {"objective": objective, "ranges": RANGES})
-        if progress:
-            progress(done, total, last)
-
-    return train(world, out, seed=seed, force=force, progress=mark, **(_SETTINGS | _EFFORT[objective] | settings))
+    chosen = _SETTINGS | _EFFORT[objective] | settings
+    resolved = resolve(world, chosen.pop("algo", "td3"), chosen.pop("preset", "default"), seed, chosen)
+    marker = {MARKER: {"objective": objective, "ranges": RANGES}}
+    return start_run(world, Path(out), resolved, force, progress, marker)
 
 
 def pooled_score(policy_for: Callable[[Scenario], Policy], objective: str, networks: int = 50) -> float:

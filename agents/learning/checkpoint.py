@@ -6,13 +6,15 @@ import numpy as np
 import torch
 
 from agents.learning.learners import optimizers_of
+from agents.learning.sb3_private import set_update_count, update_count
 
 _BUFFER_PARTS = ("observations", "next_observations", "actions", "rewards", "dones")
 
 
 def capture(learner: Any) -> dict[str, np.ndarray]:
+    """Return the learner's state by name. The arrays share its memory."""
     arrays = {f"network/{name}": tensor.detach().numpy() for name, tensor in _tensors(learner).items()}
-    arrays["counters"] = np.array([learner.num_timesteps, learner._n_updates])
+    arrays["counters"] = np.array([learner.num_timesteps, update_count(learner)])
     for owner, optimizer in optimizers_of(learner).items():
         for index, moments in optimizer.state_dict()["state"].items():
             arrays |= {f"optimizer/{owner}/{index}/{name}": value.numpy() for name, value in moments.items()}
@@ -23,9 +25,11 @@ def capture(learner: Any) -> dict[str, np.ndarray]:
 
 
 def restore(learner: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Put what `capture` returned back into a learner that was built with the same settings."""
     for name, tensor in _tensors(learner).items():
         tensor.detach().copy_(torch.tensor(arrays[f"network/{name}"]))
-    learner.num_timesteps, learner._n_updates = arrays["counters"].tolist()
+    learner.num_timesteps, updates = arrays["counters"].tolist()
+    set_update_count(learner, updates)
     for owner, optimizer in optimizers_of(learner).items():
         state: dict[int, dict[str, torch.Tensor]] = {}
         for key, value in arrays.items():

@@ -1,8 +1,8 @@
 """A critic and a replay buffer with which a shared actor learns what its price does to the neighbours.
 
 With only its own term of the reward, each station would compete with the others and the network would settle at
-prices that are too low. So each station's critic also reads the pull of its neighbours' prices, and the actor's
-gradient flows through all of them: it then climbs the network's reward.
+prices that are too low. So each station's critic also reads a weighted sum of its neighbours' prices, and the
+actor's gradient flows through all of them: it then climbs the network's reward.
 """
 
 from typing import Any
@@ -17,11 +17,12 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 
+from agents.learning.sb3_private import critic_arguments
 from evcs_gym.coupling import price_effects
 from evcs_gym.scenario import Scenario
 
 
-class Pull:
+class NeighbourPrices:
     """Σⱼ wᵢⱼ·aⱼ: the neighbours' actions, weighted by their effect on station i's demand relative to its own."""
 
     def __init__(self, scenario: Scenario, reward_scale: np.ndarray) -> None:
@@ -43,29 +44,29 @@ class Pull:
 
 
 class CoupledCritic(ContinuousCritic):
-    """Q(row, action, pull), for batches of whole networks."""
+    """Q(row, action, neighbours' prices), for batches of whole networks."""
 
-    def __init__(self, pull: Pull, **kwargs: Any) -> None:
+    def __init__(self, neighbours: NeighbourPrices, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._pull = pull
+        self._neighbours = neighbours
         for k in range(self.n_critics):
             self.q_networks[k] = torch.nn.Sequential(*create_mlp(kwargs["features_dim"] + 2, 1, kwargs["net_arch"]))
             self.add_module(f"qf{k}", self.q_networks[k])
 
     def forward(self, obs: torch.Tensor, actions: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        return super().forward(obs, torch.cat([actions, self._pull(actions)], dim=1))
+        return super().forward(obs, torch.cat([actions, self._neighbours(actions)], dim=1))
 
     def q1_forward(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return super().q1_forward(obs, torch.cat([actions, self._pull(actions)], dim=1))
+        return super().q1_forward(obs, torch.cat([actions, self._neighbours(actions)], dim=1))
 
 
 class _WithCoupledCritic:
-    def __init__(self: Any, *args: Any, pull: Pull, **kwargs: Any) -> None:
-        self._pull = pull
+    def __init__(self: Any, *args: Any, neighbours: NeighbourPrices, **kwargs: Any) -> None:
+        self._neighbours = neighbours
         super().__init__(*args, **kwargs)
 
     def make_critic(self: Any, features_extractor: Any = None) -> ContinuousCritic:
-        return CoupledCritic(self._pull, **self._update_features_extractor(self.critic_kwargs, features_extractor))
+        return CoupledCritic(self._neighbours, **critic_arguments(self, features_extractor))
 
 
 class CoupledTD3Policy(_WithCoupledCritic, TD3Policy):
@@ -77,15 +78,17 @@ class CoupledSACPolicy(_WithCoupledCritic, SACPolicy):
 
 
 class NetworkReplayBuffer(ReplayBuffer):
-    """Samples all the stations of a copy together."""
+    """Samples `stations` adjacent rows together, so that a batch holds whole networks."""
 
-    def __init__(self, *args: Any, stations: int, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, stations: int = 1, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._stations = stations
 
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        networks = (max(batch_size // self._stations, 1), 1)
-        steps = torch.randint(self.size(), networks).numpy()
-        rows = torch.randint(self.n_envs // self._stations, networks).numpy() * self._stations + range(self._stations)
+        """Draw about `batch_size` transitions with torch's generator."""
+        stored = self.size() * self.n_envs // self._stations
+        networks = torch.randint(stored, (max(batch_size // self._stations, 1), 1)).numpy()
+        rows = (networks * self._stations + np.arange(self._stations)).ravel()
         parts = (self.observations, self.actions, self.next_observations, self.dones, self.rewards)
-        return ReplayBufferSamples(*(torch.from_numpy(part[steps, rows].reshape(rows.size, -1)) for part in parts))
+        flat = (part.reshape(self.buffer_size * self.n_envs, -1) for part in parts)
+        return ReplayBufferSamples(*(torch.from_numpy(part.take(rows, axis=0)) for part in flat))

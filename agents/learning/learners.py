@@ -9,48 +9,56 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import update_learning_rate
 
 from agents.generalist.policy import shipped_layers
-from agents.learning.coupled import CoupledSACPolicy, CoupledTD3Policy, NetworkReplayBuffer, Pull
+from agents.learning.coupled import CoupledSACPolicy, CoupledTD3Policy, NeighbourPrices, NetworkReplayBuffer
+from agents.learning.sb3_private import LearnerHooks, OffPolicyHooks, set_update_count, update_count
 from agents.learning.settings import Settings
+from agents.learning.td3_update import TD3Update
 from agents.learning.training_env import TrainingEnv
 from agents.network_policy import Layers
 from evcs_gym.coupling import price_links
 
 
-class _Scheduled:
+class _Scheduled(LearnerHooks):
     """Gives the actor and the critic their own learning rates, which SB3 does not, over a run made of many `learn`s."""
 
     settings: Settings
     total_rows: int
+    num_timesteps: int
 
-    def _falling_to(self: Any, final_share: float) -> float:
+    def _falling_to(self, final_share: float) -> float:
         return 1 - (1 - final_share) * min(self.num_timesteps / self.total_rows, 1)
 
-    def _update_learning_rate(self: Any, optimizers: Any) -> None:
+    def set_learning_rates(self) -> None:
         settings = self.settings
         share = self._falling_to(settings.final_learning_rate_share)
+        actor_waits = settings.starts_trained and self.num_timesteps < self.total_rows / 4
         for name, optimizer in optimizers_of(self).items():
             rate = settings.critic_learning_rate if name == "critic" else settings.actor_learning_rate
-            waits = settings.fine_tune and name == "actor" and self.num_timesteps < self.total_rows / 4
-            update_learning_rate(optimizer, 0.0 if waits else share * rate)
+            update_learning_rate(optimizer, 0.0 if actor_waits and name == "actor" else share * rate)
 
 
-class _OffPolicy(_Scheduled):
-    def _sample_action(self: Any, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> Any:
-        """SB3's exploration, drawn for all rows at once instead of row by row."""
-        if self.num_timesteps < learning_starts:
-            actions = 2 * torch.rand(n_envs, *self.action_space.shape) - 1
-        else:
-            with torch.no_grad():
-                actions = self.actor(torch.from_numpy(self._last_obs))
-            noise = self.settings.exploration_noise * self._falling_to(self.settings.final_noise_share)
-            actions += noise * torch.randn_like(actions)
-        clipped = actions.clamp(-1, 1).numpy()
-        return clipped, clipped
+class _OffPolicy(_Scheduled, OffPolicyHooks):
+    def explore(self: Any, observations: torch.Tensor) -> torch.Tensor:
+        if self.num_timesteps < self.learning_starts:
+            return 2 * torch.rand(len(observations), *self.action_space.shape) - 1
+        with torch.no_grad():
+            actions = self.actor(observations)
+        noise = self.settings.exploration_noise * self._falling_to(self.settings.final_noise_share)
+        return (actions + noise * torch.randn_like(actions)).clamp(-1, 1)
 
-    def _store_transition(self: Any, buffer: Any, action: Any, obs: Any, reward: Any, dones: Any, infos: Any) -> None:
-        """SB3 discounts by γ·(1 − done), so a fractional `done` gives a row its own γ."""
-        dones = np.maximum(dones, self.env.forgetting)
-        super()._store_transition(buffer, action, obs, reward, dones, infos)  # type: ignore[misc]
+
+class _Deterministic(_OffPolicy):
+    update: TD3Update
+
+    def train(self: Any, gradient_steps: int, batch_size: int = 100) -> None:
+        """Take the steps that SB3's `TD3.train` takes, in less time."""
+        self.set_learning_rates()
+        for _ in range(gradient_steps):
+            set_update_count(self, update_count(self) + 1)
+            batch = self.replay_buffer.sample(batch_size)
+            self.logger.record("train/critic_loss", self.update.update_critics(batch))
+            if update_count(self) % self.policy_delay == 0:
+                self.logger.record("train/actor_loss", self.update.update_actor(batch))
 
 
 class _ClipWithWayBack(torch.autograd.Function):
@@ -72,27 +80,28 @@ class Clip(torch.nn.Module):
     """
 
     def forward(self, values: torch.Tensor) -> torch.Tensor:
+        """Return the clipped values."""
         return _ClipWithWayBack.apply(values)
 
 
-class PricingTD3(_OffPolicy, TD3):
+class PricingTD3(_Deterministic, TD3):
     """Fujimoto, van Hoof and Meger, "Addressing Function Approximation Error in Actor-Critic Methods"."""
 
 
-class PricingDDPG(_OffPolicy, DDPG):
+class PricingDDPG(_Deterministic, DDPG):
     """TD3 with one critic, no delay and no smoothing."""
 
 
 class PricingSAC(_OffPolicy, SAC):
-    """Explores by its own entropy as well."""
+    """Soft actor-critic, which explores by its own entropy as well as by the added noise."""
 
 
 class PricingPPO(_Scheduled, PPO):
-    """Updates once an episode. With a shared actor, each station learns from its own term alone."""
+    """PPO, updated once an episode. With a shared actor, each station learns from its own term alone."""
 
 
 def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> BaseAlgorithm:
-    """`total_rows` is the run's length in SB3's timesteps, which count each station of a shared actor."""
+    """Return an untrained learner. `total_rows` is the run's length, in which a shared actor counts each station."""
     torch.manual_seed(settings.seed)
     policy_kwargs: dict[str, Any] = {"net_arch": list(settings.hidden_sizes), "optimizer_kwargs": {"fused": True}}
     common: dict[str, Any] = {"gamma": settings.gamma, "policy_kwargs": policy_kwargs, "device": "cpu"}
@@ -110,14 +119,14 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
         buffer_kwargs: dict[str, Any] = {"handle_timeout_termination": False}
         if settings.layout == "shared" and price_links(env.scenario).nnz:
             policy = CoupledSACPolicy if settings.algo == "sac" else CoupledTD3Policy
-            policy_kwargs["pull"] = Pull(env.scenario, env.scale)
+            policy_kwargs["neighbours"] = NeighbourPrices(env.scenario, env.scale)
             buffer_kwargs["stations"] = len(env.scenario.stations)
-            common["replay_buffer_class"] = NetworkReplayBuffer
         common |= {
             "buffer_size": min(settings.buffer_size, total_rows),
             "learning_starts": settings.warmup_steps * env.num_envs // settings.num_envs,
             "batch_size": settings.batch_size,
             "tau": settings.tau,
+            "replay_buffer_class": NetworkReplayBuffer,
             "replay_buffer_kwargs": buffer_kwargs,
         }
         if settings.algo == "td3":
@@ -131,6 +140,8 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
         learner.actor.mu[-1] = learner.actor_target.mu[-1] = Clip()
     if settings.fine_tune:
         _set_actor(learner, shipped_layers(env.scenario.objective))
+    if isinstance(learner, _Deterministic):
+        learner.update = TD3Update(learner, policy_kwargs.get("neighbours"))
     learner.settings, learner.total_rows = settings, total_rows
     # The networks have no dropout or batch norm, and SB3's switching of modes costs a tenth of each step.
     learner.policy.set_training_mode = lambda mode: None  # type: ignore[method-assign]
@@ -145,6 +156,7 @@ def _set_actor(learner: Any, layers: Layers) -> None:
 
 
 def optimizers_of(learner: Any) -> dict[str, Any]:
+    """Return the learner's optimisers by the name of what they train."""
     if isinstance(learner, PPO):
         return {"policy": learner.policy.optimizer}
     optimizers = {"actor": learner.actor.optimizer, "critic": learner.critic.optimizer}

@@ -1,10 +1,11 @@
-"""Holding pooled QoS at its target in every slot: problem (4.5) as a constraint, not a fixed penalty.
+"""Holding pooled QoS at its target in every slot: Abdalrahman's problem (4.5) as a constraint, not a fixed penalty.
 
 Pooled QoS is at target when E[w·blocked + (1 − w)·delayed − (1 − target)·arrivals] ≤ 0. That is linear in the counts,
 so each slot and station gets a Lagrange multiplier. The actor reads the multiplier as a feature, which keeps old
 transitions valid while it moves.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,6 @@ from agents.seeds import Purpose, seed_for
 from evcs_gym.coupling import price_links
 from evcs_gym.evaluation import evaluate
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator.records import Records
 
 _FIRST_WEIGHT, _MOST_WEIGHT, _WEIGHT_STEP = 1.0, 20.0, 6.0
 _TOLERANCE, _MOST_OFFSET = 0.003, 2.0
@@ -31,6 +31,8 @@ def has_exact_qos(scenario: Scenario) -> bool:
 
 
 class QosControl:
+    """The Lagrange multipliers of one run, which it also writes into the last feature of the encoder's table."""
+
     def __init__(self, scenario: Scenario, encoder: Encoder, seed: int) -> None:
         self._scenario, self._encoder, self._seed = scenario, encoder, seed_for(Purpose.CALIBRATION, seed)
         self._exact = has_exact_qos(scenario)
@@ -46,10 +48,11 @@ class QosControl:
         return evaluate(policy, self._scenario, episodes, self._seed).pooled_qos
 
     def set_weights(self, weights: np.ndarray) -> None:
+        """Set the multipliers, (slots, stations)."""
         self.weights = weights
         self._encoder.table[..., -1] = np.log1p(weights) - 1
 
-    def rewards(self, slot: int, reports: Records) -> np.ndarray:
+    def rewards(self, slot: int, reports: Mapping[str, np.ndarray]) -> np.ndarray:
         """Each station's term of the Lagrangian."""
         excess = reports["arrivals"] * (self.targets[slot] - reports["qos"])
         return reports["admitted"] - reports["abandoned"] - self.weights[slot] * excess

@@ -4,14 +4,13 @@ import platform
 import shutil
 from dataclasses import dataclass
 from importlib.metadata import version
-from itertools import count
 from pathlib import Path
 
 from agents.generalist.policy import MARKER
 from agents.learning.settings import Settings
 from agents.network_policy import DESCRIPTION_FILE, WEIGHTS_FILE
 from evcs_gym import storage
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.files import file_name
 from evcs_gym.scenario import Scenario, load_scenario, save_scenario
 
@@ -22,13 +21,23 @@ _PACKAGES = ("evcs-gym", "stable-baselines3", "torch", "gymnasium", "numba", "nu
 
 
 def new_folder(name: str) -> Path:
-    """The first of `runs/NAME-1`, `runs/NAME-2`, … that does not exist."""
-    candidates = (Path("runs", f"{file_name(name)}-{number}") for number in count(1))
-    return next(path for path in candidates if not path.exists())
+    """Make and return the first of `runs/NAME-1`, `runs/NAME-2`, … that no other process has made."""
+    Path("runs").mkdir(exist_ok=True)
+    number = 1
+    while True:
+        path = Path("runs", f"{file_name(name)}-{number}")
+        try:
+            path.mkdir()
+        except FileExistsError:
+            number += 1
+        else:
+            return path
 
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The folder that holds a run's settings, scenario, checkpoint and policy."""
+
     path: Path
 
     def start(self, scenario: Scenario, settings: Settings, *, force: bool) -> None:
@@ -36,8 +45,8 @@ class RunFolder:
         if taken := [name for name in (*_FILES, LOGS) if (self.path / name).exists()]:
             if not force:
                 raise InputError(
-                    f"{self.path}: already holds {taken[0]}; go on with --resume {self.path}, choose another --out, "
-                    "or replace the run with --force"
+                    f"{self.path}: already holds {taken[0]}; go on with {option('resume')}, choose another "
+                    f"{option('out')}, or replace the run with {option('force', True)}"
                 )
             shutil.rmtree(self.path / LOGS, ignore_errors=True)
             for name in _FILES:
@@ -47,7 +56,8 @@ class RunFolder:
         storage.write_json(self.path / CONFIG, {"settings": settings.model_dump(), "versions": versions})
 
     def read(self) -> tuple[Scenario, Settings]:
+        """Return the run's scenario and settings. Raises InputError if the folder holds no run."""
         if not (self.path / CONFIG).is_file():
-            raise InputError(f"{self.path}: is not a run folder, as it has no {CONFIG}; give the --out of a training")
+            raise InputError(f"{self.path}: is not a run folder, as it has no {CONFIG}; give the folder of a training")
         settings = storage.read_json(self.path / CONFIG, "settings")["settings"]
         return load_scenario(self.path / SCENARIO), Settings.from_dict(settings, str(self.path / CONFIG))

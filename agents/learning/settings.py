@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from agents.budget import episodes_for
@@ -22,40 +23,64 @@ class Settings(Table):
     """Everything that decides a run besides the scenario."""
 
     algo: Literal["td3", "sac", "ddpg", "ppo"]
+    """The learning algorithm."""
     preset: str
+    """The preset that filled in the other settings: `default` or `thesis`."""
     seed: Annotated[int, Field(ge=0, lt=2**32)]
+    """Fixes the training days, the first weights and the exploration."""
     layout: Layout
-    """What the networks read; `shared` is one actor for all stations, each with its own term of the reward."""
+    """What the networks read: the `raw` observation, `joint` features, or a row a station for one `shared` actor."""
     hold_qos: bool
     """Replace the fixed penalty by one for each slot and station, adapted until pooled QoS is at target."""
     fine_tune: bool = False
     """Start from the generalist's actor, which stays as it is until the critic has learnt something."""
+    start_from: str | None = None
+    """A named policy, such as `model-based`, that the actor of TD3 or DDPG learns to copy before it is trained."""
+    draw_elasticity: bool = True
+    """If the scenario gives a range for the elasticity, draw from it in each training and validation episode."""
     steps: Count
-    """Slots of the network simulated for learning, rounded up to whole episodes of all copies."""
+    """The slots of the network that are simulated for learning, rounded up to whole episodes of all copies."""
     num_envs: Annotated[int, Field(ge=1, le=100_000)]
+    """The copies of the network that are stepped together. One gradient step follows each such step."""
     rounds: Count
-    """The policy is validated after each."""
+    """The run is divided into this many rounds, and the policy is validated after each."""
     validation_episodes: Count
+    """The episodes of each validation. They are the same in every round."""
     hidden_sizes: Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1, max_length=8)]
+    """The width of each hidden layer of the actor and the critics."""
     clip_actions: bool
     """End the actor of TD3 and DDPG with a clip in place of tanh."""
     batch_size: Annotated[int, Field(ge=2, le=1_000_000)]
+    """The rows in each gradient step."""
     gamma: Share
+    """The discount for each slot. Under a shared actor, stations with short stays use a lower one."""
     actor_learning_rate: Positive
+    """Adam's first step size for the actor."""
     critic_learning_rate: Positive
-    """PPO has one optimiser, and uses the actor's rate."""
+    """Adam's first step size for the critics. PPO has one optimiser, and uses the actor's rate."""
     final_learning_rate_share: Share
     """Learning rates fall linearly to this share of their first value."""
     normalise_rewards: bool
-    """Centre and scale the rewards, and take out the luck in the number of arrivals. The optimum is unchanged."""
+    """Centre the rewards slot by slot and scale them. The optimum is unchanged."""
+    control_variate: bool = True
+    """With `normalise_rewards`, also take out the noise from the number of arrivals, as `ControlVariate` does."""
     warmup_steps: Annotated[int, Field(ge=0)]
-    """Prices are random for so many steps. This and the settings below are not used by PPO."""
+    """Prices are random for this many steps. PPO uses neither this setting nor those below."""
     buffer_size: Count
+    """The rows that the replay buffer holds."""
     tau: Share
+    """The share of the way by which the target networks follow the trained ones at each update."""
     exploration_noise: Amount
+    """The first standard deviation of the noise added to actions, which run from −1 to 1."""
     final_noise_share: Share
     """The exploration noise falls linearly to this share of its first value."""
     target_noise: Amount
+    """The standard deviation of TD3's noise on the target's action."""
+
+    @property
+    def starts_trained(self) -> bool:
+        """Whether the actor is good from the start, so that it should wait until the critic has learnt something."""
+        return self.fine_tune or self.start_from is not None
 
 
 # Abdalrahman, Table 4.1 and Algorithm 2.
@@ -87,7 +112,7 @@ _DEFAULT = {
     "critic_learning_rate": 4e-3,
     "final_learning_rate_share": 0.02,
     "normalise_rewards": True,
-    "buffer_size": 300_000,
+    "buffer_size": 1_000_000,
     "tau": 0.03,
     "exploration_noise": 0.3,
     "final_noise_share": 0.4,
@@ -99,17 +124,39 @@ _VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
 
 
 def gamma_for(station: Station, scenario: Scenario) -> float:
-    """A price matters for as long as its drivers stay, so long stays need a longer horizon."""
+    """Return a station's discount. A price matters for as long as its drivers stay, so long stays need more."""
     return round(min(max(math.exp(-0.04 * (station.service_rate * scenario.slot_hours) ** 2), 0.7), 0.99), 3)
 
 
+def _copies(scenario: Scenario, layout: str, algo: str, overrides: dict[str, Any]) -> int:
+    """Return the copies to step together. A gradient step costs the same however many there are."""
+    if layout == "shared":
+        return max(_ROWS_PER_STEP // len(scenario.stations), 1)
+    if algo in ("td3", "ddpg") and "steps" not in overrides:  # a small network is cheap to simulate, so see more of it
+        return episodes_for(scenario, 4e4 * scenario.slots, _ROWS_PER_STEP, 3 * _ROWS_PER_STEP)
+    return _ROWS_PER_STEP
+
+
+def _check_start(settings: Settings) -> None:
+    from agents.loading import NAMED  # which imports this module
+
+    if settings.start_from not in NAMED:
+        raise InputError(
+            f"start_from: unknown policy {settings.start_from!r}; {suggest(str(settings.start_from), NAMED)}"
+        )
+    if settings.algo not in ("td3", "ddpg") or settings.fine_tune:
+        raise InputError("start_from needs td3 or ddpg, and does not go with fine_tune; leave out one of them")
+
+
 def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: dict[str, Any]) -> Settings:
-    """A preset's settings for this scenario, with `overrides` on top."""
+    """Return a preset's settings for this scenario, with `overrides` on top. Raises InputError for a bad one."""
     for kind, value, known in (("algorithm", algo, ALGOS), ("preset", preset, PRESETS)):
         if value not in known:
-            raise InputError(f"unknown {kind} {value!r}; {suggest(value, known)}")
+            raise InputError(f"unknown {kind} {value!r}; {suggest(str(value), known)}")
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
+        raise InputError(f"the seed must be a whole number, not {seed!r}")
     values: dict[str, Any] = {"algo": algo, "preset": preset, "seed": seed, "hold_qos": False}
-    values["validation_episodes"] = episodes_for(scenario, 1.5e6, 8, 2000)
+    values["validation_episodes"] = episodes_for(scenario, 1.5e6 if preset == "thesis" else 6e5, 8, 2000)
     if preset == "thesis":
         if algo != "td3":
             raise InputError(f"the thesis preset is for td3; use the default preset with {algo}")
@@ -118,8 +165,9 @@ def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: di
     else:
         # A product of all stations' terms cannot be split among them.
         layout = overrides.get("layout", "joint" if scenario.objective == "utilization" else "shared")
-        envs = max(_ROWS_PER_STEP // len(scenario.stations), 1) if layout == "shared" else _ROWS_PER_STEP
-        values |= _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout, "num_envs": envs}
+        values |= _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
+        envs = _copies(scenario, layout, algo, overrides)
+        values["num_envs"] = envs
         values |= {"steps": _VECTOR_STEPS[algo] * envs, "warmup_steps": 96 * envs}
         values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
         values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
@@ -130,9 +178,13 @@ def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: di
         sizes = tuple(len(bias) for _, bias in shipped_layers(scenario.objective)[:-1])
         values |= {"hidden_sizes": sizes, "actor_learning_rate": 2e-4, "warmup_steps": 0, "hold_qos": False}
         values["steps"] //= 2
+    if overrides.get("start_from"):
+        values |= {"actor_learning_rate": 3e-4, "warmup_steps": 0}
     if isinstance(overrides.get("steps"), int):  # a shorter run keeps the warm-up's share
         values["warmup_steps"] = min(values["warmup_steps"], max(overrides["steps"], 0) // 10)
     settings = Settings.from_dict(values | overrides, "training settings")
     if settings.hold_qos and (scenario.objective != "throughput" or settings.layout != "shared"):
         raise InputError("hold_qos needs the throughput objective and the shared layout; turn it off")
+    if settings.start_from is not None:
+        _check_start(settings)
     return settings

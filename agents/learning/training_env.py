@@ -1,9 +1,9 @@
-"""The simulator as the learners see it: encoded observations, and a row for each station if the actor is shared."""
+"""The environment as the learners see it: the published wrappers, with shaped and normalised rewards."""
 
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.budget import episodes_for
@@ -13,85 +13,132 @@ from agents.learning.settings import Settings, gamma_for
 from agents.seeds import Purpose, seed_for
 from agents.steady_state import SteadyState
 from agents.vec_env import BatchedVecEnv
-from evcs_gym.envs import spaces
+from agents.wrappers import VectorControlVariate, VectorFeatures, VectorStationView
+from evcs_gym.envs.vector import PricingVectorEnv
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator import Simulator
-from evcs_gym.simulator.records import Outcome
+
+DAY_SHIFT = 36
+"""An episode's number is kept in its seed from this bit on, above the purpose and the user's seed."""
+
+
+class _ShapedRewards(VectorWrapper):
+    """Credits each price with what its drivers will pay and cost later, or gives the Lagrangian of the QoS targets.
+
+    Drivers in line pay later, at a price that is not observed, and a session's energy is bought later too. The
+    rewards add the change in that backlog, which cancels over an episode and in the long run.
+    """
+
+    def __init__(self, env: PricingVectorEnv, control: QosControl | None) -> None:
+        super().__init__(env)
+        scenario, self._control = env.scenario, control
+        in_money = scenario.objective in ("profit", "grid")
+        self._later_prices = SteadyState(scenario).cost_per_owed_kwh() if in_money else np.zeros(scenario.slots)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._slot, self._backlog = 0, self._backlog_after(-1, info)
+        return observations, info
+
+    def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        observations, _, terminated, truncated, info = self.env.step(actions)
+        if self._control:
+            terms = self._control.rewards(self._slot, info)
+        else:
+            before, self._backlog = self._backlog, self._backlog_after(self._slot, info)
+            terms = info["station_reward"] + self._backlog - before
+        self._slot += 1
+        return observations, terms.sum(axis=1), terminated, truncated, info | {"station_reward": terms}
+
+    def _backlog_after(self, slot: int, info: dict[str, Any]) -> np.ndarray:
+        return info["queued_revenue"] - self._later_prices[slot] * info["owed_kwh"]
 
 
 class TrainingEnv(BatchedVecEnv):
-    """Copies that run in step through the training days of one seed. No day comes twice."""
+    """Copies that run in step through the training days of one seed. No day comes twice.
+
+    Args:
+        scenario: The network.
+        settings: The run's settings.
+        encoder: Makes the rows that the networks read.
+        control: Gives the rewards, if QoS is held at its target.
+    """
 
     def __init__(self, scenario: Scenario, settings: Settings, encoder: Encoder, control: QosControl | None) -> None:
-        self.scenario, self.encoder, self._control = scenario, encoder, control
-        self._simulator = Simulator(scenario, settings.num_envs, threads=1)
-        self._seed, self._shared = seed_for(Purpose.TRAINING, settings.seed), encoder.layout == "shared"
+        self.scenario, self._copies = scenario, settings.num_envs
+        plain = PricingVectorEnv(scenario, settings.num_envs, autoreset_mode=AutoresetMode.DISABLED, threads=1)
+        self._envs: VectorEnv = _ShapedRewards(plain, control)
+        self._regression_sums = np.zeros(0)
+        if settings.normalise_rewards and settings.control_variate:
+            self._envs = VectorControlVariate(self._envs)
+            self._regression_sums = self._envs.regression.sums
+        if encoder.layout != "raw":
+            view = VectorStationView if encoder.layout == "shared" else VectorFeatures
+            self._envs = view(self._envs, encoder)
+        super().__init__(self._envs.num_envs, self._envs.single_observation_space, self._envs.single_action_space)
+
         self.episode = 0
         """How many episodes each copy has finished. It decides the days that come next."""
-        terms = len(scenario.stations) if self._shared else 1
+        terms = self.num_envs // self._copies
         self.baseline, self.scale = np.zeros((scenario.slots, terms)), np.ones(terms)
-        in_money = scenario.objective in ("profit", "grid")
-        self._later_prices = SteadyState(scenario).cost_per_owed_kwh() if in_money else np.zeros(scenario.slots)
-        self._backlog = np.zeros(1)
-        self._worth = np.zeros((scenario.slots, len(scenario.stations)))
-        self._pace = min(0.05 * np.sqrt(settings.num_envs), 0.3) if settings.normalise_rewards else 0.0
-        own_gamma = np.minimum([gamma_for(s, scenario) for s in scenario.stations], settings.gamma)
-        self.forgetting = np.tile(1 - own_gamma / max(settings.gamma, 1e-9), settings.num_envs) if self._shared else 0.0
-        """For each row, the share of the future to drop besides γ: quick stations need less of it."""
+        self._pace = min(0.05 * np.sqrt(self._copies), 0.3) if settings.normalise_rewards else 0.0
         if settings.normalise_rewards:
             self._measure_rewards(seed_for(Purpose.TUNING, settings.seed))
-        inputs = Box(-np.inf, np.inf, (encoder.width,), np.float32)
-        super().__init__(settings.num_envs * terms, inputs, spaces.action_space(len(scenario.stations) // terms))
+        self._seed = seed_for(Purpose.TRAINING, settings.seed)
+        self._own_discounts = np.ones(self.num_envs)
+        if encoder.layout == "shared":  # a station with short stays needs a shorter horizon
+            gammas = np.minimum([gamma_for(s, scenario) for s in scenario.stations], settings.gamma)
+            self._own_discounts = np.tile(gammas / max(settings.gamma, 1e-9), self._copies)
+        self.discount_shares = self._own_discounts
+        """For each row, the share of γ that applies after the last step. It is 0 where the episode terminated."""
+        self.next_observations = np.zeros(0)
+        """The rows that followed the last step, before any reset."""
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
 
     def reset(self) -> np.ndarray:
-        copies, self._slot = self._simulator.copies, 0
-        self._simulator.seed(self._seed, self.episode * copies + np.arange(copies))
-        return self.encoder(self._simulator.reset().observations)
+        """Start each copy's next training day."""
+        self._slot = 0
+        return self._start(self._seed, self.episode)
 
     def step_wait(self) -> VecEnvStepReturn:
-        out = self._simulator.step(self._actions.reshape(self._simulator.copies, -1))
-        terms = self._without(self._terms(self._slot, out), self._worth[self._slot], self._luck(out))
+        """Simulate one slot, and restart the copies after the last."""
+        observations, rewards, terminated, truncated, _ = self._envs.step(self._actions)
+        terms = rewards.reshape(self._copies, -1)
         rewards = (terms - self.baseline[self._slot]) / self.scale
         # The baseline follows the policy. Otherwise values would depend on the hour, and a critic that cannot see
         # the hour would read it off the occupancy.
         self.baseline[self._slot] += self._pace * (terms.mean(axis=0) - self.baseline[self._slot])
         self._slot += 1
-        ended = self._slot == self.scenario.slots
-        self.episode += ended
-        # An episode's last observation is never used: its value is zero.
-        observations = self.reset() if ended else self.encoder(out.observations)
-        return observations, rewards.ravel(), np.full(self.num_envs, ended), self._no_infos
+        self.next_observations, self.discount_shares = observations, self._own_discounts * ~terminated
+        infos, ended = self._no_infos, terminated | truncated
+        if truncated.any():  # PPO bootstraps from these entries
+            infos = [{"TimeLimit.truncated": True, "terminal_observation": row} for row in observations]
+        if ended.any():
+            self.episode += 1
+            observations = self.reset()
+        return observations, rewards.ravel(), ended, infos
 
-    def _terms(self, slot: int, out: Outcome) -> np.ndarray:
-        if self._control:
-            return self._control.rewards(slot, out.reports)
-        # Drivers in line pay later, at a price that is not observed, and a session's costs come later too.
-        # Counting both on arrival credits the price that caused them; over an episode the additions cancel.
-        backlog = out.reports["queued_revenue"] - self._later_prices[slot] * out.reports["owed_kwh"]
-        terms = out.reports["station_reward"] + backlog - (self._backlog if slot else 0)
-        self._backlog = backlog
-        return terms if self._shared else terms.sum(axis=1, keepdims=True)
+    def state(self) -> dict[str, np.ndarray]:
+        """Return what the rewards have learnt so far, for a checkpoint."""
+        return {"baseline": self.baseline, "control_variate": self._regression_sums}
 
-    def _luck(self, out: Outcome) -> np.ndarray:
-        """New arrivals above their mean. It averages zero whatever the policy, so subtracting it only removes noise."""
-        reports = out.reports
-        return reports["arrivals"] - reports["redirected_in"] - reports["arrival_rate"] * self.scenario.slot_hours
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        """Take back a `state`. Release 0.1.0 did not store the control variate, which is then learnt again."""
+        self.baseline[:] = arrays["baseline"]
+        self._regression_sums[:] = arrays.get("control_variate", self._regression_sums)
 
-    def _without(self, terms: np.ndarray, worth: np.ndarray, luck: np.ndarray) -> np.ndarray:
-        return terms - (worth * luck if self._shared else (worth * luck).sum(axis=-1, keepdims=True))
+    def _start(self, seed: int, episode: int) -> np.ndarray:
+        days = range(episode * self._copies, (episode + 1) * self._copies)
+        return self._envs.reset(seed=[(seed | day << DAY_SHIFT) % 2**64 for day in days])[0]  # type: ignore[arg-type]
 
     def _measure_rewards(self, seed: int) -> None:
-        """Under random prices: what an extra arrival is worth, and the mean and spread of what is left."""
-        simulator = Simulator(self.scenario, episodes_for(self.scenario, 1e6, 16, 1000), threads=1)
-        simulator.seed(seed, np.arange(simulator.copies))
-        generator, shape = np.random.default_rng(seed), simulator.reset().reports.shape
-        outcomes = (simulator.step(generator.uniform(-1, 1, shape)) for _ in range(self.scenario.slots))
-        pairs = [(self._terms(slot, out), self._luck(out)) for slot, out in enumerate(outcomes)]
-        terms, luck = (np.array(part) for part in zip(*pairs, strict=True))
-        covariance = ((terms - terms.mean(axis=1, keepdims=True)) * luck).sum(axis=1)
-        variance, prior = (luck**2).sum(axis=1), 100 / simulator.copies  # the other slots count as 100 episodes
-        self._worth = (covariance + prior * covariance.mean(axis=0)) / (variance + prior * variance.mean(axis=0) + 1e-9)
-        left = self._without(terms, self._worth[:, None], luck)
-        self.baseline, spread = left.mean(axis=1), np.sqrt(left.var(axis=1).mean(axis=0))
-        self.scale = np.maximum(spread, np.maximum(0.2 * np.sqrt(terms.var(axis=1).mean(axis=0)), 1e-9))
+        """Set the baseline and the scale from random prices. The first half only teaches the control variate."""
+        episodes = -(-episodes_for(self.scenario, 5e5, 8, 500) // self._copies)
+        generator, shape, rewards = np.random.default_rng(seed), self._envs.action_space.shape, []
+        for episode in range(2 * episodes):
+            self._start(seed, episode)
+            rewards.append([self._envs.step(generator.uniform(-1, 1, shape))[1] for _ in range(self.scenario.slots)])
+        terms = np.array(rewards).reshape(2 * episodes, self.scenario.slots, self._copies, -1)
+        self.baseline = terms[episodes:].mean(axis=(0, 2))
+        squares = ((terms - self.baseline[:, None]) ** 2).mean(axis=(1, 2))
+        # Where arrivals explain nearly everything, the first episode's spread keeps the scale from vanishing.
+        self.scale = np.sqrt(np.maximum(squares[episodes:].mean(axis=0), 0.04 * squares[0])).clip(1e-9)
