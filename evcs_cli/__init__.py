@@ -3,10 +3,11 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from cyclopts import App, CycloptsError, Parameter
 
-from evcs_cli import benchmarking, energy, fitting, pricing, siting, sizing, studies, training
+from evcs_cli import appraisal, benchmarking, energy, export, fitting, pricing, siting, sizing, studies, training
 
 __all__ = ["main"]
 
@@ -24,18 +25,21 @@ def build_app() -> App:
         version=_version,
         help_format="plaintext",
         default_parameter=Parameter(negative=()),
+        suppress_keyboard_interrupt=False,
         result_action="return_value",
     )
     commands: tuple[Callable[..., object], ...] = (
         training.train,
         pricing.evaluate,
         pricing.simulate,
+        export.export,
         fitting.fit,
         benchmarking.benchmark,
         siting.site,
         sizing.size,
         energy.grid,
         energy.solar,
+        appraisal.appraise,
         studies.study,
     )
     for position, command in enumerate(commands):
@@ -46,13 +50,13 @@ def build_app() -> App:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, 1 if part of a sweep failed, 2 for bad input, or 130 after Ctrl-C."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _advising_flags(sys.argv[1:] if arguments is None else arguments):
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             return build_app()(arguments, exit_on_error=False, print_error=False) or 0
     except CycloptsError as error:
         message = f"{error} See --help."
-    except KeyboardInterrupt:
-        print("evcs: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:  # a command may say in it what has been kept
+        _tell(f"interrupted; {interrupt}" if str(interrupt) else "interrupted")
         return 130
     except (ValueError, ImportError, OSError, MemoryError) as error:
         from evcs_gym.errors import InputError, MissingExtraError
@@ -62,6 +66,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message = str(error) or "out of memory; use a smaller problem"
     _tell(message)
     return 2
+
+
+def _advising_flags(arguments: Sequence[str]) -> AbstractContextManager[object]:
+    """Make messages name flags, not Python arguments. Help has no messages, and is quicker without the import."""
+    if not arguments or {"--help", "-h", "--version"} & set(arguments):
+        return nullcontext()
+    from evcs_gym.errors import advising
+
+    return advising("command line")
 
 
 def _tell(message: str) -> None:

@@ -7,9 +7,11 @@ import gymnasium as _gym
 from evcs_gym.errors import InputError
 from evcs_gym.evaluation import Evaluation, evaluate
 from evcs_gym.policy import Policy
+from evcs_gym.replay import Replay
 from evcs_gym.scenario import BUILTIN, Scenario, Station, load_scenario, save_scenario
 from evcs_gym.scenario.synthetic import synthetic_city
 from evcs_gym.simulation import Simulation, simulate
+from evcs_gym.wrapped import WrappedPolicy
 
 __version__ = _version("evcs-gym")
 
@@ -18,9 +20,11 @@ __all__ = [
     "Evaluation",
     "InputError",
     "Policy",
+    "Replay",
     "Scenario",
     "Simulation",
     "Station",
+    "WrappedPolicy",
     "evaluate",
     "load_scenario",
     "save_scenario",
@@ -35,3 +39,8 @@ for _id in ("Pricing-v0", *BUILTIN):
         vector_entry_point="evcs_gym.envs.vector:PricingVectorEnv",
         kwargs={"scenario": f"evcs/{_id}"} if _id in BUILTIN else {},
     )
+_gym.register(
+    "evcs/Replay-v0",
+    entry_point="evcs_gym.envs.replay:make_env",
+    vector_entry_point="evcs_gym.envs.replay:make_vector_env",
+)

@@ -6,7 +6,8 @@ from scipy import sparse
 from evcs_gym.queueing import Routing
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import quote
-from evcs_gym.simulator.model import build_model, owners
+from evcs_gym.simulator.model import build_model
+from evcs_gym.simulator.records import owners
 
 
 def rates_at(scenario: Scenario, actions: np.ndarray | float) -> np.ndarray:
@@ -44,7 +45,7 @@ def routing_of(scenario: Scenario) -> Routing | None:
 
 def price_effects(scenario: Scenario) -> sparse.csr_array:
     """Entry (i, j): mean arrivals per hour that i gains as j goes from lowest to highest price, the rest midway."""
-    reach, groups = _reach(scenario).tocoo(), _separable_groups(scenario)
+    reach, groups = _reach(scenario).tocoo(), separable_groups(scenario)
     gains = np.zeros((groups.max() + 1, len(groups)))
     for group in range(len(gains)):
         moved = (groups == group).astype(float)
@@ -52,9 +53,9 @@ def price_effects(scenario: Scenario) -> sparse.csr_array:
     return sparse.csr_array((gains[groups[reach.col], reach.row], (reach.row, reach.col)), shape=reach.shape)
 
 
-def own_rates(scenario: Scenario, actions: np.ndarray, others: float) -> np.ndarray:
+def own_rates(scenario: Scenario, actions: np.ndarray, others: np.ndarray | float) -> np.ndarray:
     """Arrivals per hour, (slots, actions, stations), as each station alone takes each action and the rest `others`."""
-    groups = _separable_groups(scenario)
+    groups = separable_groups(scenario)
     rates = np.zeros((scenario.slots, len(actions), len(groups)))
     for moved in groups == np.arange(groups.max() + 1)[:, None]:
         for k, action in enumerate(actions):
@@ -66,7 +67,7 @@ def _reach(scenario: Scenario) -> sparse.csr_array:
     return sparse.csr_array(price_links(scenario) + sparse.eye_array(len(scenario.stations), dtype=bool))
 
 
-def _separable_groups(scenario: Scenario) -> np.ndarray:
+def separable_groups(scenario: Scenario) -> np.ndarray:
     """Colour the stations so that no station is affected by two of one colour, which can then be moved at once."""
     reach = _reach(scenario)
     clashes = (reach.T @ reach).tocsr()

@@ -9,30 +9,49 @@ import numpy as np
 from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError
 from evcs_gym.policy import Policy, start_episode
+from evcs_gym.qos import qos_loss
+from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import ByName
 from evcs_gym.simulator import FIELDS, DemandFunction, RewardFunction, Simulator
-from evcs_gym.simulator.records import Outcome
+from evcs_gym.simulator.records import REPORT, Outcome, Records
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from evcs_gym.data import ChargingLog
+    from evcs_gym.files import PathLike
 
 Progress = Callable[[int, int], None]
 """Called with the work done and the whole."""
 
 _PLACES_PER_BATCH = 200_000
+_AMOUNTS = sum(REPORT[name] == np.float64 for name in FIELDS)  # they come first in a report, and the counts after them
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """What a policy achieved. The arrays are read-only."""
+    """What a policy achieved, as `evaluate` returns it. The arrays are read-only.
+
+    Attributes:
+        scenario: The network.
+        seed: The seed of the episodes.
+        returns: The sum of the rewards of each episode.
+        means: Each entry of the environment's `info`, averaged over the episodes, with shape (slots, stations).
+
+    Example:
+        >>> import agents
+        >>> result = evaluate(agents.load_policy("highest", "TwoStations"), "TwoStations", episodes=100)
+        >>> result.means["occupancy"].shape
+        (24, 2)
+        >>> len(result.to_frame(by="station"))
+        2
+    """
 
     scenario: Scenario
     seed: int
     returns: np.ndarray
-    """The sum of rewards of each episode."""
     means: Mapping[str, np.ndarray]
-    """Each entry of `info` averaged over the episodes, (slots, stations)."""
 
     def __post_init__(self) -> None:
         for array in (self.returns, *self.means.values()):
@@ -40,6 +59,7 @@ class Evaluation:
 
     @property
     def mean_return(self) -> float:
+        """The mean of `returns`."""
         return float(self.returns.mean())
 
     @property
@@ -62,7 +82,7 @@ class Evaluation:
 
     def _qos(self, counts: Mapping[str, np.ndarray]) -> np.ndarray:
         weight = self.scenario.qos.blocking_weight
-        return 1 - _ratio(weight * counts["blocked"] + (1 - weight) * counts["delayed"], counts["arrivals"])
+        return 1 - _ratio(qos_loss(weight, counts["blocked"], counts["delayed"]), counts["arrivals"])
 
     def by_station(self) -> list[dict[str, Any]]:
         """An episode's mean totals, one flat record a station."""
@@ -122,28 +142,62 @@ def evaluate(
     demand_fn: DemandFunction | None = None,
     reward_fn: RewardFunction | None = None,
     progress: Progress | None = None,
+    replay: "Replay | ChargingLog | PathLike | None" = None,
 ) -> Evaluation:
-    """Run `policy` for `episodes` episodes.
+    """Run a policy over many episodes of a scenario, and collect its returns and what happened in each slot.
 
-    They are the first episodes of an environment reset with `seed`. Under one seed all policies face the same
-    potential drivers, so their `returns` are paired.
+    The episodes are the first ones of an environment that is reset with `seed`. Under one seed all policies face the
+    same potential drivers, so their `returns` can be compared in pairs.
+
+    Args:
+        policy: Anything with Stable-Baselines3's `predict`, such as the result of `agents.load_policy`.
+        scenario: A Scenario, a TOML file or a built-in id.
+        episodes: How many episodes to run.
+        seed: Fixes the drivers.
+        demand_fn: Your own demand model, as `PricingEnv` takes it.
+        reward_fn: Your own reward, as `PricingEnv` takes it.
+        progress: Is called with the episodes done and their total.
+        replay: Real sessions to run in place of the scenario's drivers: a `Replay`, or a log to replay whole. Each of
+            its episodes is run as often as `episodes` allows, and at least once. `returns` then holds the mean of each
+            real episode, so that `ci95` counts no week twice.
+
+    Returns:
+        The return of each episode, and the mean of every `info` entry by slot and station.
+
+    Example:
+        >>> import agents
+        >>> result = evaluate(agents.load_policy("lowest", "TwoStations"), "TwoStations", episodes=2000)
+        >>> round(result.mean_return, 1)
+        0.5
     """
     scenario, seed = load_scenario(scenario), check_seed(seed)
     if not isinstance(episodes, int | np.integer) or episodes < 1:
         raise InputError(f"episodes must be a whole number of at least 1, not {episodes!r}")
+    if replay is not None and not isinstance(replay, Replay):
+        replay = Replay.from_log(replay, scenario)
+    distinct = max(replay.episodes(scenario), 1) if replay else episodes
+    episodes = distinct * max(episodes // distinct, 1)
     batch = int(np.clip(_PLACES_PER_BATCH // sum(s.capacity for s in scenario.stations), 1, 2048))
     returns = np.zeros(episodes)
     sums = np.zeros((len(FIELDS), scenario.slots, len(scenario.stations)))
     for first in range(0, episodes, batch):
         numbers = np.arange(first, min(first + batch, episodes))
-        simulator = Simulator(scenario, len(numbers), demand_fn=demand_fn, reward_fn=reward_fn)
+        simulator = Simulator(scenario, len(numbers), demand_fn=demand_fn, reward_fn=reward_fn, replay=replay)
         simulator.seed(seed, numbers)
         for slot, out in enumerate(play(policy, simulator)):
             returns[numbers] += out.rewards
-            sums[:, slot] += [out.reports[name].sum(axis=0) for name in FIELDS]
+            sums[:, slot] += _totals(out.reports)
         if progress:
             progress(int(numbers[-1]) + 1, episodes)
-    return Evaluation(scenario, seed, returns, ByName(dict(zip(FIELDS, sums / episodes, strict=True))))
+    means = ByName(dict(zip(FIELDS, sums / episodes, strict=True)))
+    return Evaluation(scenario, seed, returns.reshape(-1, distinct).mean(axis=0), means)
+
+
+def _totals(reports: Records) -> np.ndarray:
+    """Each field summed over the copies, (fields, stations). A matrix of all fields is much quicker than each."""
+    columns = reports.view(np.float64).reshape(*reports.shape, len(FIELDS))
+    amounts, counts = columns[..., :_AMOUNTS], columns.view(np.int64)[..., _AMOUNTS:]
+    return np.concatenate([amounts.sum(axis=0), counts.sum(axis=0)], axis=1).T
 
 
 def play(policy: Policy, simulator: Simulator) -> Iterator[Outcome]:

@@ -4,6 +4,8 @@ import numpy as np
 
 from agents.reference.rules import SchedulePolicy
 from evcs_gym import Scenario, simulate
+from evcs_gym.evaluation import play
+from evcs_gym.simulator import FIELDS, Simulator
 
 
 def station(name="a", rate=11.0, slots=24, **fields):
@@ -22,6 +24,26 @@ def constant(scenario, action=-1.0):
 
 def long_run(scenario, days=400, seed=0, action=-1.0):
     return simulate(constant(scenario, action), scenario, days, seed)
+
+
+def reports_of(scenario, copies, action=-1.0, seed=0):
+    """(copies, slots, stations)."""
+    simulator = Simulator(scenario, copies)
+    simulator.seed(seed, np.arange(copies))
+    return np.stack([out.reports for out in play(constant(scenario, action), simulator)], axis=1)
+
+
+def assert_the_same_with_and_without_a_log(scenario, seed):
+    """A log of visits makes the simulator go event by event, in place of driver by driver. Returns that log."""
+    quick, logged = (Simulator(scenario, log_visits=log) for log in (False, True))
+    for simulator in (quick, logged):
+        simulator.seed(seed)
+        simulator.reset()
+    for action in np.random.default_rng(seed).uniform(-1, 0, (2 * scenario.slots + 1, 1, len(scenario.stations))):
+        ours, theirs = quick.step(action).reports, logged.step(action).reports
+        for name in FIELDS:
+            np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-9, atol=1e-8, err_msg=name)
+    return logged.visits()
 
 
 def assert_ratio(part, whole, expected, expected_error=0.0):

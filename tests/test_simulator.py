@@ -8,7 +8,9 @@ import pytest
 from builders import (
     assert_mean,
     assert_ratio,
+    assert_the_same_with_and_without_a_log,
     constant,
+    reports_of,
     generator_of,
     long_run,
     network,
@@ -26,13 +28,6 @@ from evcs_gym import evaluate, load_scenario, synthetic_city
 from evcs_gym.evaluation import play
 from evcs_gym.queueing import erlang_b, mmck
 from evcs_gym.simulator import FIELDS, Simulator
-
-
-def reports_of(scenario, copies, action=-1.0, seed=0):
-    """(copies, slots, stations)."""
-    simulator = Simulator(scenario, copies)
-    simulator.seed(seed, np.arange(copies))
-    return np.stack([out.reports for out in play(constant(scenario, action), simulator)], axis=1)
 
 
 def test_slot_counts_match_the_transient_chain():
@@ -196,19 +191,6 @@ def test_drivers_go_to_the_nearest_station_that_has_room():
     shut = scenario.stations[1].replace(power_cap_kw=0, waiting_places=0)
     means = long_run(scenario.replace(stations=[scenario.stations[0], shut, scenario.stations[2]]), 5).means
     assert means["arrivals"][:, 1].sum() == means["lost"].sum() == 0 < means["arrivals"][:, 2].sum()
-
-
-def assert_the_same_with_and_without_a_log(scenario, seed):
-    """A log of visits makes the simulator go event by event, in place of driver by driver. Returns that log."""
-    quick, logged = (Simulator(scenario, log_visits=log) for log in (False, True))
-    for simulator in (quick, logged):
-        simulator.seed(seed)
-        simulator.reset()
-    for action in np.random.default_rng(seed).uniform(-1, 0, (2 * scenario.slots + 1, 1, len(scenario.stations))):
-        ours, theirs = quick.step(action).reports, logged.step(action).reports
-        for name in FIELDS:
-            np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-9, atol=1e-8, err_msg=name)
-    return logged.visits()
 
 
 @given(

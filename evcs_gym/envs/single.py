@@ -1,13 +1,16 @@
 """The Gymnasium environment."""
 
+import dataclasses
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from evcs_gym.envs import rendering, spaces
 from evcs_gym.errors import InputError
-from evcs_gym.scenario import ScenarioLike, load_scenario
+from evcs_gym.replay import Replay
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator.batch import DemandFunction, RewardFunction, Simulator, as_info, check_actions
 from evcs_gym.simulator.records import Outcome
 
@@ -35,19 +38,37 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     Arrays of shape (N,), listed in docs/environments.md, and `cost`: the shortfall of all stations as one number.
 
     ## Start and end
-    Stations start empty at slot 0. The episode terminates after the last slot and is never truncated.
+    Under the scenario's `operation`:
+
+    - `episodic`: stations start empty at slot 0, and the episode terminates after the last slot.
+    - `continuous`: stations start as they are after days of running at the reference prices. The episode is truncated
+      after the last slot, where t/T is 0 again. Sessions that last beyond it are booked whole, with their energy.
 
     ## Arguments
-    - `scenario`: a Scenario, a TOML file or a built-in id.
+    - `scenario`: a Scenario, a TOML file, a built-in id or a dictionary.
     - `render_mode`: `"rgb_array"` or `"ansi"`.
     - `demand_fn(slots, prices)`, `reward_fn(slots, info)`: your own models. Their arguments have a leading axis of
       copies (here 1), so that the same function serves the vector environment.
+    - `replay`: a `Replay`, whose real sessions take the place of the scenario's drivers. Operation is then continuous.
+      A reset with a seed goes to the first week, and each further reset to the next.
+
+    `evcs/Replay-v0` makes the replay for you. It takes `log` (a file, a DataFrame or a `ChargingLog`), and optionally
+    `scenario` (by default the observed model of the log), `growth`, `first`, `until` and `timezone`.
 
     ## Versions
     - v0: the first.
+    - Boulder-v1: the observed model of the log, in continuous operation and priced for profit.
+
+    Example:
+        >>> env = gym.make("evcs/TwoStations-v0")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(env.action_space.low)
+        >>> info["price"].tolist()
+        [17.0, 17.0]
     """
 
     metadata = {"render_modes": rendering.MODES, "render_fps": 4}  # noqa: RUF012
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -56,6 +77,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         render_mode: str | None = None,
         demand_fn: DemandFunction | None = None,
         reward_fn: RewardFunction | None = None,
+        replay: Replay | None = None,
     ) -> None:
         if scenario is None:
             raise InputError('name the network: gym.make("evcs/Pricing-v0", scenario="city.toml")')
@@ -64,8 +86,41 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         self._stations = len(self.scenario.stations)
         self.action_space = spaces.action_space(self._stations)
         self.observation_space = spaces.observation_space(self._stations)
-        self._simulator = Simulator(self.scenario, threads=1, demand_fn=demand_fn, reward_fn=reward_fn)
+        self._simulator = Simulator(self.scenario, threads=1, demand_fn=demand_fn, reward_fn=reward_fn, replay=replay)
         self._last: Outcome | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How the environment was made. A Scenario among its arguments is held as a dictionary, so it can be JSON."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None and isinstance(spec.kwargs.get("scenario"), Scenario):
+            plain = self.scenario.model_dump(mode="json", exclude_defaults=True)
+            spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"scenario": plain})
+        self._spec = spec
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Gymnasium's generator. Setting it in a running episode calls `reseed` with a seed that it draws."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = generator, -1
+        if self._last is not None:
+            self._simulator.reseed(spaces.fresh_seeds(generator, 1))
+
+    def reseed(self, seed: int) -> None:
+        """Give the rest of the episode other random draws. Call it on each `copy.deepcopy` in a tree search.
+
+        Without it a copy meets the very drivers that the original will meet. Time and occupancy stay as they are.
+        The coming drivers, the remaining stays of those present, and any hidden demand or elasticity are drawn anew.
+        """
+        if self._last is None:
+            raise gym.error.ResetNeeded("no episode is running; call reset() first")
+        self._simulator.reseed(spaces.check_seed(seed))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -82,7 +137,9 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         if self._last is None or self._last.terminated[0]:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
         self._last = out = self._simulator.step_checked(check_actions(action, (self._stations,))[None])
-        return out.observations[0], out.rewards.item(), out.terminated.item(), False, _info(out)
+        ended = out.terminated.item()
+        truncated = ended and self._simulator.continuous
+        return out.observations[0], out.rewards.item(), ended and not truncated, truncated, _info(out)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -94,5 +151,5 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
 def _info(out: Outcome) -> dict[str, Any]:
     info = as_info(out.reports[0])
-    info["cost"] = out.costs.item()
+    info["cost"] = out.costs[0]
     return info

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from evcs_gym.envs import rendering, spaces
 from evcs_gym.errors import InputError
+from evcs_gym.replay import Replay
 from evcs_gym.scenario import ScenarioLike, load_scenario
 from evcs_gym.simulator.batch import DemandFunction, RewardFunction, Simulator, as_info
 from evcs_gym.simulator.records import Outcome
@@ -24,8 +25,16 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     ## Arguments
     Those of `PricingEnv`, and:
 
-    - `autoreset_mode`: a `gymnasium.vector.AutoresetMode`; next-step by default.
+    - `autoreset_mode`: a `gymnasium.vector.AutoresetMode`, or
+      `"next-step"` (the default), `"same-step"` or `"disabled"`.
     - `threads`: by default as many as pay off. Results do not depend on it.
+    - `max_episode_steps`: truncate episodes after this many slots, as Gymnasium's `TimeLimit` does.
+
+    Example:
+        >>> envs = gym.make_vec("evcs/TwoStations-v0", num_envs=8)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape, info["occupancy"].shape
+        ((8, 5), (8, 2))
     """
 
     metadata = {"render_modes": rendering.MODES, "render_fps": 4, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -40,13 +49,18 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         render_mode: str | None = None,
         demand_fn: DemandFunction | None = None,
         reward_fn: RewardFunction | None = None,
+        replay: Replay | None = None,
+        max_episode_steps: int | None = None,
     ) -> None:
         if scenario is None:
             raise InputError('name the network: gym.make_vec("evcs/Pricing-v0", scenario="city.toml")')
         self.scenario = load_scenario(scenario)
-        self._simulator = Simulator(self.scenario, num_envs, threads=threads, demand_fn=demand_fn, reward_fn=reward_fn)
+        self._simulator = Simulator(self.scenario, num_envs, threads=threads, demand_fn=demand_fn, reward_fn=reward_fn, replay=replay)
+        if max_episode_steps is not None and (not isinstance(max_episode_steps, int) or max_episode_steps < 1):
+            raise InputError(f"max_episode_steps must be a whole number of at least 1, not {max_episode_steps!r}")
+        self._max_steps = max_episode_steps
         self.num_envs = num_envs
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.render_mode = rendering.check_mode(render_mode)
         self.single_action_space = spaces.action_space(len(self.scenario.stations))
@@ -92,6 +106,12 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             raise gym.error.ResetNeeded("a copy has no episode running; call reset() first")
         self._last = out = self._simulator.step(actions)
         everyone, ended = np.ones(self.num_envs, bool), out.terminated.copy()
+        truncated = ended & self._simulator.continuous
+        terminated = ended & ~truncated
+        if self._max_steps:
+            truncated |= self._simulator.slot >= self._max_steps
+            ended = out.terminated[:] = ended | truncated
+            self._simulator.end(ended)
         final: dict[str, Any] = {}
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             final_obs = np.full(self.num_envs, None, object)
@@ -100,7 +120,13 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             final = {"final_obs": final_obs, "final_info": _info(out, ended), "_final_obs": ended, "_final_info": ended}
             self._last = self._restart(ended, out)
         info = _info(self._last, everyone) | final
-        return self._last.observations, out.rewards, ended, np.zeros(self.num_envs, bool), info
+        return self._last.observations, out.rewards, terminated, truncated, info
+
+    def reseed(self, seed: int) -> None:
+        """Give the rest of each copy's episode other random draws, as `PricingEnv.reseed` does with seed + i."""
+        if self._last is None:
+            raise gym.error.ResetNeeded("no episode is running; call reset() first")
+        self._simulator.reseed([(spaces.check_seed(seed) + i) % 2**64 for i in range(self.num_envs)])
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -109,6 +135,14 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
             raise gym.error.ResetNeeded("there is nothing to show yet; call reset() first")
         copies = zip(self._simulator.slot, self._last.reports, strict=True)
         return tuple(rendering.render(self.render_mode, self.scenario, slot, reports) for slot, reports in copies)
+
+
+def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
+    by_name = {known.value.lower(): known for known in AutoresetMode}
+    name = str(getattr(mode, "value", mode)).lower().replace("-", "").replace("_", "")
+    if name not in by_name:
+        raise InputError(f"unknown autoreset_mode {mode!r}; choose from 'next-step', 'same-step', 'disabled'")
+    return by_name[name]
 
 
 def _info(out: Outcome, mask: np.ndarray) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from evcs_gym.compiling import cached
 from evcs_gym.errors import InputError
+from evcs_gym.qos import qos_loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class QueueMetrics:
 
     def qos(self, blocking_weight: float = 0.75) -> np.ndarray:
         """1 − w·blocking − (1 − w)·delay (Abdalrahman 4.4)."""
-        return 1 - blocking_weight * self.blocking - (1 - blocking_weight) * self.delay
+        return 1 - qos_loss(blocking_weight, self.blocking, self.delay)
 
 
 def erlang_b(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 from evcs_gym.scenario.costs import Costs, Site
 from evcs_gym.scenario.network import Scenario
-from evcs_gym.scenario.settings import Demand, Energy, Overflow, Qos, ServiceClass
+from evcs_gym.scenario.sessions import SessionGroup
+from evcs_gym.scenario.settings import Demand, Energy, Overflow, PriceRules, Qos, ServiceClass
 from evcs_gym.scenario.station import Battery, ChargerType, Service, Station
 from evcs_gym.scenario.toml_files import BUILTIN, ScenarioLike, load_scenario, save_scenario
 
@@ -14,11 +15,13 @@ __all__ = [
     "Demand",
     "Energy",
     "Overflow",
+    "PriceRules",
     "Qos",
     "Scenario",
     "ScenarioLike",
     "Service",
     "ServiceClass",
+    "SessionGroup",
     "Site",
     "Station",
     "load_scenario",

@@ -52,11 +52,11 @@ def profiles_agree(scenario: Scenario) -> None:
                     f"stations[{s.name!r}].{field}: has {len(profile)} values but the first station's arrivals have "
                     f"{length}; give one value a slot"
                 )
-    has_calendar = scenario.days > 1 or any(s.weekend_arrivals_per_hour for s in scenario.stations)
+    has_calendar = scenario.days > 1 or any(s.weekend_arrivals_per_hour or s.sessions for s in scenario.stations)
     if has_calendar and not math.isclose(length * scenario.slot_minutes, 1440):
         raise ValueError(
-            f"days and weekend profiles need arrivals that span 24 hours, not {length * scenario.slot_hours:g}; "
-            "change slot_minutes or the number of values"
+            f"sessions, days and weekend profiles need arrivals that span 24 hours, "
+            f"not {length * scenario.slot_hours:g}; change slot_minutes or the number of values"
         )
     if scenario.slots > MAX_SLOTS or scenario.slots * len(scenario.stations) > MAX_STATION_SLOTS:
         raise ValueError(
@@ -73,10 +73,10 @@ def series_fit_the_episode(scenario: Scenario) -> None:
 
 
 def _series(scenario: Scenario) -> Iterator[tuple[str, tuple[float, ...] | None]]:
-    yield "energy.price_per_kwh", scenario.energy.price_per_kwh
-    yield "energy.feeder_headroom_kw", scenario.energy.feeder_headroom_kw
+    for field in scenario.energy.series_fields():
+        yield f"energy.{field}", getattr(scenario.energy, field)
     for s in scenario.stations:
-        for field in ("price_sensitivity", "power_cap_kw", "energy_price_per_kwh", "pv_kw"):
+        for field in s.series_fields():
             yield f"stations[{s.name!r}].{field}", getattr(s, field)
         if s.battery:
             yield f"stations[{s.name!r}].battery.grid_target_kw", s.battery.grid_target_kw
@@ -95,11 +95,34 @@ def demand_fields_suit_the_model(scenario: Scenario) -> None:
             raise ValueError(f"{place}: logit demand takes demand.price_weight; remove the elasticities")
         if s.elasticity and any(s.price_sensitivity):
             raise ValueError(f"{place}: give price_sensitivity or elasticity, not both")
-        for name in [s.name] * bool(s.elasticity) + list(s.cross_elasticity):
+        if model == "logit" and s.current_price != s.price_range[0]:
+            raise ValueError(f"{place}: logit demand is stated at the lowest prices; remove reference_price")
+        for name in [s.name, *s.cross_elasticity] if s.elasticity else s.cross_elasticity:
             if name in priced_from_zero:
                 raise ValueError(f"stations[{name!r}].price_range: an elasticity needs a lowest price above zero")
     if scenario.demand.price_weight and model != "logit":
         raise ValueError('demand.price_weight belongs to logit demand; set demand.model = "logit" or remove it')
+
+
+def elasticity_lies_in_its_range(scenario: Scenario) -> None:
+    if not scenario.demand.elasticity_range:
+        return
+    (low, high), mean = scenario.demand.elasticity_range, scenario.mean_elasticity
+    if not mean:
+        raise ValueError("demand.elasticity_range: no station has an elasticity; give them one, or remove the range")
+    if not low - 1e-9 <= mean <= high + 1e-9:
+        raise ValueError(f"demand.elasticity_range: the stations' mean elasticity of {mean:g} is outside it; widen it")
+
+
+def price_rules_leave_a_choice(scenario: Scenario) -> None:
+    rules = scenario.price_rules
+    for price_range, name in {s.price_range: s.name for s in scenario.stations}.items():
+        (low, high), bands = rules.limits(price_range), rules.band_prices(price_range)
+        if low > high or (rules.bands is not None and not bands):
+            raise ValueError(f"price_rules: they allow no price in the price_range of {name!r}; change one of them")
+        gap = float(np.diff(bands).max(initial=0)) if bands else rules.round_to or 0
+        if rules.max_step and gap > rules.max_step + 1e-9:
+            raise ValueError(f"price_rules.max_step: the prices of {name!r} lie {gap:g} apart; allow at least that")
 
 
 def transfers_are_probabilities(scenario: Scenario) -> None:
@@ -135,6 +158,8 @@ CHECKS = (
     profiles_agree,
     series_fit_the_episode,
     demand_fields_suit_the_model,
+    elasticity_lies_in_its_range,
+    price_rules_leave_a_choice,
     transfers_are_probabilities,
     distances_are_known,
     grid_has_a_feeder,

@@ -1,8 +1,9 @@
 """The base class and field types of every table in a scenario file."""
 
 from collections.abc import Iterator, Mapping
+from functools import cache
 from numbers import Real
-from typing import Annotated, Any, Generic, Self, TypeVar, get_args
+from typing import Annotated, Any, Generic, Self, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import (
@@ -74,8 +75,10 @@ Elasticity = Annotated[float, Field(ge=0, le=20)]
 Profile = Annotated[tuple[Rate, ...], BeforeValidator(_as_sequence), Field(min_length=1, max_length=MAX_SLOTS)]
 
 # One number for all slots, one a slot of the arrival profile, or one a slot of the episode.
+_PER_SLOT = "one value a slot"
 Series = Annotated[
     tuple[V, ...],
+    _PER_SLOT,
     BeforeValidator(_as_sequence),
     Field(min_length=1, max_length=MAX_SLOTS),
     PlainSerializer(lambda values: values[0] if len(values) == 1 else list(values)),
@@ -96,6 +99,19 @@ class Table(BaseModel):
                 if key not in known:
                     raise ValueError(f"unknown key {key!r}; {suggest(str(key), known)}")
         return data
+
+    @classmethod
+    @cache
+    def series_fields(cls) -> tuple[str, ...]:
+        """The names of the fields whose type is `Series`."""
+
+        def is_series(metadata: Any, annotation: Any) -> bool:
+            return _PER_SLOT in metadata or any(
+                _PER_SLOT in getattr(choice, "__metadata__", ())
+                for choice in (get_args(annotation) if get_origin(annotation) is Union else ())
+            )
+
+        return tuple(name for name, field in cls.model_fields.items() if is_series(field.metadata, field.annotation))
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], source: str | None = None) -> Self:

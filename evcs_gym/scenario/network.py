@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from evcs_gym.errors import InputError
 from evcs_gym.scenario import consistency
 from evcs_gym.scenario.costs import Costs
 from evcs_gym.scenario.fields import MAX_STATIONS, Amount, ByName, Name, Table
-from evcs_gym.scenario.settings import Demand, Energy, Overflow, Qos, ServiceClass
+from evcs_gym.scenario.settings import EVIDENCE_RANGE, Demand, Energy, Overflow, PriceRules, Qos, ServiceClass
 from evcs_gym.scenario.station import Station
 
 FORMAT_VERSION = 1
 
 Objective = Literal["utilization", "throughput", "profit", "grid"]
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 
 
 class Scenario(Table):
@@ -36,10 +39,16 @@ class Scenario(Table):
     """An episode runs through the arrival profile this many times. Above 1 the profile must span 24 hours."""
     first_day: Weekday = "monday"
     """The day on which an episode starts."""
+    timezone: Name | None = None
+    """The zone of the local clock, such as America/Denver. Exported tariffs need it; the simulator does not."""
+    operation: Literal["episodic", "continuous"] = "episodic"
+    """An episodic run starts with empty stations and terminates. A continuous one starts running and is truncated."""
     qos: Qos = Qos()
     """How quality of service is measured and penalised."""
     demand: Demand = Demand()
     """The demand model."""
+    price_rules: PriceRules = PriceRules()
+    """The operator's rules, which every posted price obeys."""
     overflow: Overflow = Overflow()
     """What blocked drivers do."""
     energy: Energy = Energy()
@@ -96,6 +105,34 @@ class Scenario(Table):
         """Each station's own penalty, or the scenario's."""
         return np.array([self.qos.penalty if s.qos_penalty is None else s.qos_penalty for s in self.stations])
 
+    @property
+    def reference_actions(self) -> np.ndarray:
+        """The action that posts each station's reference price: −1 where it has none."""
+        low, high = np.array([s.price_range for s in self.stations]).T
+        above_lowest = np.array([s.current_price for s in self.stations]) - low
+        return 2 * above_lowest / np.where(high > low, high - low, 1) - 1
+
+    @property
+    def mean_elasticity(self) -> float:
+        """The mean of the stations' `elasticity`, to which `demand.elasticity_range` refers."""
+        return fmean(s.elasticity for s in self.stations)
+
+    @property
+    def elasticity_cases(self) -> dict[str, float]:
+        """The `low`, `middle` and `high` mean elasticity at which to check a result, for `at_elasticity`.
+
+        They are the ends of `demand.elasticity_range` and the stations' own mean. Without a range, the ends are those
+        of the published evidence, widened to hold that mean. The result is empty if no station has an elasticity.
+        """
+        middle = self.mean_elasticity
+        low, high = self.demand.elasticity_range or EVIDENCE_RANGE
+        return {"low": min(low, middle), "middle": middle, "high": max(high, middle)} if middle else {}
+
+    def is_weekend(self, slots: int | None = None) -> np.ndarray:
+        """Whether each slot of an episode, or each of `slots` slots, lies on a Saturday or a Sunday."""
+        day = np.arange(slots or self.slots) // self.profile_slots
+        return (day + WEEKDAYS.index(self.first_day)) % 7 >= 5
+
     def slots_in(self, days: float) -> int:
         """Slots needed to cover `days` days."""
         return math.ceil(days * 1440 / self.slot_minutes - 1e-9)
@@ -105,16 +142,15 @@ class Scenario(Table):
         return np.asarray(series, dtype=float)[np.arange(slots or self.slots) % len(series)]
 
     def base_rates(self, slots: int | None = None) -> np.ndarray:
-        """Arrivals per hour at the lowest prices, (slots, stations), with weekends and the quality terms of (4.1)."""
-        day = np.arange(slots or self.slots) // self.profile_slots
-        weekend = (day + get_args(Weekday).index(self.first_day)) % 7 >= 5
+        """Arrivals per hour at the reference prices, (slots, stations), with the quality terms of Abdalrahman 4.1."""
+        weekend = self.is_weekend(slots)
         targets = {c.name: c.qos_target for c in self.classes}
         quality: dict[str | None, float] = {
             c.name: c.quality_sensitivity * c.qos_target
             - sum(loss * targets[other] for other, loss in c.cross_quality_sensitivity.items())
             for c in self.classes
         }
-        rates = np.empty((len(day), len(self.stations)))
+        rates = np.empty((len(weekend), len(self.stations)))
         for i, station in enumerate(self.stations):
             rates[:, i] = self.by_slot(station.arrivals_per_hour, slots)
             if station.weekend_arrivals_per_hour:
@@ -149,7 +185,20 @@ class Scenario(Table):
             for c in self.classes
         ]
         response = self.demand.replace(price_weight=self.demand.price_weight * price_response)
+        if response.elasticity_range and price_response == 0:
+            response = response.replace(elasticity_range=None, draw_elasticity=False)
+        elif response.elasticity_range:
+            response = response.replace(
+                elasticity_range=[end * price_response for end in response.elasticity_range]
+            )
         return self.replace(stations=stations, classes=classes, demand=response)
+
+    def at_elasticity(self, elasticity: float) -> Self:
+        """A copy whose stations have this mean elasticity for certain. Every response to prices is scaled alike."""
+        if not self.mean_elasticity:
+            raise InputError(f"{self.name}: no station has an elasticity to scale; give the stations `elasticity`")
+        certain = self.replace(demand=self.demand.replace(elasticity_range=None, draw_elasticity=False))
+        return certain.scaled(price_response=elasticity / self.mean_elasticity)
 
 
 def _times(values: ByName[float], factor: float) -> dict[str, float]:

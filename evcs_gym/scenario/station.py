@@ -22,6 +22,7 @@ from evcs_gym.scenario.fields import (
     SignedAmount,
     Table,
 )
+from evcs_gym.scenario.sessions import SessionGroup, group_by_hour, mean_session
 
 
 class Service(Table):
@@ -98,6 +99,8 @@ class Station(Table):
     """In place of `mean_service_minutes`: the time is energy ÷ power."""
     service: Service = Service()
     """How sessions vary around that mean."""
+    sessions: Annotated[tuple[SessionGroup, ...], Field(max_length=48)] = ()
+    """In place of the three fields above: stays, charging times and energies by hour of arrival and kind of day."""
     power_kw: Positive
     """Power that a charger delivers; with `charger_types`, the power at which service minutes are stated."""
     efficiency: Efficiency = 1.0
@@ -118,10 +121,12 @@ class Station(Table):
     """Name of one of the scenario's `classes`."""
     price_range: tuple[Amount, Amount]
     """Lowest and highest price."""
+    reference_price: Amount | None = None
+    """Today's price, at which the arrivals below come and elasticities are measured. By default the lowest."""
     price_unit: Literal["hour", "kwh"] = "hour"
     """Prices are per hour on the charger or per kWh delivered."""
     arrivals_per_hour: Profile
-    """Demand with every station at its lowest price, one value a slot."""
+    """Demand with every station at its reference price, one value a slot."""
     weekend_arrivals_per_hour: Profile | None = None
     """Used instead on Saturdays and Sundays."""
     price_sensitivity: Series[Rate] = (0.0,)
@@ -129,7 +134,7 @@ class Station(Table):
     cross_sensitivity: ByName[Rate] = Field(default_factory=ByName)
     """Linear demand: arrivals per hour gained as the named station goes from its lowest price to its highest."""
     elasticity: Elasticity = 0.0
-    """Per cent of demand lost per 1% of own price; under linear demand, measured at the lowest price."""
+    """Per cent of demand lost per 1% of own price; under linear demand, measured at the reference price."""
     cross_elasticity: ByName[Elasticity] = Field(default_factory=ByName)
     """Per cent of demand gained per 1% of the named station's price."""
     transfer: ByName[Series[Share]] = Field(default_factory=ByName)
@@ -144,6 +149,8 @@ class Station(Table):
     """What this station pays for energy, if not the scenario's price."""
     pv_kw: Series[Amount] = (0.0,)
     """Mean output of on-site solar panels."""
+    export_limit_kw: Amount | None = None
+    """The most that the station may feed into the grid. PV above it is curtailed. By default there is no limit."""
     battery: Battery | None = None
     """On-site storage."""
     operator: Name | None = None
@@ -157,8 +164,15 @@ class Station(Table):
         return self.chargers + self.waiting_places
 
     @property
+    def current_price(self) -> float:
+        """The price at which `arrivals_per_hour` holds: `reference_price`, or else the lowest."""
+        return self.price_range[0] if self.reference_price is None else self.reference_price
+
+    @property
     def session_kwh(self) -> float:
         """Mean energy of a session, however it was stated."""
+        if self.sessions:
+            return self._mean_session()[1]
         if self.service.energy_kwh:
             return fmean(self.service.energy_kwh)
         if self.service.minutes:
@@ -168,7 +182,11 @@ class Station(Table):
     @property
     def service_rate(self) -> float:
         """Sessions per hour on one charger of `power_kw`."""
-        return self.power_kw / self.session_kwh
+        return 1 / self._mean_session()[0] if self.sessions else self.power_kw / self.session_kwh
+
+    def _mean_session(self) -> tuple[float, float]:
+        weekend = self.weekend_arrivals_per_hour or self.arrivals_per_hour
+        return mean_session(self.sessions, self.arrivals_per_hour, weekend, self.power_kw)
 
     @property
     def billed_per_session(self) -> float:
@@ -180,6 +198,17 @@ class Station(Table):
         """Count, power and efficiency of each charger type, fastest first."""
         banks = [(t.count, t.power_kw, t.efficiency or self.efficiency) for t in self.charger_types]
         return sorted(banks, key=lambda bank: -bank[1]) or [(self.chargers, self.power_kw, self.efficiency)]
+
+    @model_validator(mode="after")
+    def _check_sessions(self) -> Self:
+        if not self.sessions:
+            return self
+        group_by_hour(self.sessions)
+        if self.mean_service_minutes or self.mean_energy_kwh or self.service != Service():
+            raise ValueError("sessions replaces mean_service_minutes, mean_energy_kwh and service; remove those")
+        if len(set(self.power_cap_kw or ())) > 1:
+            raise ValueError("a falling power cap pauses charging, which sessions cannot do; make the cap constant")
+        return self
 
     @model_validator(mode="after")
     def _check_service(self) -> Self:
@@ -200,6 +229,8 @@ class Station(Table):
     def _check_market(self) -> Self:
         if self.price_range[0] > self.price_range[1]:
             raise ValueError("price_range is [lowest, highest]; swap the two")
+        if not self.price_range[0] <= self.current_price <= self.price_range[1]:
+            raise ValueError("reference_price lies outside price_range; widen the range")
         if (self.qos_target is None) == (self.service_class is None):
             raise ValueError("give one of qos_target and service_class")
         if (self.latitude is None) != (self.longitude is None):

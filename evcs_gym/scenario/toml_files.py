@@ -3,6 +3,7 @@
 import re
 import textwrap
 import tomllib
+from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -13,24 +14,42 @@ import tomli_w
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.files import PathLike, read_toml, write_text
 from evcs_gym.scenario.network import FORMAT_VERSION, Scenario
+from evcs_gym.scenario.settings import Energy
+from evcs_gym.scenario.station import Station
+from evcs_gym.scenario.synthetic import synthetic_city
 
-ScenarioLike = Scenario | PathLike
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 BUILTIN = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
-_LINKABLE = (
-    *("arrivals_per_hour", "weekend_arrivals_per_hour", "price_sensitivity", "power_cap_kw", "pv_kw"),
-    *("energy_price_per_kwh", "price_per_kwh", "feeder_headroom_kw"),
-)
+_LINKABLE = ("arrivals_per_hour", "weekend_arrivals_per_hour", *Station.series_fields(), *Energy.series_fields())
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """Load a TOML file, or a built-in scenario by its id (`evcs/TwoStations-v0`, or just `TwoStations`)."""
+    """Load and check a scenario. Loading never runs code.
+
+    Args:
+        source: The path of a TOML file; a built-in id such as `evcs/Boulder-v1`, where a bare `Boulder` means `-v0`;
+            a dictionary with the file's content; or a Scenario, which is returned as it is.
+
+    Returns:
+        The scenario, which is immutable.
+
+    Raises:
+        InputError: If there is no such scenario, or a field is wrong. The message names the field.
+
+    Example:
+        >>> len(load_scenario("TwoStations").stations)
+        2
+    """
     if isinstance(source, Scenario):
         return source
+    if isinstance(source, Mapping):
+        return Scenario.from_dict(source)
     if not Path(source).is_file():
         name = str(source).removeprefix("evcs/")
-        if matches := [known for known in BUILTIN if name in (known, known.rsplit("-v")[0])]:
-            return _builtin(matches[-1])
+        for known in (name, f"{name}-v0"):  # a bare name means the first version, whatever has been added since
+            if known in BUILTIN:
+                return _builtin(known)
         hint = "check the path" if Path(source).suffix else suggest(name, BUILTIN)
         raise InputError(f"{source}: neither a scenario file nor a built-in scenario; {hint}")
     data = read_toml(source)
@@ -62,6 +81,9 @@ def _fill_in_tables(data: dict[str, Any], source: Path) -> None:
 
 @cache
 def _builtin(name: str) -> Scenario:
+    if name == "City-v0":  # as a file it would take megabytes
+        description = "1,000 made-up, independent stations from synthetic_city. Every number is assumed."
+        return synthetic_city(1000, seed=0, neighbours=0, name="City", description=description)
     text = (resources.files(__package__) / "builtin" / f"{name}.toml").read_text(encoding="utf-8")
     return Scenario.from_dict(tomllib.loads(text), name)
 
@@ -83,5 +105,17 @@ def _fold_numbers(array: re.Match[str]) -> str:
 
 
 def save_scenario(scenario: Scenario, path: PathLike, *, force: bool = False) -> None:
-    """Write a TOML file that `load_scenario` reads back equal. An existing file is replaced only with `force`."""
+    """Write a scenario as a TOML file that `load_scenario` reads back equal.
+
+    Args:
+        scenario: The scenario. Fields at their defaults are left out.
+        path: The file, which is written whole or not at all.
+        force: Replace an existing file. Without it, an existing file raises InputError.
+
+    Example:
+        >>> busier = load_scenario("TwoStations").scaled(demand=1.5)
+        >>> save_scenario(busier, "busier.toml")
+        >>> load_scenario("busier.toml") == busier
+        True
+    """
     write_text(path, to_toml(scenario), force=force)

@@ -2,11 +2,13 @@
 
 import math
 
-from evcs_gym.simulator.compiling import inlined
-from evcs_gym.simulator.queue import Site
-from evcs_gym.simulator.records import GRID, THROUGHPUT, UTILIZATION, Model, Record, Records, Slot, State
+from evcs_gym.qos import qos_loss
+from evcs_gym.simulator.compiling import compiled, inlined
+from evcs_gym.simulator.queue import bill, place_in_line
+from evcs_gym.simulator.records import GRID, THROUGHPUT, UTILIZATION, Model, Record, Records, Site, Slot, State
 
 QOS_STEEPNESS = 300.0  # of the penalty factor in Abdalrahman (4.13b)
+_qos_loss = inlined(qos_loss)
 
 
 @inlined
@@ -17,8 +19,9 @@ def count_drivers(rules: Record, site: Site) -> None:
     report.lost = report.blocked - report.redirected_out + report.abandoned
     report.occupancy, report.travelling = queue.charging + queue.waiting, queue.travelling
     report.wait_hours = max(report.wait_hours, 0.0)
-    let_down = rules.blocking_weight * report.blocked + (1 - rules.blocking_weight) * report.delayed
-    report.qos = max(1 - let_down / max(report.arrivals, 1), 0.0)
+    queue.last_price, queue.deferred = report.price, queue.deferred + report.deferred - report.returned
+    loss = _qos_loss(rules.blocking_weight, report.blocked, report.delayed)
+    report.qos = max(1 - loss / max(report.arrivals, 1), 0.0)
     report.shortfall = report.arrivals * max(station.qos_target - report.qos, 0.0)
 
 
@@ -30,11 +33,14 @@ def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> 
     for b in range(station.first_bank, station.end_bank):
         hours = max(state.banks[b].hours, 0.0)
         report.charging_hours += hours
-        report.energy_kwh += hours * model.banks[b].power_kw
-        report.metered_kwh += hours * model.banks[b].draw_kw
+        if not station.has_stays:  # `sessions` has counted the energy of those that have
+            report.energy_kwh += hours * model.banks[b].power_kw
+            report.metered_kwh += hours * model.banks[b].draw_kw
     net = report.metered_kwh - tariff.pv_kw * rules.slot_hours
     if station.battery_kwh > 0:
         net += _charge_battery(site, tariff.grid_target_kw * rules.slot_hours - net, rules.slot_hours)
+    report.curtailed_kwh = max(-net - station.export_limit_kw * rules.slot_hours, 0.0)
+    net += report.curtailed_kwh
     report.grid_kwh, report.stored_kwh = net, queue.stored_kwh
     report.energy_cost = net * (tariff.energy_price if net > 0 else rules.export_price)
     peak_kw = max(queue.peak_kw, net / rules.slot_hours)
@@ -54,6 +60,38 @@ def _charge_battery(site: Site, wanted_kwh: float, hours: float) -> float:
     given = min(-wanted_kwh, limit, queue.stored_kwh * efficiency)
     queue.stored_kwh = max(queue.stored_kwh - given / efficiency, 0.0)
     return -given
+
+
+@compiled
+def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
+    """Estimate what those present will still draw, and what those in line will pay, before the horizon.
+
+    In continuous operation the energy that has been billed but not yet drawn is also booked as a cost. Otherwise an
+    episode would be paid for its last sessions and leave their cost to the next.
+    """
+    station, queue, report = site
+    hours_left, bank = slot.horizon - slot.end, model.banks[station.first_bank]
+    free_hours = queue.working * hours_left
+    for number in range(station.chargers):
+        charger = state.chargers[station.first_charger + number]
+        hours = min(charger.end - slot.end, hours_left) if slot.end < charger.end < math.inf else 0.0
+        free_hours -= hours
+        if station.has_stays:
+            draw = state.draws[station.first_charger + number]
+            report.owed_kwh += min(max(draw.until - slot.end, 0.0), hours) * draw.power_kw * draw.loss_factor
+        else:
+            report.owed_kwh += hours * model.banks[charger.bank].draw_kw
+    if model.rules[0].continuous:
+        report.accrued_cost = station.mean_energy_price * (report.owed_kwh - queue.sold_kwh)
+        queue.sold_kwh = report.owed_kwh
+    for position in range(queue.waiting):
+        place = place_in_line(state, site, position)
+        hours = billed_hours = max(min(place.kwh * bank.hours_per_kwh, hours_left, free_hours), 0.0)
+        if station.has_stays and not station.per_kwh:
+            billed_hours = min(place.kwh * model.sessions[place.session].stay_hours_per_kwh, hours_left)
+        report.owed_kwh += hours * bank.draw_kw
+        report.queued_revenue += bill(station, bank, place.price, billed_hours)
+        free_hours -= hours
 
 
 @inlined
@@ -83,6 +121,7 @@ def reward(model: Model, reports: Records) -> float:
             term = report.admitted - report.abandoned - station.penalty * report.shortfall
         else:
             term = report.revenue - report.energy_cost - report.demand_charge - station.penalty * report.shortfall
+            term -= report.accrued_cost
             if rules.objective == GRID:
                 term -= rules.overload_penalty * report.overload_kwh
         report.station_reward = term

@@ -1,8 +1,8 @@
 """Bringing a slot's drivers to the stations: each station alone, or all in time order if the blocked drive on."""
 
-from evcs_gym.simulator import heap, in_order, prefetch, timetable
-from evcs_gym.simulator.compiling import compiled, inlined
-from evcs_gym.simulator.queue import Site, advance, arrive, has_room, open_slot, site_at
+from evcs_gym.simulator import heap, in_order, prefetch, queue, sessions, timetable
+from evcs_gym.simulator.compiling import inlined, part
+from evcs_gym.simulator.queue import site_at
 from evcs_gym.simulator.randomness import ROUTE, branch, uniform
 from evcs_gym.simulator.records import (
     NEAREST,
@@ -12,14 +12,15 @@ from evcs_gym.simulator.records import (
     Record,
     Records,
     Scratch,
+    Site,
     Slot,
     State,
 )
 
 
-@inlined
-def serve_apart(model: Model, state: State, slot: Slot, reports: Records, drivers: Records) -> None:
-    first = 0
+def _serve_apart(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, count: int) -> None:
+    """Serve one station after another. Nobody drives on, so they do not affect each other."""
+    first, drivers = 0, scratch.drivers
     for i in range(len(reports)):
         site = site_at(model, state, reports, i)
         _open(model, state, slot, site)
@@ -29,8 +30,8 @@ def serve_apart(model: Model, state: State, slot: Slot, reports: Records, driver
         first = site.queue.end_arrival
 
 
-@compiled
-def serve_together(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, count: int) -> None:
+@part("overflow", otherwise=_serve_apart)
+def serve(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, count: int) -> None:
     """Serve the new drivers and those on the road in time order."""
     for i in range(len(reports)):
         _open(model, state, slot, site_at(model, state, reports, i))
@@ -62,27 +63,17 @@ def _serve_window(model: Model, state: State, slot: Slot, reports: Records, scra
             _drive_on(model, state, slot, reports, scratch, driver)
 
 
+# Each of the next functions is that of the event loop which the model uses.
+_open_queue = part("in_order", otherwise=queue.open_slot)(in_order.open_slot)
+_arrive = part("in_order", otherwise=queue.arrive)(in_order.arrive)
+_close = part("in_order", otherwise=queue.close_slot)(in_order.close_slot)
+_has_room_at = part("in_order", otherwise=queue.has_room_at)(in_order.has_room_at)
+
+
 @inlined
 def _open(model: Model, state: State, slot: Slot, site: Site) -> None:
-    if in_order.applies(model, state):
-        in_order.open_slot(model, state, slot, site)
-    else:
-        open_slot(model, state, slot, site)
-
-
-@inlined
-def _arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
-    if in_order.applies(model, state):
-        return in_order.arrive(model, state, slot, site, driver)
-    return arrive(model, state, slot, site, driver)
-
-
-@inlined
-def _close(model: Model, state: State, slot: Slot, site: Site) -> None:
-    if in_order.applies(model, state):
-        in_order.close_slot(state, slot, site)
-    else:
-        advance(model, state, slot, site, slot.end)
+    sessions.open_slot(model, state, slot, site)
+    _open_queue(model, state, slot, site)
 
 
 @inlined
@@ -105,14 +96,8 @@ def _choose_route(model: Model, state: State, slot: Slot, reports: Records, driv
     rule, station = model.rules[0].overflow_rule, model.stations[driver.station]
     lot = uniform(branch(driver.key, ROUTE + driver.moves))
     for r in range(station.first_route, station.end_route):
-        if rule == NEAREST and in_order.applies(model, state):
-            if state.queues[model.routes[r].station].full_until <= driver.time:
-                return r
-        elif rule == NEAREST:
-            other = site_at(model, state, reports, model.routes[r].station)
-            if not has_room(other):
-                advance(model, state, slot, other, driver.time)
-            if has_room(other):
+        if rule == NEAREST:
+            if _has_room_at(model, state, slot, site_at(model, state, reports, model.routes[r].station), driver.time):
                 return r
         elif lot < (model.transfers[slot.row, r] if rule == TRANSFER else model.routes[r].cumulative):
             return r

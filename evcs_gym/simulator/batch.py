@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evcs_gym.errors import InputError
+from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_RATE
 from evcs_gym.simulator import kernel, records, teamwork, timetable
-from evcs_gym.simulator.model import build_model
-from evcs_gym.simulator.records import Outcome, Records, Scratch, State
+from evcs_gym.simulator.model import build_model, kernel_parts
+from evcs_gym.simulator.records import Model, Outcome, Records, Scratch, State
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
 
@@ -21,6 +22,8 @@ DemandFunction = Callable[[np.ndarray, np.ndarray], ArrayLike]
 RewardFunction = Callable[[np.ndarray, Mapping[str, np.ndarray]], ArrayLike]
 """(slots of shape (copies,), info arrays of shape (copies, stations)) → (copies,), or a term a station."""
 
+# `quote` and `redraw` are compiled for these parts alone, which serve every model.
+_GENERAL = kernel_parts(in_order=False, overflow=False, operations=True)
 _DRIVERS_PER_THREAD = 8000  # in a slot; with fewer, waking a thread costs more than it saves
 
 
@@ -37,6 +40,7 @@ class Simulator:
         log_visits: Keep a record of every arrival.
         demand_fn: Replaces the scenario's demand model.
         reward_fn: Replaces the scenario's objective.
+        replay: Real sessions, in place of the scenario's drivers. Episode k is the k-th stretch of `slots` slots.
     """
 
     def __init__(
@@ -49,19 +53,27 @@ class Simulator:
         log_visits: bool = False,
         demand_fn: DemandFunction | None = None,
         reward_fn: RewardFunction | None = None,
+        replay: Replay | None = None,
     ) -> None:
         for name, value in (("copies (num_envs)", copies), ("threads", threads), ("slots", slots)):
             if value is not None and (not isinstance(value, int | np.integer) or value < 1):
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
         self.scenario, self.copies, self.slots = scenario, int(copies), int(slots or scenario.slots)
         self.demand_fn, self.reward_fn = demand_fn, reward_fn
-        self._model = model = build_model(scenario, self.slots)
+        self.replay, self._log_visits = replay, log_visits
+        if replay and self.slots > replay.slots(scenario):
+            raise InputError(f"the replay has only {replay.weeks} weeks, fewer than the run; give a longer period")
+        self._model = model = self._build_model()
+        self.continuous = bool(model.rules["continuous"][0])
+        """Whether episodes start from running operation, so that their end is a truncation."""
+        chargers = int(model.stations["chargers"].sum())
         self._shape = (self.copies, len(model.stations))
         self._state = State(
             np.zeros((copies, 1), records.COPY),
             np.zeros(self._shape, records.QUEUE),
             np.zeros((copies, len(model.banks)), records.BANK_USE),
-            np.zeros((copies, int(model.stations["chargers"].sum())), records.CHARGER),
+            np.zeros((copies, chargers), records.CHARGER),
+            np.zeros((copies, chargers if model.stations["has_stays"].any() else 0), records.DRAW),
             np.zeros((copies, 2 * int(model.stations["leaves"].sum())), np.int64),
             np.zeros((copies, int(model.stations["line_length"].sum())), records.WAITING),
             np.zeros((copies, 0), records.DRIVER),
@@ -82,6 +94,24 @@ class Simulator:
         """The slot that each copy simulates next; `slots` once it has ended."""
         return self._state.copies["slot"][:, 0].copy()
 
+    @property
+    def price_response(self) -> np.ndarray:
+        """For each copy, its episode's elasticity ÷ the scenario's. It is 1 unless `demand.draw_elasticity` is on."""
+        return self._state.copies["response"][:, 0].copy()
+
+    def reseed(self, seeds: ArrayLike) -> None:
+        """Give the rest of each copy's running episode other random draws.
+
+        The drivers present stay, but how much longer they stay is drawn again, and so are a hidden day's demand and a
+        hidden elasticity. Replayed sessions remain the real ones.
+        """
+        from evcs_gym.simulator.redraw import redraw
+
+        self._state.copies["seed"][:, 0] = np.asarray(seeds, np.uint64)
+        if not self.replay:
+            memory = np.zeros(self._shape[1], records.REPORT), np.zeros(1, records.DRIVER)
+            redraw(self._model._replace(parts=_GENERAL), self._state, *memory)
+
     def seed(self, seeds: ArrayLike, episodes: ArrayLike = 0, mask: np.ndarray | None = None) -> None:
         """Choose the seed and the number of each copy's next episode. Together they fix its potential drivers."""
         copies = self._state.copies[:, 0]
@@ -89,10 +119,14 @@ class Simulator:
         copies["seed"][chosen] = np.asarray(seeds, np.uint64)
         copies["episode"][chosen] = np.asarray(episodes) - 1
 
+    def end(self, copies: np.ndarray) -> None:
+        """End the episodes of the chosen copies now, so that their next step restarts them."""
+        self._state.copies["slot"][copies] = self.slots
+
     def reset(self, mask: np.ndarray | None = None) -> Outcome:
         """Start the next episode of every copy, or of those in `mask`. The outcome is zero for the others."""
         chosen = self._all if mask is None else np.flatnonzero(mask)
-        self._state.copies["slot"][chosen] = self.slots
+        self.end(chosen)
         out = self._blank(np.zeros)
         self._run(np.zeros(self._shape), self._no_rates, chosen, out)
         return out
@@ -106,17 +140,32 @@ class Simulator:
         slots = self.slot if self.demand_fn or self.reward_fn else self._all
         rates = self._custom_rates(self.demand_fn, slots, checked) if self.demand_fn else self._no_rates
         out = self._blank(np.empty)  # each thread clears its own reports
-        if self._run(checked, rates, self._all, out):
-            self._run(checked, rates, self._grow_buffers(), out)
+        self._run(checked, rates, self._all, out)
         if self.reward_fn:
             self._custom_rewards(self.reward_fn, slots, out)
         return out
 
     def visits(self, copy: int = 0) -> Records:
-        """One record for each arrival of the current episode, if `log_visits` is on."""
-        return self._state.visits[copy, : self._state.copies["visits"][copy, 0]].copy()
+        """A record of each arrival of the current episode, in hours since its start, if `log_visits` is on."""
+        visits = self._state.visits[copy, : self._state.copies["visits"][copy, 0]]
+        start = self._model.rules["warm_up_slots"][0] * self.scenario.slot_hours
+        visits = visits[visits["arrival"] >= start]
+        for name in ("arrival", "start", "end"):
+            visits[name] -= start
+        return visits
 
-    def _run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
+    def _build_model(self) -> Model:
+        model = build_model(self.scenario, self.slots, self.replay)
+        if not self._log_visits:
+            return model
+        overflow = self.scenario.overflow.rule != "leave"  # only the general event loop can keep a log
+        return model._replace(parts=kernel_parts(in_order=False, overflow=overflow, operations=True))
+
+    def _run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> None:
+        while self._try_to_run(actions, rates, copies, out):
+            copies = self._grow_buffers()
+
+    def _try_to_run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
         """Returns whether some copies wait for longer buffers."""
         model, state, scratch, counters = self._model, self._state, self._scratch, teamwork.new_counters(self._threads)
         if self._step is None:  # the types never change, so skip numba's check of them, which takes 10 µs a call
@@ -161,7 +210,7 @@ class Simulator:
 
     def _custom_rates(self, demand_fn: DemandFunction, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
         slots = slots % self.scenario.slots
-        prices = quote(self.scenario, slots, actions)["price"]
+        prices = quote(self.scenario, slots, actions, self._state.queues["last_price"])["price"]
         rates = _returned("demand_fn", demand_fn(slots, prices), [self._shape])
         if rates.max() > 10 * MAX_RATE:
             raise InputError(f"demand_fn returned {rates.max():g} arrivals an hour; the limit is a million")
@@ -179,7 +228,7 @@ class Simulator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._model = build_model(self.scenario, self.slots)
+        self._model = self._build_model()
         self._state = State(*(np.array(array) for array in self._state))  # unpickled arrays may be read-only
         self._all, self._no_rates = np.arange(self.copies), np.zeros((self.copies, 0))
         self._scratch = self._new_scratch(1)
@@ -190,13 +239,19 @@ def as_info(reports: Records) -> dict[str, Any]:
     return {name: reports[name] for name in FIELDS}
 
 
-def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike) -> Records:
-    """The `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations)."""
+def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike, last_prices: ArrayLike | None = None) -> Records:
+    """The `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations).
+
+    The prices obey the scenario's price rules. The limit on a step applies only if `last_prices` are given.
+    """
     rows = np.array(slots, np.int64)
     if rows.size and not 0 <= rows.min() <= rows.max() < scenario.slots:
         raise InputError(f"slots must be from 0 to {scenario.slots - 1}")
     reports = np.zeros((len(rows), len(scenario.stations)), records.REPORT)
-    kernel.quote(build_model(scenario, scenario.slots), rows, check_actions(actions, reports.shape), reports)
+    queues = np.zeros((len(rows), 0 if last_prices is None else reports.shape[1]), records.QUEUE)
+    queues["last_price"] = 0 if last_prices is None else last_prices
+    model = build_model(scenario, scenario.slots)._replace(parts=_GENERAL)
+    kernel.quote(model, rows, check_actions(actions, reports.shape), queues, reports)
     return reports
 
 

@@ -1,9 +1,17 @@
-"""How the kernel is compiled."""
+"""How the kernel is compiled.
+
+Compiling all of it takes long, and most scenarios need little of it. So it has optional parts, and the type of
+`model.parts` names those that a scenario needs. numba compiles a kernel for each type, and leaves the other parts out.
+"""
 
 import hashlib
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from numba import njit
+from numba.extending import overload
 
 from evcs_gym.compiling import F, cached
 
@@ -28,6 +36,28 @@ def compiled(function: F) -> F:
     return njit(**_INNER)(function)
 
 
+def parts_marker(names: Iterable[str]) -> np.ndarray:
+    """An empty array whose type names the parts to compile."""
+    return np.zeros(0, [(name, "u1") for name in names])
+
+
+def part(name: str, otherwise: Callable[..., Any] | None = None) -> Callable[[F], F]:
+    """Compile a function only for models that need the part `name`. Its first argument must be the model.
+
+    For other models a call runs `otherwise`, which has the same arguments, or else does nothing.
+    """
+
+    def decorate(function: F) -> F:
+        @overload(function, jit_options={"forceinline": True, **_INNER}, strict=False)
+        def choose(model: Any, *_: Any) -> Callable[..., Any]:
+            needed = model.types[model.fields.index("parts")].dtype.fields
+            return function if name in needed else otherwise or (lambda *_: None)
+
+        return function
+
+    return decorate
+
+
 def entry_point(function: F) -> F:
     """Compile a function that Python calls."""
     return cached(function, **_OPTIONS)
@@ -39,5 +69,5 @@ def source_digest() -> str:
     numba drops a cached function only when the function's own file or its closure changes, not when a callee does.
     Entry points close over this digest, so an edit or an upgrade never runs stale machine code.
     """
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "qos.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

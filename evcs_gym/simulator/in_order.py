@@ -10,20 +10,16 @@ not they waited, each with its start as `deadline`: there is room again once the
 
 import math
 
-from evcs_gym.simulator import tournament
-from evcs_gym.simulator.compiling import expanded, inlined
-from evcs_gym.simulator.queue import Site, bill, place_in_line
-from evcs_gym.simulator.records import Model, Record, Slot, State
-from evcs_gym.simulator.service import session_kwh
+import numpy as np
+
+from evcs_gym.simulator import sessions, tournament
+from evcs_gym.simulator.compiling import expanded, inlined, part
+from evcs_gym.simulator.queue import begin_session, place_in_line
+from evcs_gym.simulator.records import Model, Record, Site, Slot, State
 
 
-@inlined
-def applies(model: Model, state: State) -> bool:
-    return model.rules[0].in_order != 0 and len(state.visits) == 0
-
-
-@inlined
-def empty(state: State, site: Site) -> None:
+@part("in_order")
+def empty(model: Model, state: State, site: Site) -> None:
     """Follows `queue.empty`."""
     station, queue, _ = site
     queue.tail = 0
@@ -34,7 +30,6 @@ def empty(state: State, site: Site) -> None:
         state.waiting[station.first_place + k].deadline = 0.0
 
 
-@inlined
 def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
     """Credit those present with the new slot's hours, and start those in line whose turn comes in it."""
     station, queue, report = site
@@ -47,13 +42,12 @@ def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
         free = _charger(state, site, number).end
         report.wait_hours += min(free, slot.end) - slot.start
         if free <= slot.end:
-            _start(model, state, slot, site, number, free, place.kwh, place.price)
+            _start(model, state, slot, site, number, free, (place.kwh, np.int64(place.session)), place.price)
             place.deadline = free
             queue.waiting -= 1
     _note_room(state, site)
 
 
-@inlined
 def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
     """Admit the driver or turn the driver away. Returns whether there was room."""
     station, queue, report = site
@@ -62,25 +56,25 @@ def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -
     if now < queue.full_until:
         report.blocked += 1
         return False
-    kwh, number = session_kwh(station, model.samples, driver.key), tournament.earliest(state.ends, station.first_node)
+    wanted, number = sessions.choose(model, station, driver), tournament.earliest(state.ends, station.first_node)
     start = max(_charger(state, site, number).end, now)
     report.delayed += start > now
     report.wait_hours += min(start, slot.end) - now
     if start <= slot.end:
-        _start(model, state, slot, site, number, start, kwh, report.price)
+        _start(model, state, slot, site, number, start, wanted, report.price)
     else:
         start = math.inf
         queue.waiting += 1
     if station.line_length > 0:
         place = state.waiting[station.first_place + queue.tail]
-        place.kwh, place.price, place.deadline = kwh, report.price, start
+        place.kwh, place.session = wanted
+        place.price, place.deadline = report.price, start
         queue.tail = (queue.tail + 1) * (queue.tail + 1 < station.line_length)
     _note_room(state, site)
     return True
 
 
-@inlined
-def close_slot(state: State, slot: Slot, site: Site) -> None:
+def close_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
     """Count those who have left. Until now `charging` has counted them too."""
     station, queue, report = site
     busy = 0
@@ -90,6 +84,10 @@ def close_slot(state: State, slot: Slot, site: Site) -> None:
     queue.head = queue.tail - queue.waiting + station.line_length * (queue.tail < queue.waiting)
 
 
+def has_room_at(model: Model, state: State, slot: Slot, site: Site, now: float) -> bool:
+    return site.queue.full_until <= now
+
+
 @expanded
 def _charger(state: State, site: Site, number: int) -> Record:
     return state.chargers[site.station.first_charger + number]
@@ -97,15 +95,15 @@ def _charger(state: State, site: Site, number: int) -> Record:
 
 @inlined
 def _start(
-    model: Model, state: State, slot: Slot, site: Site, number: int, now: float, kwh: float, price: float
+    model: Model, state: State, slot: Slot, site: Site, number: int, now: float, wanted: tuple, price: float
 ) -> None:
-    station, queue, report = site
-    bank = model.banks[station.first_bank]
-    _charger(state, site, number).end = end = now + kwh * bank.hours_per_kwh
+    station, queue, _ = site
+    end = begin_session(model, state, slot, site, station.first_bank, number, now, wanted, price)
+    charger = _charger(state, site, number)
+    charger.start, charger.end = now, end
     tournament.update(state.ends, station.first_node, station.leaves, number, end)
     queue.charging += 1
     state.banks[station.first_bank].hours += min(end, slot.end) - now
-    report.revenue += bill(station, bank, price, min(end, slot.horizon) - now)
 
 
 @inlined

@@ -3,50 +3,65 @@
 import math
 from functools import lru_cache
 from itertools import accumulate
-from statistics import NormalDist
-from typing import Any, get_args
+from statistics import NormalDist, fmean
 
 import numpy as np
 
 from evcs_gym.errors import InputError
-from evcs_gym.scenario import Scenario, Service, Station
-from evcs_gym.scenario.fields import MAX_RATE, Table
+from evcs_gym.replay import WEEK_HOURS, Replay
+from evcs_gym.scenario import PriceRules, Scenario, Service, Station
+from evcs_gym.scenario.fields import MAX_RATE
 from evcs_gym.scenario.geometry import Distances
-from evcs_gym.simulator.records import BANK, LINK, ROUTE, RULES, SLOT, STATION, Model, Records
+from evcs_gym.scenario.network import WEEKDAYS
+from evcs_gym.simulator import records, session_tables
+from evcs_gym.simulator.compiling import parts_marker
+from evcs_gym.simulator.demand_tables import ceilings, price_links, reference_rates, response_range
+from evcs_gym.simulator.records import BANK, ROUTE, RULES, SLOT, STATION, Model, Records, filled, pack
+from evcs_gym.support import unsupported
 
 
 @lru_cache(maxsize=8)
-def build_model(scenario: Scenario, horizon_slots: int) -> Model:
+def build_model(scenario: Scenario, horizon_slots: int, replay: Replay | None = None) -> Model:
     """The arrays for simulating `horizon_slots` slots. They are shared between simulators: do not write to them."""
+    rules = _rules(scenario, horizon_slots, replay)
     rows = scenario.slots
-    if horizon_slots > rows and any(s.weekend_arrivals_per_hour for s in scenario.stations):
-        rows = min(horizon_slots, math.lcm(scenario.days, 7) * scenario.profile_slots)
+    if any(s.weekend_arrivals_per_hour for s in scenario.stations):  # the rows repeat when the weekdays do
+        cycle = math.lcm(scenario.days, 7) * scenario.profile_slots
+        rows = cycle if rules["continuous"][0] else max(rows, min(horizon_slots, cycle))
     stations = _stations(scenario)
-    banks, working = _banks(scenario, stations, rows)
-    samples = _samples(scenario, stations)
-    links = _links(scenario, stations)
+    banks, working = _banks(scenario, stations, rows, replay)
+    samples = _samples(scenario, stations, rules)
+    links = price_links(scenario, stations)
     routes, transfers = _routes(scenario, stations, rows)
     slots = _slots(scenario, stations, rows)
-    slots["ceiling"] = _ceilings(scenario, stations, slots, links)
+    slots["reference_rate"] = reference_rates(scenario, stations, slots, links)
+    slots["ceiling"] = ceilings(scenario, stations, slots, links)
     if not slots["ceiling"].max() <= 10 * MAX_RATE:
         name = scenario.names[int(slots["ceiling"].max(axis=0).argmax())]
         raise InputError(f"stations[{name!r}]: prices can cause over a million arrivals an hour; lower the cross terms")
     headroom = scenario.by_slot(scenario.energy.feeder_headroom_kw or [math.inf], rows)
-    return Model(
-        _rules(scenario, horizon_slots), stations, slots, banks, working, samples, links, routes, transfers, headroom
+    sessions, groups = session_tables.session_types(scenario, stations)
+    replayed = np.zeros(0, np.int64)
+    if replay:
+        logged, replayed = session_tables.replayed_sessions(scenario, replay, slots, int(rules["warm_up_slots"][0]))
+        sessions, replayed, stations["has_stays"] = np.concatenate([sessions, logged]), replayed + len(sessions), True
+    operations = len(sessions) > 0 or rules["has_price_rules"][0] or scenario.demand.return_share > 0
+    parts = kernel_parts(
+        in_order=not unsupported(scenario, "fast_path"),
+        overflow=scenario.overflow.rule != "leave",
+        operations=bool(operations),
     )
+    tables = (banks, working, samples, links, routes, transfers, headroom, sessions, groups, replayed)
+    return Model(rules, stations, slots, *tables, parts)
 
 
-def _fill(dtype: np.dtype, count: int, **columns: Any) -> Records:
-    records = np.zeros(count, dtype)
-    for name, values in columns.items():
-        records[name] = values
-    return records
+def kernel_parts(*, in_order: bool, overflow: bool, operations: bool) -> Records:
+    """The marker of the parts to compile. `operations` covers sessions with stays, price rules and returning drivers.
 
-
-def _code(table: Table, field: str) -> int:
-    """The codes in `records` follow the order of each field's choices."""
-    return get_args(type(table).model_fields[field].annotation).index(getattr(table, field))
+    The general event loop always has `operations`: it is slower anyway, and each combination takes time to compile.
+    """
+    needed = {"in_order": in_order, "overflow": overflow, "operations": operations or not in_order}
+    return parts_marker(name for name in needed if needed[name])
 
 
 def _sigma(cv: float) -> float:
@@ -54,17 +69,13 @@ def _sigma(cv: float) -> float:
     return math.sqrt(math.log1p(cv**2))
 
 
-def _pack(stations: Records, part: str, rows: list[list[Any]], dtype: Any) -> np.ndarray:
-    """Join each station's rows into one array, and note where its part lies."""
-    lengths = np.array([len(row) for row in rows])
-    stations[f"end_{part}"] = np.cumsum(lengths)
-    stations[f"first_{part}"] = stations[f"end_{part}"] - lengths
-    return np.array([item for row in rows for item in row], dtype)
-
-
-def _rules(scenario: Scenario, horizon_slots: int) -> Records:
-    overflow, demand = scenario.overflow, scenario.demand
-    return _fill(
+def _rules(scenario: Scenario, horizon_slots: int, replay: Replay | None) -> Records:
+    overflow, demand, price_rules = scenario.overflow, scenario.demand, scenario.price_rules
+    continuous = scenario.operation == "continuous" or replay is not None
+    warm_up_slots = scenario.slots_in(session_tables.warm_up_days(scenario, replay)) if continuous else 0
+    first_hour = 24 * WEEKDAYS.index(scenario.first_day)
+    least_response, most_response = response_range(scenario)
+    return filled(
         RULES,
         1,
         slot_hours=scenario.slot_hours,
@@ -76,14 +87,26 @@ def _rules(scenario: Scenario, horizon_slots: int) -> Records:
         daily_sigma=_sigma(demand.daily_cv),
         station_sigma=_sigma(demand.station_daily_cv),
         price_weight=demand.price_weight,
-        objective=_code(scenario, "objective"),
-        demand_model=_code(demand, "model"),
-        overflow_rule=_code(overflow, "rule"),
+        objective=records.OBJECTIVES[scenario.objective],
+        demand_model=records.DEMAND_MODELS[demand.model],
+        overflow_rule=records.OVERFLOW_RULES[overflow.rule],
         max_moves={"leave": 0, "transfer": 1}.get(overflow.rule, overflow.max_moves),
         episode_slots=scenario.slots,
         horizon_slots=horizon_slots,
         capped=any(s.power_cap_kw for s in scenario.stations),
-        in_order=not any(s.power_cap_kw or s.patience_minutes or len(s.banks) > 1 for s in scenario.stations),
+        continuous=continuous,
+        warm_up_slots=warm_up_slots,
+        hour_of_week_at_zero=(first_hour - warm_up_slots * scenario.slot_hours)
+        % WEEK_HOURS,
+        least_response=least_response,
+        most_response=most_response,
+        return_share=demand.return_share,
+        return_hours=demand.return_hours,
+        has_price_rules=price_rules != PriceRules(),
+        round_to=price_rules.round_to or 0,
+        max_step=price_rules.max_step or math.inf,
+        growth=replay.growth if replay else 1,
+        replayed_slots=replay.slots(scenario) if replay else 0,
     )
 
 
@@ -97,13 +120,16 @@ def _stations(scenario: Scenario) -> Records:
         leaves = 1 << (s.chargers - 1).bit_length()
         record["first_node"], record["leaves"] = nodes, leaves
         chargers, places, nodes = chargers + s.chargers, places + line, nodes + 2 * leaves
-        record["session_kwh"], record["distribution"] = s.session_kwh, _code(s.service, "distribution")
+        record["session_kwh"], record["distribution"] = s.session_kwh, records.DISTRIBUTIONS[s.service.distribution]
         record["shape_a"], record["shape_b"] = _shape(s.service)
         record["patience_hours"] = (s.patience_minutes or 0) / 60
         record["fixed_patience"] = s.patience_distribution == "fixed"
         record["lowest_price"], record["price_span"] = s.price_range[0], s.price_range[1] - s.price_range[0]
         record["per_kwh"], record["elasticity"] = s.price_unit == "kwh", s.elasticity
-        record["billed_per_session"] = s.billed_per_session
+        record["billed_per_session"], record["reference_price"] = s.billed_per_session, s.current_price
+        record["lowest_allowed"], record["highest_allowed"] = scenario.price_rules.limits(s.price_range)
+        record["mean_energy_price"] = fmean(s.energy_price_per_kwh or scenario.energy.price_per_kwh)
+        record["export_limit_kw"] = math.inf if s.export_limit_kw is None else s.export_limit_kw
         if battery := s.battery:
             record["battery_kwh"], record["battery_kw"] = battery.capacity_kwh, battery.power_kw
             record["battery_efficiency"] = battery.efficiency
@@ -122,19 +148,31 @@ def _shape(service: Service) -> tuple[float, float]:
     return service.cv, 1 + service.cv * NormalDist().pdf(1 / service.cv) / NormalDist().cdf(1 / service.cv)
 
 
-def _samples(scenario: Scenario, stations: Records) -> np.ndarray:
+def _samples(scenario: Scenario, stations: Records, rules: Records) -> np.ndarray:
+    """The lists of numbers that the kernel picks from, joined into one array."""
     rows = [[x * (s.power_kw / 60 if s.service.minutes else 1) for x in s.service.points] for s in scenario.stations]
-    return _pack(stations, "sample", rows, float)
+    energies = pack(stations, "sample", rows, float)
+    bands = pack(stations, "band", [scenario.price_rules.band_prices(s.price_range) for s in scenario.stations], float)
+    stations["first_band"] += len(energies)
+    stations["end_band"] += len(energies)
+    rules["first_level"], rules["levels"] = len(energies) + len(bands), len(scenario.demand.daily_levels)
+    return np.concatenate([energies, bands, scenario.demand.daily_levels])
 
 
-def _banks(scenario: Scenario, stations: Records, rows: int) -> tuple[Records, np.ndarray]:
+def _banks(scenario: Scenario, stations: Records, rows: int, replay: Replay | None) -> tuple[Records, np.ndarray]:
     described = []
     for banks in (s.banks for s in scenario.stations):
         ends = accumulate(count for count, _, _ in banks)
-        described.append([(kw, 1 / kw, kw / e, end - n, end) for (n, kw, e), end in zip(banks, ends, strict=True)])
+        unlimited_kw = banks[0][1] if replay else None  # on the fastest chargers a real session takes what it took
+        described.append(
+            [
+                (kw, 1 / kw, 0.0 if kw == unlimited_kw else 1 / kw, kw / efficiency, end - count, end)
+                for (count, kw, efficiency), end in zip(banks, ends, strict=True)
+            ]
+        )
     rows = rows if any(s.power_cap_kw for s in scenario.stations) else 1
     working = [column for s in scenario.stations for column in working_chargers(scenario, s, rows)]
-    return _pack(stations, "bank", described, BANK), np.ascontiguousarray(np.array(working, np.int32).T)
+    return pack(stations, "bank", described, BANK), np.ascontiguousarray(np.array(working, np.int32).T)
 
 
 def working_chargers(scenario: Scenario, station: Station, slots: int) -> list[np.ndarray]:
@@ -146,25 +184,6 @@ def working_chargers(scenario: Scenario, station: Station, slots: int) -> list[n
         columns.append(np.clip(np.floor(left_kw * efficiency / kw + 1e-9), 0, count))
         left_kw = left_kw - columns[-1] * kw / efficiency
     return columns
-
-
-def _links(scenario: Scenario, stations: Records) -> Records:
-    index = {name: i for i, name in enumerate(scenario.names)}
-    lowest, span = stations["lowest_price"], stations["price_span"]
-    rows: list[list[tuple[float, float, int]]] = []
-    if scenario.demand.model == "logit":
-        demand, costs = scenario.demand, lowest * stations["billed_per_session"]
-        for i, others in enumerate(Distances(scenario).nearest(demand.max_neighbours)):
-            choices, km = np.array([i] + [j for j, _ in others]), np.array([0.0] + [d for _, d in others])
-            utility = -demand.price_weight * costs[choices] - demand.distance_weight_per_km * km
-            weights = np.exp(utility - utility.max())
-            rows.append([(0.0, share, j) for share, j in zip(weights / weights.sum(), choices, strict=True)])
-    else:
-        per_money = 1 / np.where(lowest > 0, lowest, 1) if scenario.demand.model == "linear" else np.ones(len(span))
-        for s in scenario.stations:
-            absolute = [(gain / (span[index[n]] or 1), 0.0, index[n]) for n, gain in s.cross_sensitivity.items()]
-            rows.append(absolute + [(0.0, e * per_money[index[n]], index[n]) for n, e in s.cross_elasticity.items()])
-    return _pack(stations, "link", rows, LINK)
 
 
 def _routes(scenario: Scenario, stations: Records, slots: int) -> tuple[Records, np.ndarray]:
@@ -183,7 +202,7 @@ def _routes(scenario: Scenario, stations: Records, slots: int) -> tuple[Records,
         for others in Distances(scenario).nearest(overflow.max_neighbours, overflow.max_distance_km):
             total = np.cumsum([math.exp(-overflow.distance_weight_per_km * (km - others[0][1])) for _, km in others])
             rows.append([(km / overflow.speed_kmh, t / total[-1], j) for (j, km), t in zip(others, total, strict=True)])
-    return _pack(stations, "route", rows, ROUTE), np.ascontiguousarray(np.reshape(transfers, (-1, slots)).T, float)
+    return pack(stations, "route", rows, ROUTE), np.ascontiguousarray(np.reshape(transfers, (-1, slots)).T, float)
 
 
 def _slots(scenario: Scenario, stations: Records, rows: int) -> Records:
@@ -192,7 +211,7 @@ def _slots(scenario: Scenario, stations: Records, rows: int) -> Records:
     for column, s in zip(slots.T, scenario.stations, strict=True):
         low, high = s.price_range
         if s.elasticity:
-            column["slope"] = s.elasticity * np.maximum(column["base_rate"], 0) / low
+            column["slope"] = s.elasticity * np.maximum(column["base_rate"], 0) / s.current_price
         elif high > low:
             column["slope"] = scenario.by_slot(s.price_sensitivity, rows) / (high - low)
         column["energy_price"] = scenario.by_slot(s.energy_price_per_kwh or scenario.energy.price_per_kwh, rows)
@@ -200,25 +219,3 @@ def _slots(scenario: Scenario, stations: Records, rows: int) -> Records:
         if s.battery:
             column["grid_target_kw"] = scenario.by_slot(s.battery.grid_target_kw, rows)
     return slots
-
-
-def owners(stations: Records, part: str) -> np.ndarray:
-    """The station to which each link or route belongs."""
-    return np.repeat(np.arange(len(stations)), stations[f"end_{part}"] - stations[f"first_{part}"])
-
-
-def _ceilings(scenario: Scenario, stations: Records, slots: Records, links: Records) -> np.ndarray:
-    """The rate at a station's lowest price with all others at their highest, which no prices exceed."""
-    owner, other, count = owners(stations, "link"), links["station"], len(stations)
-    base, span = np.maximum(slots["base_rate"], 0), stations["price_span"][other]
-    if scenario.demand.model == "linear":
-        gained = np.bincount(owner, links["absolute"] * span, count)
-        return np.maximum(slots["base_rate"] + gained + base * np.bincount(owner, links["relative"] * span, count), 0)
-    if scenario.demand.model == "constant-elasticity":
-        logs = np.bincount(owner, links["relative"] * np.log1p(span / stations["lowest_price"][other]), count)
-        return base * np.exp(np.minimum(logs, 100))
-    cheapest, away = links["relative"], stations["stay_away_weight"][owner]
-    dearest = cheapest * np.exp(-scenario.demand.price_weight * span * stations["billed_per_session"][other])
-    rivals = np.maximum(np.bincount(owner, dearest, count)[owner] - dearest, 0)
-    share = (1 + away) * cheapest / np.maximum(away + rivals + cheapest, 1e-300)
-    return np.array([np.bincount(other, row[owner] * share, count) for row in base])

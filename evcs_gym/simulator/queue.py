@@ -3,26 +3,30 @@
 Stations affect each other only through arrivals, so a station is brought up to date (`advance`) only when someone
 arrives or looks. Hours of charging and waiting are credited up to the slot's end when they begin, and the unused part
 is taken back when they end.
+
+`arrivals` compiles the functions without a decorator, or their twins in `in_order`.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from evcs_gym.simulator import tournament
+from evcs_gym.simulator import sessions, tournament
 from evcs_gym.simulator.compiling import compiled, expanded, inlined
-from evcs_gym.simulator.randomness import Key
-from evcs_gym.simulator.records import ABANDONED, BLOCKED, PRESENT, SERVED, Model, Record, Records, Slot, State
-from evcs_gym.simulator.service import patience_hours, session_kwh
-
-
-class Site(NamedTuple):
-    """One station's records."""
-
-    station: Record
-    queue: Record
-    report: Record
+from evcs_gym.simulator.records import (
+    ABANDONED,
+    BLOCKED,
+    NO_SESSION,
+    PRESENT,
+    SERVED,
+    Model,
+    Record,
+    Records,
+    Site,
+    Slot,
+    State,
+)
+from evcs_gym.simulator.service import patience_hours
 
 
 @expanded
@@ -34,7 +38,8 @@ def site_at(model: Model, state: State, reports: Records, i: int) -> Site:
 def empty(model: Model, state: State, site: Site) -> None:
     """Put the station as it is when an episode starts."""
     station, queue, _ = site
-    queue.charging = queue.waiting = queue.head = queue.travelling = 0
+    queue.charging = queue.waiting = queue.head = queue.travelling = queue.deferred = 0
+    queue.last_price, queue.sold_kwh = station.reference_price, 0.0
     queue.working, queue.room = station.chargers, station.chargers + station.waiting_places
     queue.next_deadline, queue.stored_kwh = math.inf, station.battery_initial_kwh
     tournament.clear(state.ends, station.first_node, station.leaves)
@@ -47,18 +52,27 @@ def empty(model: Model, state: State, site: Site) -> None:
 
 
 @inlined
-def has_room(site: Site) -> bool:
+def _has_room(site: Site) -> bool:
     return site.queue.charging + site.queue.waiting < site.queue.room
 
 
-@inlined
+def has_room_at(model: Model, state: State, slot: Slot, site: Site, now: float) -> bool:
+    if not _has_room(site):
+        advance(model, state, slot, site, now)
+    return _has_room(site)
+
+
+def close_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
+    advance(model, state, slot, site, slot.end)
+
+
 def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -> bool:
     """Admit the driver or turn the driver away. Returns whether there was room."""
     advance(model, state, slot, site, driver.time)
     site.report.arrivals += 1
     visit = _log_arrival(state, driver, site.report.price)
-    if has_room(site):
-        _admit(model, state, slot, site, driver.time, driver.key, visit)
+    if _has_room(site):
+        _admit(model, state, slot, site, driver, visit)
         return True
     site.report.blocked += 1
     if visit >= 0:
@@ -67,17 +81,18 @@ def arrive(model: Model, state: State, slot: Slot, site: Site, driver: Record) -
 
 
 @inlined
-def _admit(model: Model, state: State, slot: Slot, site: Site, now: float, driver: Key, visit: int) -> None:
+def _admit(model: Model, state: State, slot: Slot, site: Site, driver: Record, visit: int) -> None:
     """Take in a driver for whom there is room."""
     station, queue, report = site
-    kwh = session_kwh(station, model.samples, driver)
+    now, wanted = driver.time, sessions.choose(model, station, driver)
     if queue.charging < queue.working:
-        _start(model, state, slot, site, now, kwh, report.price, visit)
+        _start(model, state, slot, site, now, wanted, report.price, visit)
         return
     place = place_in_line(state, site, queue.waiting)
-    place.kwh, place.price, place.visit, place.deadline = kwh, report.price, visit, math.inf
+    place.kwh, place.session = wanted
+    place.price, place.visit, place.deadline = report.price, visit, math.inf
     if station.patience_hours > 0:
-        place.deadline = now + patience_hours(station, driver)
+        place.deadline = now + patience_hours(station, driver.key)
         queue.next_deadline = min(queue.next_deadline, place.deadline)
     queue.waiting += 1
     report.delayed += 1
@@ -106,7 +121,6 @@ def advance(model: Model, state: State, slot: Slot, site: Site, now: float) -> N
         _drop_impatient(state, slot, site, now)
 
 
-@inlined
 def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
     """Credit those present with the new slot's hours, then apply its power cap."""
     station, queue, report = site
@@ -147,7 +161,7 @@ def _pause(model: Model, state: State, slot: Slot, site: Site, b: int) -> None:
     queue.waiting += 1
     place = place_in_line(state, site, 0)
     place.kwh = max(charger.end - slot.start, 0.0) * bank.power_kw
-    place.price, place.visit, place.deadline = charger.price, charger.visit, math.inf
+    place.price, place.visit, place.deadline, place.session = charger.price, charger.visit, math.inf, NO_SESSION
     report.revenue -= bill(station, bank, charger.price, min(charger.end, slot.horizon) - slot.start)
     report.wait_hours += slot.end - slot.start
     _stop(state, slot, site, number, slot.start)
@@ -167,24 +181,38 @@ def _stop(state: State, slot: Slot, site: Site, number: int, now: float) -> None
 
 @inlined
 def _start(
-    model: Model, state: State, slot: Slot, site: Site, now: float, kwh: float, price: float, visit: int
+    model: Model, state: State, slot: Slot, site: Site, now: float, wanted: tuple, price: float, visit: int
 ) -> None:
-    """Put a driver on the fastest free charger, and bill the part of the session that falls before the horizon."""
-    station, queue, report = site
+    """Put a driver on the fastest free charger."""
+    station, queue, _ = site
     b = station.first_bank
     while state.banks[b].busy >= state.banks[b].working:
         b += 1
-    use, end = state.banks[b], now + kwh * model.banks[b].hours_per_kwh
+    use = state.banks[b]
     number = use.idle
+    end = begin_session(model, state, slot, site, b, number, now, wanted, price)
     charger = state.chargers[station.first_charger + number]
+    charger.start = now
     charger.end, charger.price, charger.visit, use.idle = end, price, visit, charger.next_idle
     tournament.update(state.ends, station.first_node, station.leaves, number, end)
     queue.charging += 1
     use.busy += 1
     use.hours += slot.end - now
-    report.revenue += bill(station, model.banks[b], price, min(end, slot.horizon) - now)
     if visit >= 0 and math.isnan(state.visits[visit].start):
-        state.visits[visit].start, state.visits[visit].energy_kwh = now, kwh
+        state.visits[visit].start, state.visits[visit].energy_kwh = now, wanted[0]
+
+
+@inlined
+def begin_session(
+    model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
+) -> float:
+    """Bill the part of the session that falls before the horizon, and return when the vehicle leaves."""
+    kwh, session = wanted
+    if session != NO_SESSION:
+        return sessions.plug_in(model, state, slot, site, b, number, now, wanted, price)
+    end = now + kwh * model.banks[b].hours_per_kwh
+    site.report.revenue += bill(site.station, model.banks[b], price, min(end, slot.horizon) - now)
+    return end
 
 
 @inlined
@@ -199,7 +227,7 @@ def _call_next(model: Model, state: State, slot: Slot, site: Site, now: float) -
     queue.head = queue.head + 1 if queue.head + 1 < station.line_length else 0
     queue.waiting -= 1
     report.wait_hours -= slot.end - now
-    _start(model, state, slot, site, now, first.kwh, first.price, first.visit)
+    _start(model, state, slot, site, now, (first.kwh, np.int64(first.session)), first.price, first.visit)
 
 
 @expanded
@@ -224,27 +252,9 @@ def _drop_impatient(state: State, slot: Slot, site: Site, now: float) -> None:
             queue.next_deadline = min(queue.next_deadline, place.deadline)
             to = place_in_line(state, site, kept)
             to.kwh, to.price, to.deadline, to.visit = place.kwh, place.price, place.deadline, place.visit
+            to.session = place.session
             kept += 1
     queue.waiting = kept
-
-
-@compiled
-def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
-    """Estimate what those present will still draw, and those in line will pay, before the horizon."""
-    station, queue, report = site
-    hours_left, bank = slot.horizon - slot.end, model.banks[station.first_bank]
-    free_hours = queue.working * hours_left
-    for number in range(station.chargers):
-        charger = state.chargers[station.first_charger + number]
-        hours = min(charger.end - slot.end, hours_left) if slot.end < charger.end < math.inf else 0.0
-        report.owed_kwh += hours * model.banks[charger.bank].draw_kw
-        free_hours -= hours
-    for position in range(queue.waiting):
-        place = place_in_line(state, site, position)
-        hours = max(min(place.kwh * bank.hours_per_kwh, hours_left, free_hours), 0.0)
-        report.owed_kwh += hours * bank.draw_kw
-        report.queued_revenue += bill(station, bank, place.price, hours)
-        free_hours -= hours
 
 
 @inlined

@@ -16,6 +16,7 @@ Key = np.uint64
 
 # What a driver's key is branched for; the choice after the n-th refusal uses ROUTE + n.
 SERVICE, PATIENCE, ROUTE = range(3)
+RETURN = -4
 
 
 @inlined

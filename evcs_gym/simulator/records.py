@@ -1,7 +1,7 @@
 """The memory that the kernel works on: arrays of flat records, grouped in named tuples.
 
-Times are hours since the episode began. `first_x` and `end_x` delimit a station's part of an array that all stations
-share. Records cost one argument each in a compiled call, which keeps a single environment's step cheap.
+Times are hours since the episode, or its warm-up, began. `first_x` and `end_x` delimit a station's part of an
+array that all stations share. Records cost one argument each in a compiled call, which keeps a single step cheap.
 """
 
 from typing import Any, NamedTuple
@@ -11,35 +11,82 @@ import numpy as np
 Record = Any  # one element of a record array; compiled code reads its fields as attributes
 Records = Any  # an array of them
 
+# The kernel's code for each choice in a scenario. A choice that is not listed here cannot be simulated.
 UTILIZATION, THROUGHPUT, PROFIT, GRID = range(4)
+OBJECTIVES = {"utilization": UTILIZATION, "throughput": THROUGHPUT, "profit": PROFIT, "grid": GRID}
 LINEAR, CONSTANT_ELASTICITY, LOGIT = range(3)
-LEAVE, TRANSFER, NEAREST, BY_DISTANCE = range(4)
+DEMAND_MODELS = {"linear": LINEAR, "constant-elasticity": CONSTANT_ELASTICITY, "logit": LOGIT}
+LEAVE, TRANSFER, NEAREST, DISTANCE_LOGIT = range(4)
+OVERFLOW_RULES = {"leave": LEAVE, "transfer": TRANSFER, "nearest": NEAREST, "logit": DISTANCE_LOGIT}
 EXPONENTIAL, FIXED, NORMAL, LOGNORMAL, TRIANGULAR, EMPIRICAL = range(6)
+DISTRIBUTIONS = {
+    "exponential": EXPONENTIAL,
+    "fixed": FIXED,
+    "normal": NORMAL,
+    "lognormal": LOGNORMAL,
+    "triangular": TRIANGULAR,
+    "empirical": EMPIRICAL,
+}
+NO_SESSION = -1  # in place of a row of `Model.sessions`
 OUTCOMES = ("present", "served", "blocked", "redirected", "abandoned")
 PRESENT, SERVED, BLOCKED, REDIRECTED, ABANDONED = range(5)
 
 
-def _record(*, floats: str = "", keys: str = "", ints: str = "", indices: str = "", small: str = "") -> np.dtype:
+def _record(
+    *, floats: str = "", keys: str = "", ints: str = "", indices: str = "", small: str = "", rough: str = ""
+) -> np.dtype:
     """`indices` are unsigned, which spares numba's test for a negative index."""
-    groups = ((floats, "f8"), (keys, "u8"), (ints, "i8"), (indices, "u4"), (small, "i4"))
+    groups = ((floats, "f8"), (keys, "u8"), (ints, "i8"), (indices, "u4"), (small, "i4"), (rough, "f4"))
     return np.dtype([(name, kind) for names, kind in groups for name in names.split()], align=True)
+
+
+def filled(dtype: np.dtype, count: int, **columns: Any) -> Records:
+    """`count` records with the given fields; the others are zero."""
+    records = np.zeros(count, dtype)
+    for name, values in columns.items():
+        records[name] = values
+    return records
+
+
+def pack(stations: Records, part: str, rows: list[list[Any]], dtype: Any) -> np.ndarray:
+    """Join each station's rows into one array, and note where its part lies."""
+    lengths = np.array([len(row) for row in rows])
+    stations[f"end_{part}"] = np.cumsum(lengths)
+    stations[f"first_{part}"] = stations[f"end_{part}"] - lengths
+    return np.array([item for row in rows for item in row], dtype)
+
+
+def owners(stations: Records, part: str) -> np.ndarray:
+    """The station to which each link or route belongs."""
+    return np.repeat(np.arange(len(stations)), stations[f"end_{part}"] - stations[f"first_{part}"])
 
 
 RULES = _record(
     floats="slot_hours blocking_weight margin export_price demand_charge overload_penalty "
-    "daily_sigma station_sigma price_weight",
-    ints="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped in_order",
+    "daily_sigma station_sigma price_weight least_response most_response return_share return_hours "
+    "round_to max_step hour_of_week_at_zero growth",
+    ints="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped continuous warm_up_slots "
+    "first_level levels has_price_rules replayed_slots",
 )
 # In STATION and REPORT, what every arrival needs lies together, from `session_kwh` and from `price` on.
+# `has_stays` says that `sessions.py` handles the station's sessions, and `has_groups` that it draws them too.
 STATION = _record(
-    floats="shape_a shape_b patience_hours lowest_price price_span qos_target penalty elasticity billed_per_session "
-    "stay_away_weight battery_kwh battery_kw battery_efficiency battery_initial_kwh session_kwh",
+    floats="shape_a shape_b patience_hours lowest_price price_span reference_price lowest_allowed highest_allowed "
+    "qos_target penalty elasticity billed_per_session stay_away_weight mean_energy_price export_limit_kw "
+    "battery_kwh battery_kw battery_efficiency battery_initial_kwh session_kwh",
     indices="first_charger first_place first_node first_bank",
     small="line_length leaves distribution per_kwh first_route end_route "
-    "chargers waiting_places end_bank first_sample end_sample fixed_patience first_link end_link",
+    "chargers waiting_places end_bank first_sample end_sample fixed_patience first_link end_link "
+    "has_stays has_groups first_group first_band end_band",
 )
-SLOT = _record(floats="base_rate slope ceiling energy_price pv_kw grid_target_kw")
-BANK = _record(floats="power_kw hours_per_kwh draw_kw", small="first_charger end_charger")
+SLOT = _record(floats="base_rate reference_rate slope ceiling energy_price pv_kw grid_target_kw")
+BANK = _record(floats="power_kw hours_per_kwh least_hours_per_kwh draw_kw", small="first_charger end_charger")
+# A type of session has the first five floats and `alias`. A replayed session has the first three and the rest.
+SESSION = _record(
+    floats="energy_kwh stay_hours_per_kwh charging_hours_per_kwh spread keep hours_into_slot",
+    small="alias layer identity",
+)
+GROUP = _record(small="first count")  # the types of session that arrive in one hour of one kind of day
 LINK = _record(floats="absolute relative", ints="station")  # how another station's price moves this one's demand
 ROUTE = _record(floats="hours cumulative", indices="station")
 
@@ -52,25 +99,32 @@ class Model(NamedTuple):
     slots: Records  # (slots, stations)
     banks: Records  # (banks,): identical chargers; a station's fastest come first
     working: np.ndarray  # (slots or 1, banks): chargers that fit under the power cap
-    samples: np.ndarray  # session energies of empirical and triangular distributions
+    samples: np.ndarray  # energies of empirical and triangular distributions, price bands and daily levels
     links: Records
     routes: Records  # a station's nearest come first
     transfers: np.ndarray  # (slots or 1, routes): cumulative probabilities of the transfer rule
     headroom_kw: np.ndarray  # (slots,)
+    sessions: Records
+    groups: Records  # 24 hours of a weekday and 24 of a weekend day for each station that has groups
+    replayed: np.ndarray  # (replayed slots × stations + 1,): the first row of `sessions` of each slot and station
+    parts: Records  # empty; see `compiling`
 
 
 # `wanted` is non-zero while a step waits for longer buffers: it is the number of drivers that they must hold.
-COPY = _record(keys="seed", ints="episode slot travelling visits wanted")
-# `full_until` and `tail` serve `in_order`.
+# `slot` is negative in the warm-up. `response` multiplies every response to prices.
+COPY = _record(floats="response", keys="seed", ints="episode slot travelling visits wanted")
+# `full_until` and `tail` serve `in_order`. `sold_kwh` has been billed but not yet drawn.
 QUEUE = _record(
-    floats="full_until next_deadline peak_kw stored_kwh",
-    small="charging waiting head working room travelling end_arrival",
+    floats="full_until next_deadline peak_kw stored_kwh last_price sold_kwh",
+    small="charging waiting head working room travelling end_arrival deferred",
     indices="tail",
 )
 BANK_USE = _record(floats="hours", small="busy working idle")  # `idle` heads the list of free chargers
-CHARGER = _record(floats="end price", small="bank visit next_idle")  # `end` is infinite while it is free
-WAITING = _record(floats="kwh price deadline", small="visit")
-DRIVER = _record(floats="time", keys="key", small="moves next", indices="station")  # `time` is the arrival at `station`
+CHARGER = _record(floats="end price", small="bank visit next_idle", rough="start")  # a free one's `end` is infinite
+DRAW = _record(floats="until power_kw loss_factor")  # `loss_factor` is energy drawn ÷ energy delivered
+WAITING = _record(floats="kwh price deadline", small="visit session")
+# `time` is the arrival at `station`.
+DRIVER = _record(floats="time", keys="key", small="moves next session", indices="station")
 VISIT = _record(floats="arrival start end energy_kwh price", keys="driver", small="station moves outcome")
 
 
@@ -81,6 +135,7 @@ class State(NamedTuple):
     queues: Records  # one a station
     banks: Records
     chargers: Records
+    draws: Records  # one a charger if any station `has_stays`
     ends: np.ndarray  # a tournament tree a station
     waiting: Records  # a ring a station
     road: Records  # blocked drivers on their way to another station
@@ -105,8 +160,10 @@ class Scratch(NamedTuple):
 
 REPORT = _record(
     floats="arrival_rate qos shortfall charging_hours energy_kwh metered_kwh grid_kwh stored_kwh queued_revenue "
-    "owed_kwh energy_cost demand_charge overload_kwh station_reward price wait_hours revenue",
-    ints="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy travelling",
+    "owed_kwh accrued_cost curtailed_kwh energy_cost demand_charge overload_kwh station_reward "
+    "price wait_hours revenue",
+    ints="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy travelling "
+    "deferred returned",
 )
 
 
@@ -116,7 +173,7 @@ class Outcome(NamedTuple):
     observations: np.ndarray  # (copies, 2 × stations + 1)
     rewards: np.ndarray  # (copies,)
     costs: np.ndarray  # (copies,): the shortfall of all stations
-    terminated: np.ndarray  # (copies,)
+    terminated: np.ndarray  # (copies,): the episode is over. In continuous operation that is a truncation.
     reports: Records  # (copies, stations)
 
 
@@ -126,4 +183,12 @@ class Slot(NamedTuple):
     row: int  # in the model's arrays
     start: float
     end: float
-    horizon: float  # when the simulation ends
+    horizon: float  # when billing ends: with the simulation, or never in continuous operation
+
+
+class Site(NamedTuple):
+    """One station's records."""
+
+    station: Record
+    queue: Record
+    report: Record

@@ -75,7 +75,7 @@ def begin(steps: np.ndarray, thread: int) -> None:
 
 
 @inlined
-def linger(counters: np.ndarray, steps: np.ndarray, thread: int, total: int) -> None:
+def spin_wait(counters: np.ndarray, steps: np.ndarray, thread: int, total: int) -> None:
     """The caller waits for this step to end, and a helper for the next to begin."""
     if thread == 0:
         _spin_until(counters, FINISHED, total)

@@ -129,3 +129,4 @@ def _take_listed(state: State, scratch: Scratch, w: int) -> int:
 @inlined
 def _fill(record: Record, driver: Record) -> None:
     record.time, record.key, record.station, record.moves = driver.time, driver.key, driver.station, driver.moves
+    record.session = driver.session

@@ -1,0 +1,84 @@
+"""Sessions in which a vehicle stays for longer than it charges: those of `Station.sessions`, and those of a replay.
+
+Both event loops call these functions. A charger's `end` is when its vehicle leaves, and its record in `state.draws`
+says until when the vehicle draws power, and how much.
+"""
+
+import numpy as np
+
+from evcs_gym.simulator.compiling import inlined, part
+from evcs_gym.simulator.randomness import SERVICE, branch, second_uniform, uniform
+from evcs_gym.simulator.records import NO_SESSION, Model, Record, Site, Slot, State
+from evcs_gym.simulator.service import session_kwh
+
+
+def _plain_session(model: Model, station: Record, driver: Record) -> tuple[float, int]:
+    return session_kwh(station, model.samples, driver.key), NO_SESSION
+
+
+@part("operations", otherwise=_plain_session)
+def choose(model: Model, station: Record, driver: Record) -> tuple[float, int]:
+    """The energy that the driver wants, and the row of `model.sessions` that says how long it takes."""
+    if driver.session != NO_SESSION:
+        return model.sessions[driver.session].energy_kwh, np.int64(driver.session)
+    if not station.has_groups:
+        return session_kwh(station, model.samples, driver.key), NO_SESSION
+    hour = int(driver.time + model.rules[0].hour_of_week_at_zero) % 168
+    group = model.groups[station.first_group + hour % 24 + (24 if hour >= 120 else 0)]
+    key = branch(driver.key, SERVICE)
+    # Walker's alias method: one number picks a row evenly, and its fraction keeps that row or takes the row's alias.
+    lot = uniform(key) * group.count
+    row = group.first + int(lot)
+    row = row if lot - int(lot) < model.sessions[row].keep else model.sessions[row].alias
+    session = model.sessions[row]
+    return session.energy_kwh * (1 + session.spread * (2 * second_uniform(key) - 1)), row
+
+
+def _no_stay(
+    model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
+) -> float:
+    return now
+
+
+@part("operations", otherwise=_no_stay)
+def plug_in(
+    model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
+) -> float:
+    """Start the `wanted` result of `choose` on charger `number` of bank `b`, and bill it. Returns when it ends."""
+    station, _, report = site
+    kwh, session, bank = wanted[0], model.sessions[wanted[1]], model.banks[b]
+    draw = state.draws[station.first_charger + number]
+    hours_per_kwh = max(session.charging_hours_per_kwh, bank.least_hours_per_kwh)
+    draw.until = now + kwh * hours_per_kwh
+    draw.power_kw, draw.loss_factor = 1 / hours_per_kwh, bank.draw_kw * bank.hours_per_kwh
+    end = max(now + kwh * session.stay_hours_per_kwh, draw.until)
+    _deliver(report, draw, min(draw.until, slot.end) - now)
+    if station.per_kwh:
+        report.revenue += price * draw.power_kw * (min(draw.until, slot.horizon) - now)
+    else:
+        report.revenue += price * (min(end, slot.horizon) - now)
+    return end
+
+
+@part("operations")
+def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
+    """Credit the new slot's energy to the vehicles that are still charging."""
+    station, _, report = site
+    if station.has_stays:
+        for number in range(station.chargers):
+            draw = state.draws[station.first_charger + number]
+            _deliver(report, draw, min(max(draw.until, slot.start), slot.end) - slot.start)
+
+
+@part("operations")
+def empty(model: Model, state: State, site: Site) -> None:
+    """Put the station's chargers as they are when an episode starts."""
+    if site.station.has_stays:
+        for number in range(site.station.chargers):
+            state.draws[site.station.first_charger + number].until = 0.0
+
+
+@inlined
+def _deliver(report: Record, draw: Record, hours: float) -> None:
+    report.energy_kwh += hours * draw.power_kw
+    report.metered_kwh += hours * draw.power_kw * draw.loss_factor
