@@ -5,8 +5,16 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
-from builders import assert_mean, assert_ratio, assert_the_same_with_and_without_a_log, constant, long_run
-from builders import network, reports_of, station
+from builders import (
+    assert_mean,
+    assert_ratio,
+    assert_the_same_with_and_without_a_log,
+    constant,
+    long_run,
+    network,
+    reports_of,
+    station,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -180,7 +188,9 @@ def test_the_posted_price_is_the_nearest_that_the_rules_allow(bands, round_to, m
     scenario = running(garage(), days=1, price_rules=rules)
     grid = np.arange(0.2, 0.6 + 1e-9, round_to or 1e-4)
     allowed = np.array(scenario.price_rules.band_prices((0.2, 0.6)) or grid[grid <= (cap or 1) + 1e-9])
-    assert allowed.max() <= (cap or 0.6) + 1e-9 and np.allclose(allowed, grid[abs(grid - allowed[:, None]).argmin(1)], atol=1e-4)
+    assert allowed.max() <= (cap or 0.6) + 1e-9 and np.allclose(
+        allowed, grid[abs(grid - allowed[:, None]).argmin(1)], atol=1e-4
+    )
     simulator, last = Simulator(scenario), 0.3
     simulator.reset()
     for action in np.random.default_rng(seed).uniform(-1, 1, 24):

@@ -9,12 +9,11 @@ from builders import (
     assert_mean,
     assert_ratio,
     assert_the_same_with_and_without_a_log,
-    constant,
-    reports_of,
     generator_of,
     long_run,
     network,
     queue_moves,
+    reports_of,
     station,
     stationary,
 )
@@ -25,9 +24,7 @@ from scipy.linalg import expm
 
 import agents
 from evcs_gym import evaluate, load_scenario, synthetic_city
-from evcs_gym.evaluation import play
 from evcs_gym.queueing import erlang_b, mmck
-from evcs_gym.simulator import FIELDS, Simulator
 
 
 def test_slot_counts_match_the_transient_chain():

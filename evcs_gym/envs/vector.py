@@ -55,7 +55,9 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         if scenario is None:
             raise InputError('name the network: gym.make_vec("evcs/Pricing-v0", scenario="city.toml")')
         self.scenario = load_scenario(scenario)
-        self._simulator = Simulator(self.scenario, num_envs, threads=threads, demand_fn=demand_fn, reward_fn=reward_fn, replay=replay)
+        self._simulator = Simulator(
+            self.scenario, num_envs, threads=threads, demand_fn=demand_fn, reward_fn=reward_fn, replay=replay
+        )
         if max_episode_steps is not None and (not isinstance(max_episode_steps, int) or max_episode_steps < 1):
             raise InputError(f"max_episode_steps must be a whole number of at least 1, not {max_episode_steps!r}")
         self._max_steps = max_episode_steps

@@ -188,9 +188,7 @@ class Scenario(Table):
         if response.elasticity_range and price_response == 0:
             response = response.replace(elasticity_range=None, draw_elasticity=False)
         elif response.elasticity_range:
-            response = response.replace(
-                elasticity_range=[end * price_response for end in response.elasticity_range]
-            )
+            response = response.replace(elasticity_range=[end * price_response for end in response.elasticity_range])
         return self.replace(stations=stations, classes=classes, demand=response)
 
     def at_elasticity(self, elasticity: float) -> Self:

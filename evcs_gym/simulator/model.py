@@ -96,8 +96,7 @@ def _rules(scenario: Scenario, horizon_slots: int, replay: Replay | None) -> Rec
         capped=any(s.power_cap_kw for s in scenario.stations),
         continuous=continuous,
         warm_up_slots=warm_up_slots,
-        hour_of_week_at_zero=(first_hour - warm_up_slots * scenario.slot_hours)
-        % WEEK_HOURS,
+        hour_of_week_at_zero=(first_hour - warm_up_slots * scenario.slot_hours) % WEEK_HOURS,
         least_response=least_response,
         most_response=most_response,
         return_share=demand.return_share,
