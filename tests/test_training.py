@@ -192,7 +192,9 @@ def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch):
 )
 def test_our_gradient_step_is_that_of_stable_baselines3(tmp_path, name, algo, clip):
     scenario = load_scenario(name).replace(objective="profit" if "Coupled" in name else "utilization")
-    settings = resolve(scenario, algo, "default", 0, TINY | {"hidden_sizes": (8, 6), "clip_actions": clip})
+    settings = resolve(
+        scenario, algo, "default", 0, TINY | {"hidden_sizes": (8, 6), "clip_actions": clip, "smooth_critics": not clip}
+    )
     weights = []
     for ours in (True, False):
         learner = training._Trainer(tmp_path, scenario, settings).learner

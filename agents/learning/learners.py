@@ -138,6 +138,10 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
             learner = PricingSAC(policy, env, ent_coef="auto_0.05", target_entropy=entropy, **common)
     if settings.clip_actions and isinstance(learner, TD3):
         learner.actor.mu[-1] = learner.actor_target.mu[-1] = Clip()
+    if settings.smooth_critics and isinstance(learner, TD3):
+        for network in (*learner.critic.q_networks, *learner.critic_target.q_networks):
+            for position in range(1, len(network), 2):
+                network[position] = torch.nn.SiLU()
     if settings.fine_tune:
         _set_actor(learner, shipped_layers(env.scenario.objective))
     if isinstance(learner, _Deterministic):

@@ -50,6 +50,8 @@ class Settings(Table):
     """The width of each hidden layer of the actor and the critics."""
     clip_actions: bool
     """End the actor of TD3 and DDPG with a clip in place of tanh."""
+    smooth_critics: bool = False
+    """Give the critics of TD3 and DDPG SiLU units in place of ReLU, so that their slope in the price has no jumps."""
     batch_size: Annotated[int, Field(ge=2, le=1_000_000)]
     """The rows in each gradient step."""
     gamma: Share
@@ -112,13 +114,15 @@ _DEFAULT = {
     "critic_learning_rate": 4e-3,
     "final_learning_rate_share": 0.02,
     "normalise_rewards": True,
-    "buffer_size": 1_000_000,
+    "buffer_size": 300_000,
     "tau": 0.03,
     "exploration_noise": 0.3,
     "final_noise_share": 0.4,
     "target_noise": 0.05,
 }
 _BY_ALGO: dict[str, dict[str, Any]] = {"ppo": {"batch_size": 1024, "actor_learning_rate": 2e-3}}
+_FEW_STATIONS = 4
+_FOR_FEW_STATIONS = {"hidden_sizes": (48, 48), "smooth_critics": True, "critic_learning_rate": 1.2e-2}
 _ROWS_PER_STEP = 256
 _VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
 
@@ -128,13 +132,19 @@ def gamma_for(station: Station, scenario: Scenario) -> float:
     return round(min(max(math.exp(-0.04 * (station.service_rate * scenario.slot_hours) ** 2), 0.7), 0.99), 3)
 
 
-def _copies(scenario: Scenario, layout: str, algo: str, overrides: dict[str, Any]) -> int:
-    """Return the copies to step together. A gradient step costs the same however many there are."""
-    if layout == "shared":
-        return max(_ROWS_PER_STEP // len(scenario.stations), 1)
-    if algo in ("td3", "ddpg") and "steps" not in overrides:  # a small network is cheap to simulate, so see more of it
-        return episodes_for(scenario, 4e4 * scenario.slots, _ROWS_PER_STEP, 3 * _ROWS_PER_STEP)
-    return _ROWS_PER_STEP
+def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    # A product of all stations' terms cannot be split among them.
+    layout = overrides.get("layout", "joint" if scenario.objective == "utilization" else "shared")
+    values = _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
+    values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
+    values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
+    copies = max(_ROWS_PER_STEP // len(scenario.stations), 1) if layout == "shared" else _ROWS_PER_STEP
+    vector_steps = _VECTOR_STEPS[algo]
+    if layout != "shared" and algo in ("td3", "ddpg") and len(scenario.stations) <= _FEW_STATIONS:
+        values |= _FOR_FEW_STATIONS | {"gamma": max(values["gamma"], 0.9)}
+        if "steps" not in overrides:  # more copies cost little beside the gradient step, which they do not lengthen
+            copies, vector_steps = episodes_for(scenario, 4e4 * scenario.slots, copies, 3 * copies), 4000
+    return values | {"num_envs": copies, "steps": vector_steps * copies, "warmup_steps": 96 * copies}
 
 
 def _check_start(settings: Settings) -> None:
@@ -163,14 +173,7 @@ def resolve(scenario: Scenario, algo: str, preset: str, seed: int, overrides: di
         slots = scenario.slots
         values |= _THESIS | {"steps": _THESIS_EPISODES * slots, "warmup_steps": _THESIS_WARMUP_EPISODES * slots}
     else:
-        # A product of all stations' terms cannot be split among them.
-        layout = overrides.get("layout", "joint" if scenario.objective == "utilization" else "shared")
-        values |= _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
-        envs = _copies(scenario, layout, algo, overrides)
-        values["num_envs"] = envs
-        values |= {"steps": _VECTOR_STEPS[algo] * envs, "warmup_steps": 96 * envs}
-        values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
-        values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
+        values |= _default_preset(scenario, algo, overrides)
     if overrides.get("fine_tune"):
         check_objective(scenario)
         if (algo, preset) != ("td3", "default"):

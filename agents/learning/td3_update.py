@@ -10,23 +10,27 @@ import torch
 from stable_baselines3 import TD3
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from torch import Tensor
+from torch.nn.functional import silu
 
 from agents.learning.coupled import NeighbourPrices
 
 
 class _Perceptron:
-    """The linear layers of a ReLU network. They share their memory with the module."""
+    """The linear layers of a ReLU or SiLU network. They share their memory with the module."""
 
     def __init__(self, module: torch.nn.Module) -> None:
         linear = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear)]
         self._parameters = [(layer.weight, layer.bias) for layer in linear]
         self._layers = [(layer.weight.detach(), layer.weight.detach().T, layer.bias.detach()) for layer in linear]
+        self._smooth = any(isinstance(layer, torch.nn.SiLU) for layer in module.modules())
+        self._sums: list[Tensor] = []
 
     def forward(self, inputs: Tensor) -> list[Tensor]:
         """Return the input of each layer, followed by the output of the last."""
-        values = [inputs]
+        values, self._sums = [inputs], []
         for _, transposed, bias in self._layers[:-1]:
-            values.append(torch.mm(values[-1], transposed).add_(bias).relu_())
+            self._sums.append(torch.mm(values[-1], transposed).add_(bias))
+            values.append(silu(self._sums[-1]) if self._smooth else self._sums[-1].relu_())
         _, transposed, bias = self._layers[-1]
         return [*values, torch.addmm(bias, values[-1], transposed)]
 
@@ -45,11 +49,14 @@ class _Perceptron:
         return torch.mm(gradient, self._layers[0][0][:, first_input:])
 
     def _through_layer(self, k: int, values: list[Tensor], gradient: Tensor) -> Tensor:
-        return torch.mm(gradient, self._layers[k][0]).mul_(values[k].sign())  # ReLU's slope is the sign of its output
+        gradient = torch.mm(gradient, self._layers[k][0])
+        if self._smooth:
+            return torch.ops.aten.silu_backward(gradient, self._sums[k - 1])
+        return gradient.mul_(values[k].sign())  # ReLU's slope is the sign of its output
 
 
 class TD3Update:
-    """Algorithm 1 of Fujimoto, van Hoof and Meger, for a TD3 or DDPG model with ReLU networks.
+    """Algorithm 1 of Fujimoto, van Hoof and Meger, for a TD3 or DDPG model.
 
     Args:
         model: The model whose parameters are updated in place.
