@@ -2,42 +2,132 @@
 
 import multiprocessing.connection
 import os
+import pickle
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
 
-from evcs_gym.errors import InputError, MissingExtraError
-from evcs_gym.simulator.teamwork import THREADS_VARIABLE, usable_cores
+from evcs_gym.errors import InputError, MissingExtraError, option
+from evcs_gym.pickling import dumps
+from evcs_gym.simulator import THREADS_VARIABLE, usable_cores
+
+Key = TypeVar("Key")
 
 
 @contextmanager
 def open_executor(scheduler: str | None = None, workers: int | None = None) -> Iterator[Executor]:
-    """The Dask cluster at `scheduler`, or else `workers` local processes (by default one a core; 0 for this one).
+    """Open a Dask cluster, local processes, or this process as an executor.
 
-    Jobs must carry their inputs and return their outputs: no shared file system is assumed.
+    Jobs must carry their inputs and return their outputs, as no shared file system is assumed. They may be lambdas
+    and closures. A job that cannot be pickled runs in this process, with a warning.
+
+    Args:
+        scheduler: The address of a Dask scheduler.
+        workers: Without a scheduler, the number of local processes. The default is one a core, and with 0 the jobs
+            run in this process.
+
+    Raises:
+        InputError: If no scheduler answers, or `workers` is negative.
     """
     if scheduler:
         try:
             from distributed import Client
         except ImportError:
-            raise MissingExtraError("--scheduler", "cluster") from None
+            raise MissingExtraError(option("scheduler"), "cluster") from None
         try:
             client = Client(scheduler, timeout=15, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"{scheduler}: no Dask scheduler answers ({error}); check the address") from None
         with client:
-            yield client.get_executor(pure=False)
+            if not client.nthreads():
+                message = f"{scheduler} has no workers yet; the jobs wait until one joins (dask worker {scheduler})"
+                warnings.warn(message, stacklevel=3)
+            yield _Sender(client.get_executor(pure=False), with_code=True)
         return
     if workers is not None and workers < 0:
         raise InputError(f"workers must be 0 or more, not {workers}")
-    executor = ThreadPoolExecutor(1) if workers == 0 else _Processes(workers or usable_cores())
+    if workers == 0:
+        yield _ThisProcess()
+        return
+    processes = _Processes(workers or usable_cores())
     try:
-        yield executor
+        yield _Sender(processes, with_code=False)
     finally:
-        executor.shutdown(wait=False, cancel_futures=True)
+        processes.shutdown(wait=False, cancel_futures=True)
+
+
+def run_jobs(executor: Executor, jobs: Mapping[Key, Callable[[], Any]]) -> Iterator[tuple[Key, Future[Any]]]:
+    """Run the jobs, and yield each as soon as it ends, so that its result can be kept before an interruption.
+
+    Args:
+        executor: From `open_executor`.
+        jobs: Functions without arguments, by any key.
+
+    Yields:
+        A job's key and its finished future. A job that the cluster cancelled has a RuntimeError as its exception.
+
+    Example:
+        >>> with open_executor(workers=0) as executor:
+        ...     [(key, future.result()) for key, future in run_jobs(executor, {"sum": lambda: 1 + 1})]
+        [('sum', 2)]
+    """
+    running = {}
+    for key, job in jobs.items():
+        future = executor.submit(job)
+        if future.done() and not future.cancelled():
+            yield key, future
+        else:
+            running[future] = key
+    for future in as_completed(running):
+        if future.cancelled():
+            lost: Future[Any] = Future()
+            lost.set_exception(RuntimeError("the cluster cancelled the job; check its scheduler and run again"))
+            yield running[future], lost
+        else:
+            yield running[future], future
+
+
+class _ThisProcess(Executor):
+    """Runs each job at once in the caller's thread, where Ctrl-C reaches it."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class _Sender(Executor):
+    """Pickles jobs for another executor, which by itself could send neither lambdas nor trained models."""
+
+    def __init__(self, executor: Executor, *, with_code: bool) -> None:
+        self._executor, self._with_code = executor, with_code
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        job = partial(fn, *args, **kwargs)
+        try:
+            pickled = self._pickle(job)
+        except Exception as error:  # a user's object may raise anything when it is asked for its state
+            warnings.warn(f"a job cannot be sent to a worker ({error}), so it runs in this process", stacklevel=2)
+            return _ThisProcess().submit(job)
+        return self._executor.submit(_run_pickled, pickled)
+
+    def _pickle(self, job: Callable[[], Any]) -> bytes:
+        if self._with_code:
+            with suppress(Exception):  # the workers may still be able to import the user's modules
+                return dumps(job, with_code=True)
+        return dumps(job)
+
+
+def _run_pickled(job: bytes) -> Any:
+    return pickle.loads(job)()
 
 
 class _Processes(ThreadPoolExecutor):

@@ -7,9 +7,8 @@ import hashlib
 import importlib.metadata
 import io
 import sys
-import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache, partial
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -18,12 +17,11 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from evcs_gym.pickling import inherits, reduce_for_acting
+from evcs_gym.pickling import OWN_PACKAGES, distributions, inherits, is_users_code, reduce_for_acting
 from evcs_gym.simulator import Simulator
 
-_OWN_PACKAGES = ("evcs_gym", "agents", "planning")
 _CODE_SUFFIXES = (".py", ".toml", ".safetensors", ".html")
-_PYTHON_FOLDER = Path(sysconfig.get_paths()["stdlib"])
+_WEIGHT_SUFFIXES = (".safetensors", ".pt", ".pth", ".zip", ".pkl", ".npz", ".hdf5")
 _LONGEST_PATH = 1000
 
 
@@ -94,13 +92,14 @@ class _Digest:
             self._open.pop()
 
     def _add_named_file(self, text: str) -> None:
-        """Add the file that the text names, or the weights in the run folder that it names."""
-        if not 0 < len(text) < _LONGEST_PATH:
+        """Add the file that the text names, or the weights and datasets in the folder that it names."""
+        if not text.strip("./\\") or len(text) > _LONGEST_PATH:
             return
         try:
             named = [Path(text), Path(f"{text}.zip")]  # Stable-Baselines3 adds the suffix itself
-            files = sorted(Path(text).glob("*.safetensors")) if Path(text).is_dir() else []
-            files += [path for path in named if path.is_file()]
+            files = sorted(Path(text).iterdir()) if Path(text).is_dir() else []
+            files = [path for path in files if path.suffix in _WEIGHT_SUFFIXES] + named
+            files = [path for path in files if path.is_file()]
         except (OSError, ValueError):  # no file can have this name
             return
         for path in files:
@@ -114,11 +113,11 @@ class _Digest:
             file = value.__globals__.get("__file__")  # `functools.wraps` may have changed `__module__`
             package = str(value.__globals__.get("__name__")).partition(".")[0]
         self.write("__main__" if module == "__mp_main__" else module, getattr(value, "__qualname__", ""))
-        users_own = package not in _OWN_PACKAGES and not _is_installed(package, file)
+        users_own = is_users_code(package, file)
         if users_own and file and Path(file).is_file():
             self._add_source(Path(file).resolve())
         elif not users_own:
-            self.write(_own_source(package) if package in _OWN_PACKAGES else _version(package))
+            self.write(_own_source(package) if package in OWN_PACKAGES else _version(package))
 
         if isinstance(value, types.FunctionType):
             cells = [_contents(cell) for cell in value.__closure__ or ()]
@@ -136,7 +135,7 @@ class _Digest:
         """Add what the code reads from one of the user's modules, such as `config.LEARNING_RATE`."""
         if isinstance(module, types.ModuleType):
             package = module.__name__.partition(".")[0]
-            if package not in _OWN_PACKAGES and not _is_installed(package, getattr(module, "__file__", None)):
+            if is_users_code(package, getattr(module, "__file__", None)):
                 self.add({name: vars(module)[name] for name in _names(code) if name in vars(module)})
 
     def _add_source(self, file: Path) -> None:
@@ -151,9 +150,9 @@ class _Digest:
         for package in _imported_packages(source, file):
             spec = PathFinder.find_spec(package, [str(file.parent), *sys.path])
             location = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
-            if package in _OWN_PACKAGES:
+            if package in OWN_PACKAGES:
                 self.write(_own_source(package))
-            elif not spec or not location or _is_installed(package, location):
+            elif not spec or not location or not is_users_code(package, location):
                 self.write(_version(package))
             else:
                 folders = spec.submodule_search_locations
@@ -225,7 +224,7 @@ def _alone(value: Any) -> bytes:
 
 
 def _is_own(value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] in _OWN_PACKAGES
+    return type(value).__module__.partition(".")[0] in OWN_PACKAGES
 
 
 def _is_behaviour(name: str, member: Any) -> bool:
@@ -260,18 +259,6 @@ def _top_package(file: Path) -> str:
     return folder.name
 
 
-def _is_installed(package: str, file: str | None) -> bool:
-    """Whether the code is Python's or a library's, which its version identifies."""
-    if file is None:
-        return package in sys.stdlib_module_names or package in _distributions()
-    return bool({"site-packages", "dist-packages"} & set(Path(file).parts)) or Path(file).is_relative_to(_PYTHON_FOLDER)
-
-
-@cache
-def _distributions() -> Mapping[str, list[str]]:
-    return importlib.metadata.packages_distributions()
-
-
 @cache
 def _version(package: str) -> str:
     if package in sys.stdlib_module_names:
@@ -279,7 +266,7 @@ def _version(package: str) -> str:
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:  # it is installed under another name, which takes longer to find
-        return ",".join(map(importlib.metadata.version, _distributions().get(package, ())))
+        return ",".join(map(importlib.metadata.version, distributions().get(package, ())))
 
 
 @cache

@@ -3,9 +3,15 @@
 Stable-Baselines3's classes are recognised by name, so that this package does not import torch.
 """
 
+import importlib.metadata
 import inspect
 import io
+import sys
+import sysconfig
+import types
+from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -18,6 +24,8 @@ PASSIVE_WRAPPERS = frozenset(
         *("Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder"),
     }
 )
+OWN_PACKAGES = ("evcs_gym", "agents", "planning")
+_PYTHON_FOLDER = Path(sysconfig.get_paths()["stdlib"])
 _ONLY_FOR_TRAINING = ("_logger", "replay_buffer", "rollout_buffer")
 
 
@@ -70,11 +78,54 @@ class Pickler(cloudpickle.Pickler):
         return super().reducer_override(obj) if reduced is NotImplemented else reduced
 
 
-def dumps(value: Any) -> bytes:
-    """Pickle a value for another process, which reads it with `pickle.loads`."""
-    with io.BytesIO() as stream:
-        Pickler(stream).dump(value)
-        return stream.getvalue()
+class _PicklerWithCode(Pickler):
+    """Also pickles the functions and classes of the user's modules by value."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, type | types.FunctionType | types.ModuleType):
+            module = obj if isinstance(obj, types.ModuleType) else sys.modules.get(obj.__module__)
+            package, file = getattr(module, "__name__", "").partition(".")[0], getattr(module, "__file__", None)
+            if file and is_users_code(package, file) and package not in distributions():
+                cloudpickle.register_pickle_by_value(module)
+        return super().reducer_override(obj)
+
+
+def dumps(value: Any, *, with_code: bool = False) -> bytes:
+    """Pickle a value for another process, which reads it with `pickle.loads`.
+
+    Args:
+        value: What to send.
+        with_code: Include the code from the user's modules that it refers to, for a machine that lacks their files.
+    """
+    registered = cloudpickle.list_registry_pickle_by_value()
+    try:
+        with io.BytesIO() as stream:
+            (_PicklerWithCode if with_code else Pickler)(stream).dump(value)
+            return stream.getvalue()
+    finally:
+        for name in cloudpickle.list_registry_pickle_by_value() - registered:
+            cloudpickle.unregister_pickle_by_value(sys.modules[name])
+
+
+def is_users_code(package: str, file: str | None) -> bool:
+    """Return whether a module is neither Python's, nor an installed library's, nor this project's.
+
+    Args:
+        package: The first part of the module's name.
+        file: Its source file, if it has one.
+    """
+    if package in OWN_PACKAGES:
+        return False
+    if file is None:
+        return package not in sys.stdlib_module_names and package not in distributions()
+    in_library = {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return not in_library and not Path(file).is_relative_to(_PYTHON_FOLDER)
+
+
+@cache
+def distributions() -> Mapping[str, list[str]]:
+    """Return the names of the installed distributions that provide each package."""
+    return importlib.metadata.packages_distributions()
 
 
 def _unchanged(value: Any) -> Any:

@@ -52,7 +52,8 @@ def in_gymnasium(policy, env):
         (observation, _), ended = env.reset(seed=None if day else SEED), False
         while not ended:
             batch = {k: v[None] for k, v in observation.items()} if isinstance(observation, dict) else observation[None]
-            observation, reward, ended, _, _ = env.step(policy.predict(batch)[0][0])
+            observation, reward, terminated, truncated, _ = env.step(policy.predict(batch)[0][0])
+            ended = terminated or truncated
             returns[day] += reward
     return returns
 
@@ -249,3 +250,18 @@ def test_the_vector_wrappers_and_partial_resets_match_single_environments():
         np.testing.assert_equal(infos, expected_infos)
     with pytest.raises(InputError, match="SameStep"):
         agents.SB3VecEnv.from_vector_env(make_vec(2, "NextStep"))
+
+
+def test_running_operation_is_truncated_for_sb3_and_scored_behind_wrappers():
+    running = SCENARIO.replace(operation="continuous")
+    envs = agents.SB3VecEnv(running, 2)
+    envs.reset()
+    steps = [envs.step(np.zeros((2, 2))) for _ in range(6)]
+    assert [infos[0]["TimeLimit.truncated"] for *_, infos in steps] == [False] * 5 + [True]
+    assert steps[-1][2].all() and "terminal_observation" in steps[-1][3][0]
+
+    env = DemandForecast(gym.make("evcs/Pricing-v0", scenario=running), horizon=2)
+    policy = Function(lambda seen: seen[:, 1:4:2] - seen[:, -2:])
+    returns = evaluate(WrappedPolicy(policy, env), running, DAYS, SEED).returns
+    np.testing.assert_allclose(returns, in_gymnasium(policy, env))
+    np.testing.assert_allclose(env.observation(np.zeros(5))[5:], np.array([8, 25, 30, 10]) / 30)

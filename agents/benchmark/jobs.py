@@ -1,28 +1,22 @@
-"""What one worker does: tune the yardsticks of a scenario, or train and test one entry with one seed."""
+"""What one worker does: measure the returns that score 0 and 1, or train and test one entry with one seed."""
 
-import importlib
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from agents.learning.settings import ALGOS
-from agents.loading import NAMED, load_policy
+from agents.benchmark.entries import Entrant
+from agents.benchmark.plain import step_budget
+from agents.loading import load_policy
 from agents.network_policy import NetworkPolicy
-from agents.reference.optimal import solve_optimal, upper_bound
+from agents.reference.score_one import score_one
 from agents.reference.station_model import NotApplicableError
-from evcs_gym.errors import InputError, suggest
 from evcs_gym.evaluation import evaluate
-from evcs_gym.policy import Policy
+from evcs_gym.policy import Policy, PortablePolicy
 from evcs_gym.scenario import Scenario
-
-Trainer = Callable[[Scenario, int], Policy]
-"""A user's algorithm: (scenario, seed) → policy."""
-Entry = str | Trainer | Policy
 
 NOMINAL = "nominal"
 CONDITIONS: dict[str, dict[str, float]] = {
@@ -33,18 +27,21 @@ CONDITIONS: dict[str, dict[str, float]] = {
 }
 QOS_TOLERANCE = 0.01
 _BLOCKS = 50
+_BUDGET_SLACK = 1.05  # learners finish the rollout that they are in
 
 
 @dataclass(frozen=True)
-class Test:
-    """The test days. Every policy meets the same ones."""
+class TestDays:
+    """The days on which policies are tested. Every policy meets the same potential drivers."""
 
     episodes: int
+    """How many episodes there are."""
     seed: int
-    conditions: tuple[str, ...]
+    """The simulator's seed."""
 
-    def of(self, policy: Policy, scenario: Scenario, condition: str) -> dict[str, Any]:
-        result = evaluate(policy, scenario.scaled(**CONDITIONS[condition]), self.episodes, self.seed)
+    def play(self, policy: Policy, scenario: Scenario) -> dict[str, Any]:
+        """Return the policy's mean return on blocks of days, the drivers served and the share of QoS targets missed."""
+        result = evaluate(policy, scenario, self.episodes, self.seed)
         return {
             "blocks": _in_blocks(result.returns),
             "served": result.served,
@@ -58,74 +55,85 @@ def _in_blocks(returns: np.ndarray) -> list[float]:
     return [float(block.sum() * len(blocks) / len(returns)) for block in blocks]
 
 
-def resolve_entry(entry: Entry) -> Entry:
-    """A learner's or a rule's name as it is, `module:function` imported, and a run folder loaded."""
-    if not isinstance(entry, str) or entry in ALGOS or entry in NAMED:
-        return entry
-    if Path(entry).is_dir():
-        return load_policy(entry)
-    module, _, function = entry.partition(":")
-    if not function:
-        raise InputError(
-            f"{entry!r} is no algorithm, run folder or module:function; {suggest(entry, [*ALGOS, *NAMED])}"
-        )
+def _under(condition: str, scenario: Scenario) -> Scenario:
+    return scenario if condition == NOMINAL else scenario.scaled(**CONDITIONS[condition])
+
+
+def measure_baselines(scenario: Scenario, condition: str, days: TestDays) -> dict[str, Any]:
+    """Measure the returns that score 0 and 1 under one condition, with policies that know the condition.
+
+    Args:
+        scenario: The network, before the condition is applied.
+        condition: A key of `CONDITIONS`.
+        days: The test days.
+
+    Returns:
+        The record to store: `flat` and `best` by block of days, what `best` is, and the reason if it is no optimum.
+    """
+    changed = _under(condition, scenario)
+    flat, top = days.play(load_policy("flat", changed), changed)["blocks"], score_one(changed)
+    if top.policy is None:
+        best = _in_blocks(np.full(days.episodes, top.value))
+    else:
+        best = days.play(top.policy, changed)["blocks"]
+    if top.kind == "best known":
+        rules = [days.play(load_policy(name, changed), changed)["blocks"] for name in ("time-of-use", "threshold")]
+        best = max(best, flat, *rules, key=sum)
+    return {"against": top.kind, "reason": top.reason, "episodes": days.episodes, "flat": flat, "best": best}
+
+
+def run_entry(
+    scenario: Scenario, entrant: Entrant, days: TestDays, conditions: tuple[str, ...], seed: int
+) -> dict[str, Any]:
+    """Make the entry's policy for the scenario as it is, and test it under every condition.
+
+    Args:
+        scenario: The network.
+        entrant: The entry.
+        days: The test days.
+        conditions: Keys of `CONDITIONS`.
+        seed: The seed of the training.
+
+    Returns:
+        The record to store. Under `files` it holds the policy's files, if a built-in learner made it.
+    """
+    started, started_cpu = time.monotonic(), time.process_time()
     try:
-        return getattr(importlib.import_module(module), function)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"{entry}: cannot be imported ({error}); put its folder on PYTHONPATH") from None
+        policy, curve, files = _make_policy(scenario, entrant, seed)
+    except NotApplicableError as reason:
+        return {"not_applicable": str(reason).partition(";")[0]}
+    steps = curve[-1]["steps"] if curve else int(getattr(policy, "num_timesteps", 0))
+    record = {
+        "track": entrant.track,
+        "learns": entrant.learns,
+        "seconds": curve[-1]["seconds"] if curve else time.monotonic() - started,
+        "cpu_seconds": time.process_time() - started_cpu,
+        "steps": steps,
+        "curve": curve,
+        "files": files,
+    }
+    if entrant.track == "plain" and steps > _BUDGET_SLACK * step_budget(scenario):
+        reason = f"{scenario.name}: an entry with {steps:,} steps is over the plain track's {step_budget(scenario):,}"
+        record |= {"track": "informed", "reason": f"{reason}, so it is listed as informed"}
+    return record | {"tests": {condition: days.play(policy, _under(condition, scenario)) for condition in conditions}}
 
 
-def is_learner(entry: Entry) -> bool:
-    """Learners run once a seed; fixed policies run once."""
-    return entry in ALGOS if isinstance(entry, str) else not isinstance(entry, Policy)
-
-
-def measure_yardstick(scenario: Scenario, condition: str, test: Test) -> dict[str, Any]:
-    """Scores 0 and 1 under one condition, from policies that know the condition."""
-    changed = scenario.scaled(**CONDITIONS[condition])
-
-    def blocks(policy: Policy) -> list[float]:
-        return test.of(policy, scenario, condition)["blocks"]
-
-    flat = blocks(load_policy("flat", changed))
-    try:
-        return {"against": "optimum", "flat": flat, "best": blocks(solve_optimal(changed))}
-    except NotApplicableError as error:
-        reason = str(error).partition(";")[0]
-    try:
-        bound = _in_blocks(np.full(test.episodes, upper_bound(changed)))
-        return {"against": "upper bound", "reason": reason, "flat": flat, "best": bound}
-    except NotApplicableError:
-        rules = [blocks(load_policy(name, changed)) for name in ("time-of-use", "threshold")]
-        return {"against": "best known", "reason": reason, "flat": flat, "best": max(flat, *rules, key=sum)}
-
-
-def run_entry(scenario: Scenario, entry: Entry, seed: int, test: Test, settings: dict[str, Any]) -> dict[str, Any]:
-    """Make the entry's policy for the scenario as it is, and test it under every condition."""
-    started, curve, files = time.monotonic(), [], {}
-    policy: Policy
-    if isinstance(entry, str) and entry in ALGOS:
+def _make_policy(scenario: Scenario, entrant: Entrant, seed: int) -> tuple[Any, list[dict[str, Any]], dict[str, bytes]]:
+    """Returns the policy, its learning curve and its files."""
+    if entrant.not_applicable:
+        raise NotApplicableError(entrant.not_applicable)
+    if entrant.name:
+        return load_policy(entrant.name, scenario), [], {}
+    if entrant.training:
         from agents.learning.training import train
 
         with tempfile.TemporaryDirectory() as folder:
-            # Scores are in the scenario's own reward, so that is what the learners are given.
-            settings = {"hold_qos": False} | settings
-            run = train(scenario, folder, algo=entry, seed=seed, **settings)
+            run = train(scenario, folder, seed=seed, **entrant.training)
             files = {path.name: path.read_bytes() for path in Path(folder).glob("policy.*")}
-        policy, curve = run.policy, [asdict(point) for point in run.history]
-    elif isinstance(entry, str):
-        try:
-            policy = load_policy(entry, scenario)
-        except NotApplicableError as reason:
-            return {"not_applicable": str(reason).partition(";")[0]}
-    else:
-        policy = entry if isinstance(entry, Policy) else entry(scenario, seed)
-    if isinstance(policy, NetworkPolicy) and not curve:
+        return run.policy, [asdict(point) for point in run.history], files
+    policy = entrant.trainer(scenario, seed) if entrant.trainer else entrant.policy
+    if isinstance(policy, PortablePolicy):
+        policy = policy.for_scenario(scenario)
+    if isinstance(policy, NetworkPolicy):
         policy.check_suits(scenario, "the saved policy")
-    return {
-        "seconds": curve[-1]["seconds"] if curve else time.monotonic() - started,
-        "steps": curve[-1]["steps"] if curve else int(getattr(policy, "num_timesteps", 0)),
-        "curve": curve,
-        "tests": {condition: test.of(policy, scenario, condition) for condition in test.conditions},
-        "files": files,
-    }
+    return policy, [], {}

@@ -1,51 +1,55 @@
 """Running a benchmark's jobs, and keeping each as it finishes."""
 
 import hashlib
-import inspect
-import pickle
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import as_completed
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from agents.benchmark import jobs
+from agents.benchmark.entries import Entrant, Entry, enter
 from agents.benchmark.scores import Benchmark, score
 from agents.benchmark.writing import write_results
 from agents.budget import episodes_for
-from agents.generalist.policy import OBJECTIVES, shipped
-from agents.learning.settings import ALGOS, resolve
-from agents.network_policy import NetworkPolicy
+from agents.learning.settings import ALGOS
 from agents.seeds import Purpose, seed_for
 from evcs_gym import storage
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress
-from evcs_gym.executors import open_executor
+from evcs_gym.executors import open_executor, run_jobs
 from evcs_gym.files import PathLike, exclusive, file_name, write_bytes
+from evcs_gym.fingerprint import fingerprint
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.scenario.toml_files import to_toml
 
+DEFAULT_SCENARIOS = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
 DEFAULT_ALGOS = (*ALGOS, "random", "flat", "time-of-use", "queue-rule", "threshold", "generalist", "optimal")
 
 
-@dataclass(frozen=True)
-class _Job:
-    labels: dict[str, Any]
-    """Scenario, and condition or algorithm and seed."""
-    identity: str
-    """Everything else that decides the result."""
-    function: Callable[..., dict[str, Any]]
-    arguments: tuple[Any, ...]
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One piece of a benchmark that a worker can do alone."""
 
-    def folder(self, out: Path) -> Path:
-        digest = hashlib.sha256(f"{self.labels}{self.identity}".encode()).hexdigest()[:12]
-        return out / "runs" / "-".join([*(file_name(str(label)) for label in self.labels.values()), digest])
+    labels: dict[str, Any]
+    """The scenario, and either the condition or the algorithm and seed."""
+    fingerprint: str | None
+    """Identifies everything else that decides the result. Without one, the result is never reused."""
+    run: Callable[[], dict[str, Any]]
+    """Does the work, and returns the record to store."""
+
+    def result_file(self, out: Path) -> Path:
+        """Return the file in the benchmark's folder `out` that holds this job's result."""
+        parts = [file_name(str(label)) for label in self.labels.values()]
+        # File names lose some characters of the labels, so the labels go into the digest as well.
+        digest = hashlib.sha256(f"{self.labels}{self.fingerprint}".encode()).hexdigest()[:12]
+        return out / "runs" / "-".join([*parts, digest]) / "result.json"
 
 
 def run_benchmark(
     scenarios: Sequence[ScenarioLike],
     out: PathLike,
-    algos: Sequence[str] | Mapping[str, jobs.Entry] = DEFAULT_ALGOS,
+    algos: Sequence[str] | Mapping[str, Entry] = DEFAULT_ALGOS,
     *,
     seeds: int | Sequence[int] = 5,
     episodes: int | None = None,
@@ -55,100 +59,150 @@ def run_benchmark(
     workers: int | None = None,
     force: bool = False,
     progress: Progress | None = None,
+    plain: Collection[str] = (),
+    allow_pickle: bool = False,
     **settings: Any,
 ) -> Benchmark:
     """Score every algorithm on every scenario, and write the tables and figures into `out`.
 
     Args:
         scenarios: Scenarios, files or built-in ids.
-        out: Finished runs in this folder are kept and not run again, unless `force`.
+        out: The folder for the results. A finished run in it is reused if its scenario, settings, code and weights
+            are unchanged, and the result's `reused` and `notes` say so.
         algos: Learners, named policies, run folders or `module:function`. A mapping gives them labels, and may also
             hold policies and functions (scenario, seed) → policy.
-        seeds: Trainings of each learner, with seeds 0, 1, …; or that number for each scenario.
-        episodes: Test days; by default up to 10,000, fewer for large networks.
-        seed: Of the test days.
+        seeds: The number of trainings of each learner, which get the seeds 0, 1, …; or one number for each scenario.
+        episodes: The number of test days. The default is up to 10,000, and fewer for large networks.
+        seed: Chooses the test days, from a range that no ordinary seed reaches. See `Benchmark.test_seed`.
         robustness: Also test with other demand and elasticity than the policies were made for.
-        scheduler: Address of a Dask scheduler; by default `workers` local processes run the jobs.
+        scheduler: The address of a Dask scheduler that runs the jobs.
+        workers: Without a scheduler, the number of local processes. The default is one a core; 0 uses this process.
+        force: Run everything again, and reuse nothing.
+        progress: Called with the jobs done and the jobs to do.
+        plain: The labels of your entries that keep to the plain track's rules. Your others are listed as informed.
+        allow_pickle: Accept SB3 zip files as entries. Loading one can run any code.
         settings: Overrides of the built-in learners' settings, such as `steps`.
+
+    Returns:
+        The scores. A job that fails is listed in its `failures`, and the others go on.
+
+    Raises:
+        InputError: If a scenario, an entry or an argument is wrong, or another run is using `out`.
+
+    Example:
+        >>> result = run_benchmark(["TwoStations"], "scores", ["queue-rule"], episodes=200, robustness=False, workers=0)
+        >>> round(float(result.leaderboard["score"][0]), 1)
+        0.8
     """
     networks, folder = [load_scenario(scenario) for scenario in scenarios], Path(out)
-    labelled = algos if isinstance(algos, Mapping) else {name: name for name in algos}
-    entries = {label: jobs.resolve_entry(entry) for label, entry in labelled.items()}
+    entries = algos if isinstance(algos, Mapping) else {str(name): name for name in algos}
     counts = list(seeds) if isinstance(seeds, Sequence) else [seeds] * len(networks)
-    if (
-        not entries
-        or len(counts) != len(networks)
-        or min(counts, default=0) < 1
-        or (episodes is not None and episodes < 2)
-    ):
-        raise InputError(
-            "a benchmark needs a scenario, an algorithm, at least 1 seed for each scenario and at least 2 episodes"
-        )
-    if len({network.name for network in networks}) < len(networks):
-        raise InputError("two scenarios have the same name; give each its own")
-    conditions = tuple(jobs.CONDITIONS) if robustness else (jobs.NOMINAL,)
-    planned = []
+    _check(networks, entries, counts, episodes, plain)
+    test_seed, planned = seed_for(Purpose.BENCHMARK, seed), []
     for network, count in zip(networks, counts, strict=True):
-        test = jobs.Test(episodes or episodes_for(network, 1e7, 20, 10_000), seed_for(Purpose.TEST, seed), conditions)
-        planned += _plan(network, entries, count, test, settings)
-
-    with exclusive(folder):
-        waiting = [job for job in planned if force or not (job.folder(folder) / "result.json").exists()]
-        waiting.sort(key=lambda job: job.labels.get("seed", -1))  # an interrupted sweep has some of everything
-        failures = _run(waiting, folder, scheduler, workers, progress)
-        finished = [job.folder(folder) / "result.json" for job in planned]
-        benchmark = score([storage.read_json(path, "scenario") for path in finished if path.exists()], failures)
+        entrants = {
+            label: (enter(entry, network, settings, plain=label in plain, allow_pickle=allow_pickle), count)
+            for label, entry in entries.items()
+        }
+        planned += plan_jobs(network, entrants, episodes, test_seed, robustness=robustness)
+    with exclusive(folder), open_executor(scheduler, workers) as executor:
+        benchmark = replace(run_planned(planned, folder, executor, force=force, progress=progress), test_seed=test_seed)
         write_results(benchmark, folder)
     return benchmark
 
 
-def _plan(
-    scenario: Scenario, entries: dict[str, jobs.Entry], seeds: int, test: jobs.Test, settings: dict[str, Any]
-) -> list[_Job]:
-    days = f"{to_toml(scenario)}{test.episodes},{test.seed}"
-    planned = [
-        _Job({"scenario": scenario.name, "condition": c}, days, jobs.measure_yardstick, (scenario, c, test))
-        for c in test.conditions
-    ]
-    for label, entry in entries.items():
-        identity = f"{days}{test.conditions}{_fingerprint(entry, scenario, settings)}"
-        for seed in range(seeds if jobs.is_learner(entry) else 1):
-            labels = {"scenario": scenario.name, "algo": label, "seed": seed}
-            planned.append(_Job(labels, identity, jobs.run_entry, (scenario, entry, seed, test, settings)))
+def plan_jobs(
+    scenario: Scenario,
+    entrants: Mapping[str, tuple[Entrant, int]],
+    episodes: int | None,
+    test_seed: int,
+    *,
+    robustness: bool,
+) -> list[Job]:
+    """List the jobs that score entries on one scenario.
+
+    Args:
+        scenario: The network.
+        entrants: By label, each entry and the number of seeds that it gets if it learns.
+        episodes: The number of test days, or None for the default.
+        test_seed: The simulator's seed of the test days.
+        robustness: Whether to test under all conditions.
+    """
+    days = jobs.TestDays(episodes or episodes_for(scenario, 1e7, 20, 10_000), test_seed)
+    conditions, planned = tuple(jobs.CONDITIONS) if robustness else (jobs.NOMINAL,), []
+    for condition in conditions:
+        measure = partial(jobs.measure_baselines, scenario, condition, days)
+        planned.append(Job({"scenario": scenario.name, "condition": condition}, fingerprint(measure), measure))
+    for label, (entrant, seeds) in entrants.items():
+        run = partial(jobs.run_entry, scenario, entrant, days, conditions)
+        identity = fingerprint(run)
+        for seed in range(seeds if entrant.learns else 1):
+            planned.append(Job({"scenario": scenario.name, "algo": label, "seed": seed}, identity, partial(run, seed)))
     return planned
 
 
-def _fingerprint(entry: jobs.Entry, scenario: Scenario, settings: dict[str, Any]) -> str:
-    """Changes when the entry does, so that an edited algorithm or a retrained policy runs again."""
-    if isinstance(entry, str):
-        if entry == "generalist" and scenario.objective in OBJECTIVES:
-            return shipped(scenario.objective).read_bytes().hex()
-        return resolve(scenario, entry, "default", 0, settings).model_dump_json() if entry in ALGOS else entry
-    if isinstance(entry, NetworkPolicy):
-        return b"".join(array.tobytes() for layer in entry.layers for array in layer).hex()
-    if inspect.isfunction(entry) and Path(entry.__code__.co_filename).is_file():
-        return entry.__qualname__ + Path(entry.__code__.co_filename).read_bytes().hex()
-    try:
-        return pickle.dumps(entry).hex()
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise InputError(f"{entry!r} cannot be sent to a worker ({error}); enter a function that loads it") from None
+def run_planned(
+    planned: list[Job], folder: Path, executor: Executor, *, force: bool = False, progress: Progress | None = None
+) -> Benchmark:
+    """Run the jobs whose results are not in the folder yet, and score them all.
 
-
-def _run(
-    waiting: list[_Job], out: Path, scheduler: str | None, workers: int | None, progress: Progress | None
-) -> list[dict[str, Any]]:
+    Args:
+        planned: From `plan_jobs`.
+        folder: Where results are kept.
+        executor: From `open_executor`.
+        force: Whether to run all jobs, and reuse nothing.
+        progress: Called with the jobs done and the jobs to do.
+    """
+    kept = [job for job in planned if not force and job.fingerprint and job.result_file(folder).exists()]
+    results = {job: storage.read_json(job.result_file(folder), "scenario") | {"reused": True} for job in kept}
+    waiting = [job for job in planned if job not in results]
+    waiting.sort(key=lambda job: job.labels.get("seed", -1))  # an interrupted sweep has some of everything
     failures = []
-    with open_executor(scheduler, workers) as executor:
-        futures = {executor.submit(job.function, *job.arguments): job for job in waiting}
-        for done, future in enumerate(as_completed(futures), 1):
-            job = futures[future]
-            if error := future.exception():
-                failures.append(job.labels | {"error": f"{type(error).__name__}: {error}"})
-            else:
-                result = future.result()
-                for name, content in result.pop("files", {}).items():
-                    write_bytes(job.folder(out) / Path(name).name, content)
-                storage.write_json(job.folder(out) / "result.json", job.labels | result)
-            if progress:
-                progress(done, len(waiting))
-    return failures
+    for done, (job, future) in enumerate(run_jobs(executor, {job: job.run for job in waiting}), 1):
+        if error := future.exception():
+            failures.append(job.labels | {"error": f"{type(error).__name__}: {error}"})
+        else:
+            results[job] = _keep(job.labels | future.result(), job.result_file(folder))
+        if progress:
+            progress(done, len(waiting))
+    benchmark = score([results[job] for job in planned if job in results], failures)
+    return replace(benchmark, notes=(*benchmark.notes, *_notes_on_reuse(planned, kept)), reused=len(kept))
+
+
+def _check(
+    networks: list[Scenario], labels: Collection[str], counts: list[int], episodes: int | None, plain: Collection[str]
+) -> None:
+    if not networks or not labels:
+        raise InputError("a benchmark needs a scenario and an algorithm; give at least one of each")
+    if len(counts) != len(networks) or min(counts) < 1:
+        raise InputError(f"a benchmark needs at least 1 seed for each scenario; correct {option('seeds')}")
+    if episodes is not None and episodes < 2:
+        raise InputError(f"a benchmark needs at least 2 episodes; raise {option('episodes')}")
+    if len({network.name for network in networks}) < len(networks):
+        raise InputError("two scenarios have the same name; give each its own")
+    for label in plain:
+        if label not in labels:
+            raise InputError(f"{option('plain')} names {label!r}, which is not an entry; {suggest(label, labels)}")
+
+
+def _keep(result: dict[str, Any], file: Path) -> dict[str, Any]:
+    """Write a finished job's files. The result comes last, because it marks the job as done."""
+    for name, content in result.pop("files", {}).items():
+        write_bytes(file.with_name(Path(name).name), content)
+    storage.write_json(file, result)
+    return result
+
+
+def _notes_on_reuse(planned: list[Job], kept: list[Job]) -> list[str]:
+    def names(chosen: list[Job]) -> str:
+        return ", ".join(dict.fromkeys(str(job.labels.get("algo", "the baselines")) for job in chosen))
+
+    notes = []
+    if kept:
+        notes.append(
+            f"Reused {len(kept)} of {len(planned)} results from an earlier run with the same inputs and code "
+            f"({names(kept)}); {option('force', True)} runs them again"
+        )
+    if unidentified := [job for job in planned if job.fingerprint is None]:
+        notes.append(f"Never reused, because a change to them could not be noticed: {names(unidentified)}")
+    return notes

@@ -4,58 +4,84 @@ import re
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+import pandas as pd
 
 from agents.benchmark.jobs import NOMINAL
-from agents.benchmark.scores import Benchmark, iqm
+from agents.benchmark.plots import plot_curves, plot_profiles, plot_scores
+from agents.benchmark.scores import Benchmark
 from evcs_gym.files import write_text
-from evcs_gym.plots.figures import COLOURS, label, new_figure, save_figure
+from evcs_gym.plots.figures import save_figure
 from evcs_gym.storage import FORMAT_VERSION
 from evcs_gym.text import printable, write_csv
 
+_TRACK_TITLES = {"plain": "Plain track", "informed": "Informed track", "reference": "Rules and exact policies"}
+_SCORE_ONE = {"optimum": "the optimum", "upper bound": "an upper bound", "best known": "the best policy known"}
+
 
 def write_results(benchmark: Benchmark, folder: Path) -> None:
-    """These files are derived from the runs, so they are always replaced."""
+    """Write the tables and figures into the folder. They are derived from the runs, so they are always replaced."""
     for name in ("runs", "leaderboard", "curves"):
         write_csv(getattr(benchmark, name).assign(format_version=FORMAT_VERSION), folder / f"{name}.csv")
     write_text(folder / "leaderboard.md", markdown(benchmark))
-    if len(benchmark.curves):
-        save_figure(plot_curves(benchmark), folder / "curves.png")
-    if len(benchmark.overall):
-        save_figure(plot_profiles(benchmark), folder / "profiles.png")
+    figures = {"curves": (benchmark.curves, plot_curves), "profiles": (benchmark.overall, plot_profiles)}
+    for name, (rows, plot) in (figures | {"scores": (benchmark.leaderboard, plot_scores)}).items():
+        if len(rows):
+            save_figure(plot(benchmark), folder / f"{name}.png")
+        else:
+            (folder / f"{name}.png").unlink(missing_ok=True)  # it would show an earlier benchmark
 
 
 def markdown(benchmark: Benchmark) -> str:
+    """Return the overall scores by track, a table for each scenario, and the notes."""
     parts = []
-    if benchmark.leaderboard["scenario"].nunique() > 1:
-        ranked = benchmark.overall.sort_values("score", ascending=False).itertuples()
-        rows = [[_plain(r.algo), f"{r.score:z.3f}", f"{r.low:z.3f} to {r.high:z.3f}"] for r in ranked]
-        parts += ["## All scenarios", _table(["Policy", "Score", "95% interval"], rows)]
+    if benchmark.leaderboard["scenario"].nunique() > 1 and len(benchmark.overall):
+        parts += ["## All scenarios", "Each score is the mean over the scenarios, which weigh alike."]
+        parts.append(_scores_table(benchmark.overall, {}))
     for scenario, table in benchmark.leaderboard.groupby("scenario", sort=False):
-        nominal = table[table["condition"] == NOMINAL].sort_values("mean_return", ascending=False)
-        others = table[table["condition"] != NOMINAL]
-        conditions, shifted = list(others["condition"].unique()), others.set_index(["algo", "condition"])["score"]
-        rows = [
-            [
-                _plain(r.algo),
-                f"{r.score:z.3f}",
-                f"{r.low:z.3f} to {r.high:z.3f}",
-                f"{r.mean_return:,.{3 if abs(r.mean_return) < 100 else 1}f}",
-                f"{r.qos_violations:.0%}",
-                str(r.runs),
-                f"{r.steps:,.0f}" if r.steps else "",
-                f"{r.seconds:.0f}",
-                *(f"{shifted.get((r.algo, condition), np.nan):z.2f}" for condition in conditions),
-            ]
-            for r in nominal.itertuples()
-        ]
-        headers = ["Policy", "Score", "95% interval", "Return", "QoS missed", "Runs", "Steps", "Seconds", *conditions]
-        against = f"Score 1 is the {table['against'].iloc[0]}."
-        parts += [f"## {_plain(str(scenario))}", against, _table(headers, rows)]
+        parts += [f"## {_escaped(str(scenario))}", *_scenario_section(table)]
     remarks = [*benchmark.notes, *("Failed: " + ", ".join(map(str, f.values())) for f in benchmark.failures)]
     if remarks:
-        parts += ["## Notes", "\n".join(f"- {_plain(remark)}" for remark in remarks)]
+        parts += ["## Notes", "\n".join(f"- {_escaped(remark)}" for remark in remarks)]
     return "\n\n".join(parts) + "\n"
+
+
+def _scenario_section(table: pd.DataFrame) -> list[str]:
+    nominal = table[table["condition"] == NOMINAL]
+    nominal = nominal.assign(low=nominal["low"].where(nominal["runs"] > 1))
+    columns = {
+        "Return": nominal["mean_return"].map(lambda value: _number(value, ",.3f" if abs(value) < 100 else ",.1f")),
+        "QoS missed": nominal["qos_violations"].map("{:.0%}".format),
+        "Runs": nominal["runs"].map(str),
+        "Steps": nominal["steps"].map(lambda steps: f"{steps:,.0f}" if steps else ""),
+        "CPU seconds": nominal["cpu_seconds"].map(lambda seconds: _number(seconds, ".0f")),
+    }
+    for condition, rows in table[table["condition"] != NOMINAL].groupby("condition", sort=False):
+        scores = nominal["algo"].map(rows.set_index("algo")["score"])
+        columns[str(condition)] = scores.map(lambda value: _number(value, "z.2f"))
+    first = table.iloc[0]
+    days = f" Each policy was tested on {first['episodes']:,.0f} episodes." if pd.notna(first["episodes"]) else ""
+    return [f"Score 1 is {_SCORE_ONE[first['against']]}.{days}", _scores_table(nominal, columns)]
+
+
+def _scores_table(scores: pd.DataFrame, further_columns: dict[str, pd.Series]) -> str:
+    """The rows of each track from best to worst, under the track's title."""
+    columns = {
+        "Policy": scores["algo"].map(lambda name: _escaped(str(name))),
+        "Score": scores["score"].map(lambda value: _number(value, "z.3f")),
+    }
+    if scores["low"].notna().any():
+        intervals = ["" if np.isnan(row.low) else f"{row.low:z.3f} to {row.high:z.3f}" for row in scores.itertuples()]
+        columns["95% interval"] = pd.Series(intervals, scores.index)
+    cells, rows = pd.DataFrame(columns | further_columns), []
+    for track, title in _TRACK_TITLES.items():
+        ranked = scores[scores["track"] == track].sort_values("score", ascending=False)
+        if len(ranked):
+            rows += [[f"**{title}**", *[""] * (cells.shape[1] - 1)], *cells.loc[ranked.index].to_numpy().tolist()]
+    return _table(list(cells.columns), rows)
+
+
+def _number(value: float, style: str) -> str:
+    return "" if np.isnan(value) else format(value, style)
 
 
 def _table(headers: list[str], rows: list[list[str]]) -> str:
@@ -63,38 +89,5 @@ def _table(headers: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def _plain(text: str) -> str:
+def _escaped(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&#!])", r"\\\1", printable(text))
-
-
-def plot_curves(benchmark: Benchmark) -> Figure:
-    """The interquartile mean over seeds, and their range."""
-    scenarios, algos = benchmark.curves["scenario"].unique(), list(benchmark.curves["algo"].unique())
-    columns = min(len(scenarios), 3)
-    rows = -(-len(scenarios) // columns)
-    figure, axes = new_figure(rows, columns, (max(3.8 * columns, 6), 3 * rows + 0.6), sharey=True)
-    for ax in axes.flat[len(scenarios) :]:
-        ax.remove()
-    handles = {}
-    for ax, scenario in zip(axes.flat, scenarios, strict=False):
-        for algo, curve in benchmark.curves[benchmark.curves["scenario"] == scenario].groupby("algo", sort=False):
-            scores, colour = curve.pivot(index="steps", columns="seed", values="score"), COLOURS[algos.index(algo) % 10]
-            (handles[label(algo)],) = ax.plot(scores.index / 1e3, iqm(scores.to_numpy()), color=colour)
-            ax.fill_between(scores.index / 1e3, scores.min(axis=1), scores.max(axis=1), color=colour, alpha=0.15, lw=0)
-        ax.set(title=label(scenario), xlabel="Thousand steps", ylim=(-0.05, 1.08))
-    figure.supylabel("Score on validation days", fontsize=10)
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=6, frameon=False)
-    return figure
-
-
-def plot_profiles(benchmark: Benchmark) -> Figure:
-    """For each algorithm, the share of runs above each score, with all scenarios weighted alike."""
-    runs, levels = benchmark.runs[benchmark.runs["condition"] == NOMINAL], np.linspace(0, 1.02, 400)
-    figure, axes = new_figure(1, 1, (7.5, 4.2))
-    for algo in benchmark.overall["algo"]:
-        by_scenario = runs[runs["algo"] == algo].groupby("scenario")["score"]
-        shares = np.mean([(scores.to_numpy()[:, None] > levels).mean(axis=0) for _, scores in by_scenario], axis=0)
-        axes[0, 0].plot(levels, shares, label=label(algo), drawstyle="steps-post")
-    axes[0, 0].set(xlabel="Score τ", ylabel="Share of runs above τ", title="Performance profiles")
-    figure.legend(loc="outside right center", frameon=False)
-    return figure

@@ -170,7 +170,7 @@ def _appended(observations: np.ndarray, simulator: Simulator, slots: Any, horizo
     now = np.where(slots == simulator.slots, len(profile), slots % len(profile))
     ahead = now[..., None] + np.arange(horizon)
     forecast = profile[ahead % len(profile)]
-    if getattr(simulator.scenario, "operation", None) != "continuous":
+    if not simulator.continuous:
         forecast[ahead >= len(profile)] = 0
     return np.concatenate([observations, forecast.reshape(*observations.shape[:-1], -1)], axis=-1)
 

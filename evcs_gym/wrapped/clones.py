@@ -126,6 +126,9 @@ class _Twin:
     def seed(self, *args: Any, **kwargs: Any) -> None:
         """Keep the real simulator's seeds."""
 
+    def end(self, *args: Any, **kwargs: Any) -> None:
+        """Go on to the end of the real simulator's episode, whatever time limit the training had."""
+
     def reset(self, *args: Any, **kwargs: Any) -> Outcome:
         """Stay in the real simulator's episode."""
         return Outcome(*(values.copy() for values in self._last))
