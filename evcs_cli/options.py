@@ -23,7 +23,7 @@ Workers = Annotated[int | None, Parameter(help="Local processes; by default one 
 @dataclass(frozen=True)
 class Reading:
     column: tuple[str, ...] = ()
-    """ROLE=HEADER, in place of the reader's choice; ROLE= for none. May be repeated."""
+    """ROLE=HEADER, in place of the reader's choice; ROLE= for none; FILE:ROLE=HEADER for one file. May be repeated."""
     timezone: str | None = None
     """Local zone, such as America/Denver."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -38,8 +38,11 @@ class Reading:
     """Code page of a text file that is not Unicode."""
     sheet: str | None = None
     """Sheet of a workbook."""
+    timestamps: Literal["start", "end"] | None = None
+    """Which end of its interval a time marks, in a table of prices, PV output or demand."""
 
     def hints(self) -> "Hints":
+        """Return the flags as the readers take them."""
         from evcs_gym import InputError
         from evcs_gym.data import Hints
 

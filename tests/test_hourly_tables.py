@@ -66,9 +66,9 @@ def test_the_hour_that_repeats_or_is_missing(day, third_hour):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"time": TIMES, "price": PRICES}, "--unit"),
-        ({"time": TIMES.tz_localize("UTC").astype(str), "price/MWh": PRICES}, "--timezone"),
-        ({"time": TIMES, "price north/MWh": PRICES, "price south/MWh": PRICES}, "--column price="),
+        ({"time": TIMES, "price": PRICES}, "`unit="),
+        ({"time": TIMES.tz_localize("UTC").astype(str), "price/MWh": PRICES}, "`timezone`"),
+        ({"time": TIMES, "price north/MWh": PRICES, "price south/MWh": PRICES}, "columns={'price'"),
         ({"time": TIMES[:48].repeat(2), "price/MWh": PRICES}, "second value"),
         ({"time": TIMES, "price/MWh": [*PRICES[:-1], "oops"]}, "'oops'"),
         ({"time": TIMES[:9], "price/MWh": PRICES[:9]}, "no whole day"),
@@ -88,7 +88,7 @@ def test_pv_in_watts_or_kilowatts_utc_or_local():
         {"time (UTC)": utc, "Energy (kWh)": 5 * sun},
     ):
         np.testing.assert_allclose(read_pv(pd.DataFrame(columns), denver, size_kw=5).values.ravel(), sun, atol=1e-9)
-    with pytest.raises(InputError, match="--timezone"):
+    with pytest.raises(InputError, match="`timezone`"):
         read_pv(pd.DataFrame({"time": utc, "pv": sun}))
 
 

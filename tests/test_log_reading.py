@@ -146,8 +146,8 @@ def test_bad_rows_are_counted_by_reason(tmp_path):
             "line 2.*01 February 2024 or 02 January 2024",
             {"date_order": "mdy"},
         ),
-        (["start;end;kWh", "2024-01-02 10:00;2024-01-02 11:00;1,234"], "line 2.*--decimal", {"decimal": ","}),
-        (["start,end,kWh", "2024-01-02 10:00,2024-01-02 11:00,9000"], "--unit", {"unit": "Wh"}),
+        (["start;end;kWh", "2024-01-02 10:00;2024-01-02 11:00;1,234"], "line 2.*`decimal=", {"decimal": ","}),
+        (["start,end,kWh", "2024-01-02 10:00,2024-01-02 11:00,9000"], "`unit=", {"unit": "Wh"}),
         (["start,duration", "2024-01-02 10:00,400"], "s or min", {"duration_unit": "s"}),
         (["start,end,duration (h)", "2024-01-02 10:00,2024-01-02 11:00,60"], "disagrees", {"duration_unit": "min"}),
         (

@@ -1,18 +1,16 @@
 """A charging log as clean sessions, with an account of every row."""
 
-import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data import log_columns, log_prices, log_units, numbers, times
-from evcs_gym.data.tables import Hints, Source, TextTable, read_table
-from evcs_gym.data.times import DAY, Times
+from evcs_gym.data import log_columns, log_physics, log_prices, log_times, log_units, times
+from evcs_gym.data.tables import Hints, Source, TextTable, column_option, read_table
+from evcs_gym.data.times import DAY
 from evcs_gym.errors import InputError
 from evcs_gym.text import unguard_cell
 
@@ -24,28 +22,41 @@ _FIRST_YEAR = 30 * 365.25 * DAY  # no log is older than 2000
 
 @dataclass(frozen=True, eq=False)
 class ChargingLog:
-    """The usable sessions of a log, and how it was read."""
+    """The usable sessions of a charging log, and how it was read. `read_log` makes one.
+
+    Example:
+        >>> import pandas as pd
+        >>> log = read_log(pd.DataFrame({"start": ["2024-05-13 08:00", "soon"], "minutes": 90, "kWh": 11}))
+        >>> log.rows_read, len(log.sessions), log.dropped
+        (2, 1, {'no readable start': 1})
+    """
 
     source: str
+    """The path of the file."""
     sessions: pd.DataFrame
-    """`station`, `port`, `arrival` and `start` on the local clock, `stay_hours`, `energy_kwh`, `charging_hours`
-    (time drawing power) and `price` (per `price_unit`). The last three are NaN where the log does not say."""
+    """One row a session: `station`, `port`, `arrival` and `start` on the local clock, `stay_hours`, `energy_kwh`,
+    `charging_hours` (time drawing power) and `price` (per billed unit). The last three are NaN where unknown."""
     rows_read: int
+    """The number of rows of data, before any was dropped."""
     energy_kwh_read: float
-    """Of all rows, before any was dropped."""
+    """The energy of all rows, before any was dropped."""
     dropped: Mapping[str, int]
+    """The number of rows dropped for each reason."""
     columns: Mapping[str, str]
-    """Role → header."""
+    """The heading of the column that was taken for each role."""
     units: Mapping[str, str]
-    """Role → how the column was read."""
+    """How the column of each role was read."""
     first_start: str
+    """The earliest start of all rows, on the local clock."""
     last_start: str
-    """Of all rows, on the local clock."""
+    """The latest start of all rows, on the local clock."""
     notes: tuple[str, ...]
+    """What the reader decided and the user should check."""
     price_unit: log_prices.PriceUnit | None = None
     """What the sessions were billed by; None if the log does not say."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Return everything but the sessions as plain values."""
         return {
             "rows_read": self.rows_read,
             "sessions_used": len(self.sessions),
@@ -60,23 +71,51 @@ class ChargingLog:
 
 
 def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
-    """Read a file or a DataFrame of charging sessions. Raises InputError where two readings remain."""
+    """Read a log of charging sessions, as an operator's system exports it.
+
+    Columns are found by their headings and values. Rows that cannot be sessions are dropped and counted by reason.
+
+    Args:
+        source: A CSV, TSV, xlsx, JSON, JSON Lines or Parquet file, or a DataFrame. It needs a start, and an end or a
+            duration.
+        hints: What the file leaves open, such as the time zone or a column's role.
+
+    Returns:
+        The usable sessions, with an account of how each column was read.
+
+    Raises:
+        InputError: If the file is ambiguous or holds no usable session. The message names the hint that decides.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"Plug in": ["13.05.2024 08:00"], "Plug out": ["13.05.2024 09:30"], "Wh": [11000]})
+        >>> read_log(table).sessions[["stay_hours", "energy_kwh"]].values.tolist()
+        [[1.5, 11.0]]
+    """
     table = read_table(source, hints or Hints(), log_columns.may_matter)
     columns = log_columns.choose_columns(table)
     if not {"end", "end_time", "duration"} & columns.keys():
-        raise table.lacks("end")
+        raise InputError(f"{table.lacks('end')} or {column_option('duration')}")
     if "station" not in columns:
-        table.notes.append("No column names the stations, so all sessions are at one; else give --column station=NAME.")
-    units: dict[str, str] = {}
-    start, arrival, elapsed, until_done, units["start"] = _read_times(table, columns)
-    count = len(table.lines)
-    energy = numbers.parse_numbers(table, columns["energy"], strict=False) if "energy" in columns else None
-    stay, energy = log_units.stay_and_energy(table, columns, elapsed, energy, units)
+        table.notes.append(
+            f"No column names the stations, so all sessions are at one; else give {column_option('station')}."
+        )
+    read = log_times.read_times(table, columns)
+    start, count, units = read.start, len(table.lines), {"start": read.how}
+    energy = log_units.energy_kwh(table, columns, units)
+    stay = log_units.stay_seconds(table, columns, read.elapsed, energy, units)
     kwh = np.full(count, np.nan) if energy is None else energy
-    names = {
-        role: _names(table, columns.get(role), default) for role, default in (("station", "station"), ("port", ""))
-    }
-    sessions = pd.DataFrame(names | {"arrival": arrival, "start": start, "stay_hours": stay / 3600, "energy_kwh": kwh})
+    sessions = pd.DataFrame(
+        {
+            "station": station_names(table, columns.get("station"), "station"),
+            "port": station_names(table, columns.get("port"), ""),
+            "arrival": read.arrival,
+            "start": start,
+            "stay_hours": stay / 3600,
+            "energy_kwh": kwh,
+        }
+    )
+    log_physics.check_power(table, columns, kwh, np.where(stay <= MAX_STAY_DAYS * DAY, stay / 3600, np.nan))
 
     faults = {
         "no readable start": np.isnan(start),
@@ -92,8 +131,9 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
         "impossible energy": (kwh > MAX_SESSION_KWH) | (kwh > MAX_POWER_KW * (stay + 60) / 3600),
         "duplicate": sessions.duplicated(),
     }
-    sessions["charging_hours"] = log_units.charging_seconds(table, columns, stay, until_done, units) / 3600
-    sessions["price"], price_unit = log_prices.session_prices(table, columns, kwh, stay / 3600)
+    sessions["charging_hours"] = log_units.charging_seconds(table, columns, stay, read.until_done, units) / 3600
+    amounts = {"kWh": kwh, "hour": stay / 3600, "hour of charging": sessions["charging_hours"].to_numpy()}
+    sessions["price"], price_unit = log_prices.session_prices(table, columns, amounts, units)
     usable, dropped = np.ones(count, bool), {}
     for reason, faulty in faults.items():
         if hits := int((usable & np.asarray(faulty)).sum()):
@@ -101,7 +141,7 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
         usable &= ~np.asarray(faulty)
     if not usable.any():
         reasons = ", ".join(f"{reason}: {hits}" for reason, hits in dropped.items())
-        raise InputError(f"{table.source}: no row is a usable session ({reasons}); check the columns with --column")
+        raise InputError(f"{table.source}: no row is a usable session ({reasons}); check the columns {columns}")
     if usable.sum() < count / 2:
         table.notes.append("Most rows were dropped: check the columns and units above.")
     kept = sessions[usable].reset_index(drop=True)
@@ -114,65 +154,8 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
     )
 
 
-def _read_times(
-    table: TextTable, columns: dict[str, str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
-    """Start and arrival on the local clock, the seconds from start to end, and how the times were read."""
-    if times.kind_of(table, columns["start"]) == "date" and "start_time" not in columns:
-        raise table.fault(columns["start"], 0, "has no time of day; name its column with --column start_time=NAME")
-    starts = times.readings(table, columns["start"], columns.get("start_time"))
-    ends = times.readings(table, columns["end"], columns.get("end_time")) if "end" in columns else None
-
-    def odd_stays(order: str) -> float:
-        stay = starts[order].until(ends[order]) if ends else np.zeros(0)
-        return int(((stay < -3600) | (stay > 20 * DAY)).sum()) + (int(np.isnan(ends[order].clock).sum()) if ends else 0)
-
-    order = times.choose_order(table, columns["start"], starts, odd_stays)
-    if np.isnan(starts[order].clock).all():
-        raise table.fault(columns["start"], 0, "is no date and time; name the right column with --column start=NAME")
-    zone, stated_offset = _zone(table, columns)
-
-    def local(read: Times) -> Times:
-        return Times(read.clock, np.where(np.isnan(read.offset), stated_offset, read.offset)).localised(zone)
-
-    start = local(starts[order])
-    if ends:
-        elapsed = start.until(local(ends[order]))
-    elif "end_time" in columns:  # a time of day alone: within a day of the start
-        elapsed = (times.time_of_day(table, columns["end_time"]).clock - starts[order].clock) % DAY
-    else:
-        elapsed = np.full(len(start.clock), np.nan)
-    until_done = np.full(len(start.clock), np.nan)
-    if "charging_end" in columns:
-        until_done = start.until(local(times.readings(table, columns["charging_end"])[order]))
-    arrival = start.clock
-    if "arrival" in columns:
-        arrival = np.fmin(local(times.readings(table, columns["arrival"])[order]).clock, start.clock)
-        arrival = np.where(start.clock - arrival < MAX_STAY_DAYS * DAY, arrival, start.clock)
-
-    offsets = np.where(np.isnan(starts[order].offset), stated_offset, starts[order].offset)
-    in_utc = bool((offsets[np.isfinite(start.clock)] == 0).all())
-    if in_utc and zone is None:
-        table.notes.append("The times are in UTC, so the hours of the day are too; give --timezone for local hours.")
-    written = "UTC" if in_utc else "local time" if np.isnan(offsets).all() else "with offsets"
-    fixed = np.array_equal(starts["dmy"].clock, starts["mdy"].clock, equal_nan=True)
-    how = [written] + ([f"hours in {zone.key}"] if zone else []) + [f"order {order}"] * (not fixed)
-    return start.clock, arrival, elapsed, until_done, ", ".join(how)
-
-
-def _zone(table: TextTable, columns: dict[str, str]) -> tuple[ZoneInfo | None, np.ndarray | float]:
-    """The local zone, and an offset of 0 for rows that the zone column marks as UTC."""
-    labels = table.cells[columns["timezone"]] if "timezone" in columns else np.array([], object)
-    regions = sorted({label for label in pd.unique(labels) if re.fullmatch(r"[A-Z][a-z]+/[\w/+-]+", label)})
-    if len(regions) > 1 and not table.hints.timezone:
-        raise InputError(f"{table.source}: names the zones {regions[0]} and {regions[1]}; choose with --timezone")
-    name = table.hints.timezone or next(iter(regions), None)
-    marked = np.where(np.isin(labels, ["UTC", "utc", "GMT", "Z"]), 0.0, np.nan) if len(labels) else np.nan
-    return (times.zone_named(name) if name else None), marked
-
-
-def _names(table: TextTable, header: str | None, default: str) -> np.ndarray:
-    """Spellings that differ only in case, spacing or Unicode form are one name: the first that is met."""
+def station_names(table: TextTable, header: str | None, default: str) -> np.ndarray:
+    """Return a column of names. Spellings that differ only in case, spacing or Unicode form become the first one."""
     if header is None:
         return np.full(len(table.lines), default, object)
     codes, cells = pd.factorize(table.cells[header])
@@ -182,5 +165,5 @@ def _names(table: TextTable, header: str | None, default: str) -> np.ndarray:
 
 
 def _far_from_the_rest(start: np.ndarray) -> np.ndarray:
-    """Placeholder dates such as 1970, and years mistyped by a decade or more."""
+    """Find placeholder dates such as 1970, and years mistyped by a decade or more."""
     return (start < _FIRST_YEAR) | (np.abs(start - np.nanmedian(start)) > 15 * 365 * DAY)

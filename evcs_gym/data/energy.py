@@ -7,11 +7,11 @@ import numpy as np
 
 from evcs_gym.data import hourly, numbers
 from evcs_gym.data.hourly import Hourly
-from evcs_gym.data.tables import Hints, Source, TextTable, read_table, words
+from evcs_gym.data.tables import Hints, Source, TextTable, column_option, read_table, words
 from evcs_gym.data.times import DAY, Times
-from evcs_gym.errors import InputError, suggest
+from evcs_gym.errors import InputError, option, suggest
 
-_PRICE = (r"hoep", r".*\b(price|prices|lb?mp|prix|precio|prezzo|prijs|tariff)\b.*|.*preis.*", r".*\b[km]wh\b.*")
+_PRICE = (r"hoep", r".*\b(price|prices|lb?mp|rrp|prix|precio|prezzo|prijs|tariff)\b.*|.*preis.*", r".*\b[km]wh\b.*")
 _PV = (
     r"ac (system )?output.*",
     r"p|.*\b(pv|solar|output|generation|production|electricity|power|yield)\b.*",
@@ -19,20 +19,19 @@ _PV = (
 )
 _PER_KWH = {"kwh": 1.0, "mwh": 1e-3, "cents": 1e-2}
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
-_NOT_VALUES = re.compile(rf"{hourly.HOUR_HEADER}|month|day|year|slot|")
+_SIZE = re.compile(
+    r"(?:system size|nominal power|peak[ _]power|capacity)(?:[^\d\n]*\((?P<before>[km]?w)p?\))?\W*"
+    r"(?P<size>\d+(?:[.,]\d+)?) ?(?P<after>[km]?w)?",
+    re.IGNORECASE,
+)
 _PEAK_PER_KW = 1 / 1.2  # the usual ratio of an inverter to its panels
 
 
 def value_column(table: TextTable, role: str, patterns: tuple[str, ...]) -> str:
-    """The column that the hints name, or the one that the first matching pattern finds, or the only one of numbers."""
+    """Return the column that the hints name, or that the first matching pattern finds, or the only one of numbers."""
     if header := table.named(role):
         return header
-    numeric = [
-        header
-        for header in table.cells
-        if not (_NOT_VALUES.fullmatch(words(header)) or hourly.names_a_time(header))
-        and numbers.is_numeric(table, header)
-    ]
+    numeric = hourly.value_columns(table)
     for pattern in (*patterns, ".*"):
         if len(found := [header for header in numeric if re.fullmatch(pattern, words(header))]) > 1:
             raise table.undecided(role, found)
@@ -42,7 +41,7 @@ def value_column(table: TextTable, role: str, patterns: tuple[str, ...]) -> str:
 
 
 def _values(table: TextTable, header: str) -> np.ndarray:
-    """NaN where a cell is empty."""
+    """Return a column's numbers, with NaN where a cell is empty."""
     values = numbers.parse_numbers(table, header, strict=False)
     if (bad := ~(np.abs(values) <= 1e9) & (table.cells[header] != "")).any():
         raise table.fault(header, int(bad.argmax()), "is not a number up to 1e9; correct it or leave it empty")
@@ -56,19 +55,33 @@ def _given_unit(table: TextTable, known: dict[str, float]) -> str | None:
     return unit
 
 
+def _usual(prices: np.ndarray) -> float:
+    return float(np.nanquantile(np.abs(np.append(prices, 0)), 0.9))
+
+
 def price_per_kwh(table: TextTable, header: str) -> np.ndarray:
+    """Return a column's prices per kWh, in the unit that the user, the heading, a column of units or a remark gives."""
     values, unit = _values(table, header), _given_unit(table, _PER_KWH)
-    above = " ".join(" ".join(row) for row in table.preamble)
-    for text in (f"{header} {' '.join(numbers.units_in(table, header))}", above):
+    unit_columns = [other for other in table.cells if re.fullmatch(r"(price )?(units?|uom)", words(other))]
+    beside = " ".join(cell for other in unit_columns for cell in table.sample(other)[:1])
+    for text in (f"{header} {' '.join(numbers.units_in(table, header))}", beside, " ".join(table.remarks)):
         stated = set(words(text.replace("¢", " ct ")).split())
-        if not unit and stated & {"ct", "cts", "cent", "cents", "c", "p", "pence", "ore"} and "kwh" in stated:
+        if not unit and re.search(r"\b(cts?|cents?|c|p|pence|ore) (\w+ )?kwh", words(text.replace("¢", " ct "))):
+            unit = "cents"
+        if not unit and "kwh" in stated and stated & {"ct", "cts", "cent", "cents", "pence"}:
             unit = "cents"
         unit = unit or next((name for name in ("mwh", "kwh") if name in stated), None)
-        unit = unit or ("mwh" if stated & {"hoep", "lmp", "lbmp"} else None)
-    if not unit and (usual := np.nanquantile(np.abs(np.append(values, 0)), 0.9)) > 2:
+        unit = unit or ("mwh" if stated & {"hoep", "lmp", "lbmp", "rrp", "mwhr"} else None)
+    if not unit and (usual := _usual(values)) > 2:
         raise InputError(
             f"{table.source}: prices of about {usual:.3g} in {header!r} may be per MWh, per kWh or in cents; "
-            "put the unit in the heading, or give --unit MWh, kWh or cents"
+            f"put the unit in the heading, or give {option('unit', 'MWh')}, {option('unit', 'kWh')} or "
+            f"{option('unit', 'cents')}"
+        )
+    if unit and not table.hints.unit and not 1e-3 <= (usual := _usual(values) * _PER_KWH[unit]) <= 5 and usual:
+        table.warn(
+            f"The prices in {header!r} come to about {usual:.3g} a kWh, which is unusual in most currencies; "
+            f"confirm or correct their unit with {option('unit')}."
         )
     table.notes.append(
         f"{header!r} was read as the price "
@@ -78,7 +91,25 @@ def price_per_kwh(table: TextTable, header: str) -> np.ndarray:
 
 
 def read_prices(source: Source, hints: Hints | None = None) -> Hourly:
-    """Prices per kWh, from an IESO report or any table with a time and a price."""
+    """Read electricity prices from a market's report, or any table with a time and a price.
+
+    Args:
+        source: A file or a DataFrame. Its prices may be per MWh, per kWh or in cents, at steps of up to an hour.
+        hints: What the file leaves open, such as the unit or the local zone.
+
+    Returns:
+        The mean price per kWh in each hour of the whole days that the table covers.
+
+    Raises:
+        InputError: If the file is ambiguous or covers no whole day.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"time": pd.date_range("2024-05-13", periods=48, freq="h"), "EUR/MWh": 80})
+        >>> prices = read_prices(table)
+        >>> prices.values.shape, float(prices.values[0, 0])
+        ((2, 24), 0.08)
+    """
     table = read_table(source, hints or Hints())
     header = value_column(table, "price", _PRICE)
     values = price_per_kwh(table, header)
@@ -86,15 +117,30 @@ def read_prices(source: Source, hints: Hints | None = None) -> Hourly:
 
 
 def read_pv(source: Source, hints: Hints | None = None, size_kw: float | None = None) -> Hourly:
-    """kW from each kW of panels, from a PVWatts or PVGIS export or any table with a time and an output.
+    """Read solar output from a PVWatts, PVGIS or Renewables.ninja export, or any table with a time and an output.
 
-    `size_kw` is the size of the system that the table is for, if the file does not state it.
+    Args:
+        source: A file or a DataFrame, with steps of up to an hour.
+        hints: What the file leaves open, such as the unit or the local zone.
+        size_kw: The size of the system that the table is for, if the file does not state it.
+
+    Returns:
+        The mean kW from each kW of panels, in each hour of the whole days that the table covers.
+
+    Raises:
+        InputError: If the file is ambiguous, or the output does not suit the size or the hours of daylight.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"hour": range(24), "output (W)": [0] * 8 + [2000] * 8 + [0] * 8})
+        >>> float(read_pv(table, size_kw=4).values.max())
+        0.5
     """
     table = read_table(source, hints or Hints())
     header = value_column(table, "pv", _PV)
     values, read = _values(table, header), hourly.stamps(table)
     if not (peak := np.nan_to_num(values).max()) > 0:
-        raise InputError(f"{table.source}: column {header!r} has no output above zero; give --column pv=NAME")
+        raise InputError(f"{table.source}: column {header!r} has no output above zero; give {column_option('pv')}")
     if (bad := values < -0.05 * peak).any():  # an inverter draws a little at night
         raise table.fault(header, int(bad.argmax()), "is negative; correct it")
     values = values.clip(0)
@@ -103,10 +149,11 @@ def read_pv(source: Source, hints: Hints | None = None, size_kw: float | None = 
     if not size_kw:
         note = (
             f"{header!r} is the output. No system size is stated, so its peak is "
-            f"taken as {_PEAK_PER_KW:.0%} of it (--pv-size-kw)."
+            f"taken as {_PEAK_PER_KW:.0%} of it ({_size_option()})."
         )
         return replace(sun, values=sun.values / sun.values.max() * _PEAK_PER_KW, notes=(*sun.notes, note))
     stated = _given_unit(table, _KW) or next((word for word in words(header).split() if word in _KW), None)
+    stated = stated or table.unit_of(header, _KW)
     for unit in [stated] if stated else ["w", "kw", "mw"]:
         scale = _KW[unit] / size_kw * (hourly.HOUR / hourly.step_of(read.clock) if unit.endswith("h") else 1)
         if 0.02 <= scale * sun.values.max() <= 1.5:
@@ -114,19 +161,24 @@ def read_pv(source: Source, hints: Hints | None = None, size_kw: float | None = 
             return replace(sun, values=sun.values * scale, notes=(*sun.notes, note))
     raise InputError(
         f"{table.source}: a peak of {peak:g} in {header!r} does not suit "
-        f"{size_kw:g} kW of panels; give --unit and --pv-size-kw"
+        f"{size_kw:g} kW of panels; give {option('unit')} and {_size_option()}"
     )
 
 
+def _size_option() -> str:
+    return option("size_kw", flag="--pv-size-kw")
+
+
 def _stated_size(table: TextTable) -> float | None:
-    for line in (" ".join(row) for row in table.preamble):
-        if size := re.search(r"(?:system size|nominal power).*\(kWp?\)\W*(\d+(?:[.,]\d+)?)", line[:300], re.I):
-            return float(size[1].replace(",", "."))
+    """Return the kW of panels that a remark states."""
+    for remark in table.remarks:
+        if (stated := _SIZE.search(remark)) and (size := float(stated["size"].replace(",", "."))):
+            return size * _KW[(stated["before"] or stated["after"] or "kw").lower()]
     return None
 
 
 def _daylight_clock(table: TextTable, read: Times, values: np.ndarray) -> np.ndarray:
-    """The sun shows whether unmarked times are local or UTC."""
+    """Return the times on the local clock. The hours of daylight show whether unmarked times are local or UTC."""
 
     def middle(clock: np.ndarray) -> float:
         return float(np.angle(np.nansum(values * np.exp(2j * np.pi * clock / DAY))) * 12 / np.pi % 24)
@@ -141,5 +193,5 @@ def _daylight_clock(table: TextTable, read: Times, values: np.ndarray) -> np.nda
             return shifted
     raise InputError(
         f"{table.source}: the output centres on hour {middle(local):.0f}, not on noon; if its times are UTC, give the "
-        "local zone with --timezone (or UTC to keep them)"
+        f"local zone with {option('timezone')}, or {option('timezone', 'UTC')} to keep them"
     )

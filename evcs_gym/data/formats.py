@@ -5,7 +5,6 @@ import csv
 import datetime
 import gzip
 import io
-import json
 import re
 import zipfile
 import zlib
@@ -18,20 +17,20 @@ from xml.etree.ElementTree import ParseError
 
 import pandas as pd
 
-from evcs_gym.errors import InputError, MissingExtraError, suggest
+from evcs_gym.data.json_tables import json_records
+from evcs_gym.errors import InputError, MissingExtraError, option, suggest
 from evcs_gym.files import MAX_FILE_BYTES, read_bytes
 
 Rows = Iterator[tuple[int, list[str]]]
 """Each row with its line, row or record number."""
 
+_MOST_REMARKS = 100
 _SEPARATORS = "\t;|,"  # in order of preference: a comma may be a decimal mark
 
 
 def rows_of(path: Path, encoding: str | None, sheet: str | None, notes: list[str]) -> tuple[Rows, str | None]:
-    """The file's rows, and the separator if it is delimited text."""
-    data = read_bytes(path)
-    if data.startswith(b"\x1f\x8b"):
-        data = _gunzip(data, path)
+    """Return the file's rows, and the separator if it is delimited text. What was assumed is added to `notes`."""
+    data = unpacked_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         return _workbook_rows(data, path, sheet, notes), None
     if data.startswith(b"PAR1"):
@@ -45,8 +44,14 @@ def rows_of(path: Path, encoding: str | None, sheet: str | None, notes: list[str
     return _delimited_rows(text, separator, path), separator
 
 
+def unpacked_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is compressed with gzip."""
+    data = read_bytes(path)
+    return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
+
+
 def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str] | None = None) -> str:
-    """By the given encoding, a byte-order mark, UTF-8, or else the likeliest code page, which goes into `notes`."""
+    """Decode by the given encoding, a byte-order mark, UTF-8, or else the likeliest code page, which is noted."""
     if encoding is None:
         sample = data[:2000]
         if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -61,12 +66,14 @@ def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str
         raise InputError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or cp1250") from None
     except UnicodeDecodeError as error:
         if encoding:
-            raise InputError(f"{path}: byte {error.start} is not {encoding}; give the right --encoding") from None
+            raise InputError(
+                f"{path}: byte {error.start} is not {encoding}; give the right {option('encoding')}"
+            ) from None
         encoding = _code_page(data)
         text = data.decode(encoding, errors="replace")
         if notes is not None:
             notes.append(
-                f"The file is not valid UTF-8 and was read as {encoding}; if names look wrong, give --encoding."
+                f"The file is not UTF-8 and was read as {encoding}; if names look wrong, give {option('encoding')}."
             )
     if len(re.findall("[\0-\x08]", text[:2000])) > 5:
         raise InputError(f"{path}: is not a table; give CSV, TSV, xlsx, JSON, JSON Lines or Parquet")
@@ -74,7 +81,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str
 
 
 def _code_page(data: bytes) -> str:
-    """Western European, unless whole words are outside ASCII: only then can a detector tell code pages apart."""
+    """Guess Western European, unless whole words are outside ASCII: only then can code pages be told apart."""
     as_utf8 = data[:10_000_000].decode(errors="replace")
     if len(re.findall("[^\0-\x7f\ufffd]", as_utf8)) > 5 * as_utf8.count("\ufffd") > 0:  # only a stray byte
         return "utf-8"
@@ -87,22 +94,39 @@ def _code_page(data: bytes) -> str:
 
 
 def _separator(text: str) -> str:
-    """The one that gives the most lines the same number of cells."""
+    """Return the separator that gives the most lines, the header among them, the same number of cells."""
     if declared := re.match(r'"?sep=(.)', text):
         return declared[1]
-    lines = text[:200_000].splitlines()[:300]
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:400_000].splitlines()[:300] if line.strip()]
+    lines = [line for line in lines if not line.startswith("# ")] or lines
+    usual, agreeing = {}, {}
+    for separator in _SEPARATORS:
+        if counts := Counter(filter(None, (line.count(separator) for line in lines))):
+            usual[separator], agreeing[separator] = counts.most_common(1)[0]
+    close = [separator for separator in usual if agreeing[separator] >= 0.9 * max(agreeing.values())]
 
-    def agreement(separator: str) -> int:
-        widths = Counter(re.sub(r'"[^"]*"', "", line).count(separator) for line in lines)
-        return max((count for width, count in widths.items() if width), default=0)
+    def only_inside_cells(separator: str) -> bool:
+        """Return whether the separator's rows lack a header, which another separator finds just above them."""
+        first = next(k for k, line in enumerate(lines) if line.count(separator) == usual[separator])
+        has_number = any(cell.strip().isdigit() for cell in re.split(f"[{_SEPARATORS}]", lines[first]))
+        return first > 0 and any(
+            lines[first - 1].count(other) == usual[other] and (usual[other] > usual[separator] or has_number)
+            for other in close
+        )
 
-    scores = {separator: agreement(separator) for separator in _SEPARATORS}
-    return next((s for s in _SEPARATORS if scores[s] and scores[s] >= 0.9 * max(scores.values())), ",")
+    return next((separator for separator in close if not only_inside_cells(separator)), next(iter(close), ","))
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Yield the lines. A quotation mark in an opening comment quotes no cell, so it is removed."""
+    opening = True
+    for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text):
+        opening = opening and match[0].startswith(("# ", "##", "#{"))
+        yield match[0].replace('"', "") if opening else match[0]
 
 
 def _delimited_rows(text: str, separator: str, path: Path) -> Rows:
-    lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t"), 1
+    reader, line = csv.reader(_lines(text), delimiter=separator, skipinitialspace=separator != "\t"), 1
     try:
         for cells in reader:
             if reader.line_num - line >= 2 and any(cell.count(separator) >= 2 * len(cells) for cell in cells):
@@ -139,7 +163,7 @@ def _workbook_rows(data: bytes, path: Path, sheet: str | None, notes: list[str])
             page.reset_dimensions()  # some programs write wrong ones
         chosen = book[sheet] if sheet else max(book.worksheets, key=_filled_cells)
         if len(book.worksheets) > 1:
-            notes.append(f"Sheet {chosen.title!r} was read; choose another with --sheet.")
+            notes.append(f"Sheet {chosen.title!r} was read; choose another with {option('sheet')}.")
         for number, row in enumerate(chosen.iter_rows(values_only=True), 1):
             yield number, [_text(value) for value in row]
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, ParseError):
@@ -165,6 +189,7 @@ def _parquet(data: bytes, path: Path) -> pd.DataFrame:
 
 
 def frame_rows(frame: pd.DataFrame) -> Rows:
+    """Yield a DataFrame's header and rows, with its index if that has a name or holds times."""
     named = frame.reset_index() if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex) else frame
     yield 0, [str(name) for name in named.columns]
     for number, row in enumerate(named.itertuples(index=False, name=None), 1):
@@ -172,49 +197,17 @@ def frame_rows(frame: pd.DataFrame) -> Rows:
 
 
 def _json_rows(text: str, path: Path) -> Rows:
-    decoder, blank, documents, position = json.JSONDecoder(), re.compile(r"\s*"), [], 0
-    try:
-        while (position := blank.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-            document, position = decoder.raw_decode(text, position)  # JSON Lines is several documents
-            documents.append(document)
-        records = _records(documents[0]) if len(documents) == 1 else documents
-        flat = [_flattened(record) for record in records if isinstance(record, dict)]
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}: line {error.lineno}: not valid JSON ({error.msg}); export it again") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path}: is nested too deeply or holds a huge number; give a flat list of records") from None
-    if not flat:
-        raise InputError(f"{path}: holds no list of records; give a JSON list of objects, one a row")
-    names = list(dict.fromkeys(name for record in flat for name in record))
+    records, other_fields = json_records(text, path)
+    for name, value in islice(other_fields.items(), _MOST_REMARKS):
+        yield 0, [f"# {name}: {value}"]
+    names = list(dict.fromkeys(name for record in records for name in record))
     yield 0, names
-    for number, record in enumerate(flat, 1):
+    for number, record in enumerate(records, 1):
         yield number, [_text(record.get(name)) for name in names]
 
 
-def _records(document: Any) -> list[Any]:
-    """The document if it is a list; else the longest list of objects inside it; else the document as one record."""
-    if isinstance(document, list):
-        return document
-    inner = [_records(value) for value in document.values() if isinstance(value, dict | list)]
-    return max([[document], *(rows for rows in inner if rows and isinstance(rows[0], dict))], key=_cells)
-
-
-def _cells(records: list[Any]) -> int:
-    return len(records) * len(records[0])
-
-
-def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in record.items():
-        if isinstance(value, dict):
-            flat |= _flattened(value, f"{prefix}{name}.")
-        elif not isinstance(value, list):
-            flat[prefix + name] = value
-    return flat
-
-
 def _text(value: Any) -> str:
-    """A typed cell as the text that reads back as the same value."""
+    """Return a typed cell as the text that reads back as the same value."""
     if isinstance(value, str):
         return value
     if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and value != value):

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from evcs_gym.data import energy, hourly, times
 from evcs_gym.data.numbers import parse_numbers
 from evcs_gym.data.tables import Hints, TextTable, read_table, words
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, advising
 from evcs_gym.resampling import resample
 from evcs_gym.scenario.fields import ByName, Table
 from evcs_gym.text import unguard_cell
@@ -20,18 +20,27 @@ class TableFile(Table):
     """A table, and what it leaves open. A plain string stands for `{ file = "…" }`."""
 
     file: str
-    """Relative to the file that names it."""
+    """The table's path, relative to the file that names it."""
     column: str | None = None
-    """Of the values."""
+    """The heading of the column that holds the values."""
     columns: ByName[str] = Field(default_factory=ByName)
-    """Role → header."""
+    """The heading of the column for each role, in place of the reader's choice."""
     timezone: str | None = None
+    """The IANA name of the local zone, such as America/Denver."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year in dates such as 01/02/03."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
     unit: str | None = None
+    """The unit of the energy (kWh, Wh), the price (kWh, MWh, cents) or the power (kW, W)."""
     duration_unit: Literal["s", "min", "h", "d", "ms"] | None = None
+    """The unit of a log's duration column."""
     encoding: str | None = None
+    """The code page of a text file that is not Unicode."""
     sheet: str | None = None
+    """The sheet of a workbook. By default, the fullest."""
+    timestamps: Literal["start", "end"] | None = None
+    """Whether the times mark the start or the end of their interval. By default, as the table suggests."""
 
     @model_validator(mode="before")
     @classmethod
@@ -39,14 +48,25 @@ class TableFile(Table):
         return {"file": str(data)} if isinstance(data, str | Path) else data
 
     def hints(self, role: str = "value") -> Hints:
+        """Return the settings as the readers take them, with `column` in the given role."""
         columns = dict(self.columns) | ({role: self.column} if self.column else {})
         return Hints(columns, **self.model_dump(exclude={"file", "column", "columns"}))
 
 
+@advising("toml")
 def read_linked(
     link: TableFile, folder: Path, field: str, station: str | None, others: set[str], slot_hours: float
 ) -> list[float]:
-    """One row a slot, or the mean day of a dated table. A station finds its column, or its rows, by its name."""
+    """Return a field's value for each slot, from a table with one row a slot or as the mean day of a dated table.
+
+    Args:
+        link: The table and how to read it.
+        folder: The scenario's folder, which the table must be in or below.
+        field: The name of the scenario's field.
+        station: The station's name, by which it finds its column or its rows; None for the whole network.
+        others: The names of all stations, whose columns are never taken for another.
+        slot_hours: The length of a slot.
+    """
     path = folder / link.file.replace("\\", "/")
     if not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{link.file} is outside the scenario's folder; copy it there")

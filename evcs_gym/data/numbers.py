@@ -8,9 +8,15 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data.tables import TextTable
+from evcs_gym.errors import option
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
+_FLAGS = {
+    **dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux"), 0.0),
+    "": np.nan,
+}
 _NUMBER = re.compile(r"([-+]?)[$€£¥]?([-+]?)([\d.,]*\d[.,]?)(e[-+]?\d{1,3})?(?:[$€£¥]|([a-z/]+))?(-?)")
 _SPACING = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'’_"))
 _CLOCK = re.compile(r"(-?)(?:(\d+)(?: ?d[a-z]*,? ?|\.))?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
@@ -23,12 +29,31 @@ def _parts(cell: str) -> re.Match[str] | None:
 
 
 def is_numeric(table: TextTable, header: str) -> bool:
+    """Return whether most of a column's filled cells are numbers."""
     sample = table.sample(header)
     return bool(sample) and sum(_parts(cell) is not None for cell in sample) >= 0.6 * len(sample)
 
 
+def rough_sample(table: TextTable, header: str) -> np.ndarray:
+    """Return some of a column's numbers in the file's order, to judge their size. A doubtful mark is a decimal one."""
+    values = []
+    for match in filter(None, map(_parts, table.sample(header))):
+        mark = table.hints.decimal or _mark_of(match[3]) or ("," if "," in match[3] else ".")
+        digits = re.sub(rf"[^\d{mark}]", "", match[3]).replace(mark, ".")
+        if digits.count(".") <= 1:
+            values.append(float(digits + (match[4] or "")))
+    return np.array(values)
+
+
+def parse_flags(table: TextTable, header: str) -> np.ndarray | None:
+    """Return a column of yes and no as 1 and 0, with NaN where empty; None if it holds anything else."""
+    codes, cells = pd.factorize(table.cells[header])
+    flags = [_FLAGS.get(re.sub(r"[.,]0+$", "", cell.lower())) for cell in cells]
+    return None if None in flags else np.array(flags)[codes]
+
+
 def units_in(table: TextTable, header: str) -> set[str]:
-    """The units written after the column's numbers."""
+    """Return the units written after the column's numbers."""
     return {
         match[5]
         for cell in pd.unique(table.cells[header])
@@ -37,7 +62,7 @@ def units_in(table: TextTable, header: str) -> set[str]:
 
 
 def parse_numbers(table: TextTable, header: str, *, strict: bool = True) -> np.ndarray:
-    """The column as floats. A cell that is no number is an error if `strict`, and NaN otherwise."""
+    """Return the column as floats. A cell that is no number raises InputError if `strict`, and NaN otherwise."""
     codes, cells = pd.factorize(table.cells[header])
     matches = [_parts(cell) for cell in cells]
     decimal = table.hints.decimal or _decimal_mark(table, header, matches)
@@ -59,7 +84,7 @@ def parse_numbers(table: TextTable, header: str, *, strict: bool = True) -> np.n
 
 
 def _mark_of(digits: str) -> str | None:
-    """The decimal mark that one number proves, if any: 1,234 proves nothing."""
+    """Return the decimal mark that one number proves, if any: 1,234 proves nothing."""
     marks = re.findall(r"[.,]", digits)
     if len(marks) > 1:
         return marks[-1] if marks[0] != marks[-1] else ".,".replace(marks[0], "")
@@ -72,7 +97,7 @@ def _proven_mark(matches: Iterable[re.Match[str] | None]) -> str | None:
 
 
 def _decimal_mark(table: TextTable, header: str, matches: list[re.Match[str] | None]) -> str:
-    """What the column proves; else what the table's other numbers prove; else what the separator suggests."""
+    """Return the mark that the column proves, or else the table's other numbers, or else the separator."""
     if mark := _proven_mark(matches):
         return mark
     doubtful = [match for match in matches if match and not match[4] and not match[3].isdigit()]
@@ -84,20 +109,26 @@ def _decimal_mark(table: TextTable, header: str, matches: list[re.Match[str] | N
     if "." in doubtful[0][3] and table.separator != ";":
         return "."
     row = next(k for k, cell in enumerate(table.cells[header]) if (match := _parts(cell)) and not match[3].isdigit())
-    raise table.fault(header, row, "may have a decimal mark or a thousands mark; give --decimal . or --decimal ,")
+    advice = f"{option('decimal', '.')} or {option('decimal', ',')}"
+    raise table.fault(header, row, f"may have a decimal mark or a thousands mark; give {advice}")
+
+
+def holds_spelled_durations(table: TextTable, header: str) -> bool:
+    """Return whether most of a column's filled cells are durations such as `1:28:23` or `1h 28m`."""
+    sample = table.sample(header)
+    return sum(_duration(cell) is not None for cell in sample) > len(sample) / 2
 
 
 def parse_spelled_durations(table: TextTable, header: str) -> tuple[np.ndarray, bool] | None:
-    """Seconds from `1:28:23`, `1 day, 2:03:04`, `1h 28m` or `PT1H28M`; None if the column holds plain numbers.
+    """Return the seconds in `1:28:23`, `1 day, 2:03:04`, `1h 28m` or `PT1H28M`; None if the column holds plain numbers.
 
     The flag says that the cells have two parts, read here as H:MM, which could also be M:SS.
     """
-    sample = table.sample(header)
-    if sum(_duration(cell) is not None for cell in sample) <= len(sample) / 2:
+    if not holds_spelled_durations(table, header):
         return None
     codes, cells = pd.factorize(table.cells[header])
     seconds = np.array([_duration(cell) for cell in cells], float)[codes]
-    return seconds, all(cell.count(":") == 1 for cell in sample)
+    return seconds, all(cell.count(":") == 1 for cell in table.sample(header))
 
 
 def _duration(cell: str) -> float | None:

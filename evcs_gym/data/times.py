@@ -6,13 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 import pandas as pd
 
 from evcs_gym.data.tables import TextTable, words
-from evcs_gym.errors import InputError, suggest
+from evcs_gym.data.zones import stated_zone
 
 DAY = 86400.0
 ORDERS = ("dmy", "mdy", "ymd")
@@ -21,6 +20,7 @@ _EXCEL_EPOCH_DAYS = 25569
 
 _CLOCK = re.compile(r"(?<![\d:+])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
 _ODD_CLOCK = re.compile(r"(?:^|(?<=\d )|(?<=\dT))(\d{1,2})[.h]?(\d\d)(?:\.?(\d\d))?(?= ?(?:Z|[+-]\d[\d:]*)?$)")
+_TYPED_NUMBER = re.compile(r"-?\d(\.\d+)?e[-+]\d+", re.IGNORECASE)
 _OFFSET = re.compile(r"(?:gmt|utc)? ?([-+])(\d{1,2}):?(\d\d)?(?![\d/.-])")
 _MONTHS = (
     "jan ene gen|feb fev|mar mrz maer mrt|apr avr abr|may mai mag mei maj|jun juin giu|jul juil lug|aug aou ago|"
@@ -51,8 +51,8 @@ class Times:
     clock: np.ndarray
     offset: np.ndarray
 
-    def localised(self, zone: ZoneInfo | None) -> "Times":
-        """On the zone's clock, with its offsets. A time that the zone passes twice is taken at first passing."""
+    def localised(self, zone: datetime.tzinfo | None) -> "Times":
+        """Return the times on the zone's clock. A time that the clock shows twice is taken as the first."""
         if zone is None:
             return self
         known, stated = np.isfinite(self.clock), np.isfinite(self.offset)
@@ -65,12 +65,20 @@ class Times:
         )
         return Times(clock, offset)
 
+    def written_in(self, zone: datetime.tzinfo | None) -> "Times":
+        """Return the same clock times, with the zone's offset wherever they state none of their own."""
+        if zone is None:
+            return self
+        if (fixed := zone.utcoffset(None)) is not None:
+            return Times(self.clock, np.nan_to_num(self.offset, nan=fixed.total_seconds()))
+        return Times(self.clock, np.where(np.isnan(self.offset), self.localised(zone).offset, self.offset))
+
     def until(self, later: "Times") -> np.ndarray:
-        """Elapsed seconds, across a change of offset where both are known."""
+        """Return the elapsed seconds, across a change of offset where both are known."""
         return later.clock - self.clock - np.nan_to_num(later.offset - self.offset)
 
 
-def _offset(moment: datetime.datetime, zone: ZoneInfo) -> float:
+def _offset(moment: datetime.datetime, zone: datetime.tzinfo) -> float:
     return (moment.astimezone(zone).utcoffset() or datetime.timedelta()).total_seconds()
 
 
@@ -80,18 +88,12 @@ def _by_quarter_hour(seconds: np.ndarray, function: Callable[[datetime.datetime]
 
 
 def as_datetime(seconds: float) -> datetime.datetime:
+    """Return the time that is some seconds after the start of 1970, without a zone."""
     return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
 
 
-def zone_named(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"unknown time zone {name!r}; {suggest(name, sorted(available_timezones()))}") from None
-
-
 def kind_of(table: TextTable, header: str) -> Literal["moment", "date", "clock"] | None:
-    """Whether the column holds dates with times, dates alone, or times of day alone."""
+    """Return whether the column holds dates with times, dates alone, or times of day alone."""
     sample = table.sample(header)
     split = [(clock, parts) for clock, parts in map(_split, sample) if parts]
     dated = [clock for clock, parts in split if parts.date]
@@ -101,7 +103,7 @@ def kind_of(table: TextTable, header: str) -> Literal["moment", "date", "clock"]
 
 
 def readings(table: TextTable, header: str, clock_header: str | None = None) -> dict[str, Times]:
-    """The column, with a second one for the time of day if given, under each order of day, month and year."""
+    """Read the column, and a second one with the time of day if given, under each order of day, month and year."""
     codes, cells = pd.factorize(table.cells[header])
     split = [_split(cell) for cell in cells]
     clock = np.array([_seconds(*pair) for pair in split], float)[codes]
@@ -111,65 +113,30 @@ def readings(table: TextTable, header: str, clock_header: str | None = None) -> 
         clock, offset = of_day.clock, np.where(np.isnan(offset), of_day.offset, offset)
     elif kind_of(table, header) is not None:
         clock = np.nan_to_num(clock)  # spreadsheets leave out midnight
-    if re.search(r"\b(utc|gmt)\b", words(f"{header} {clock_header}")):
-        offset = np.nan_to_num(offset)
+    zone = stated_zone(table, header, clock_header or "")
     parts_codes, distinct = pd.factorize(pd.Series([parts for _, parts in split], dtype=object))
     days = {order: np.array([_days(parts, order) for parts in distinct] + [np.nan]) for order in ORDERS}
-    return {order: Times(days[order][parts_codes][codes] * DAY + clock, offset) for order in ORDERS}
+    return {order: Times(days[order][parts_codes][codes] * DAY + clock, offset).written_in(zone) for order in ORDERS}
 
 
 def time_of_day(table: TextTable, header: str) -> Times:
+    """Return the seconds after midnight in each of a column's cells."""
     codes, cells = pd.factorize(table.cells[header])
     split = [_split(cell) for cell in cells]
     offset = np.array([parts.offset if parts else np.nan for _, parts in split])
     return Times(np.array([_seconds(*pair) for pair in split], float)[codes], offset[codes])
 
 
-def choose_order(table: TextTable, header: str, options: dict[str, Times], *checks: Callable[[str], float]) -> str:
-    """The one order of day, month and year that the evidence leaves, or an error that names the readings.
-
-    The evidence, in turn: impossible dates, impossible years, the caller's `checks` (each counts faults), and the
-    order of the file's rows.
-    """
-    if table.hints.date_order:
-        return table.hints.date_order
-    latest = (datetime.date.today().toordinal() - _EPOCH + 366) * DAY
-
-    def disorder(order: str) -> float:
-        steps = np.diff(options[order].clock[np.isfinite(options[order].clock)])
-        return min((steps < -DAY).sum(), (steps > DAY).sum())
-
-    left = list(ORDERS)
-    for check in (lambda o: np.isnan(options[o].clock).sum(), lambda o: (options[o].clock > latest).sum(), *checks):
-        faults = {order: check(order) for order in left}
-        left = [order for order in left if faults[order] == min(faults.values())]
-    left = [order for order in left if disorder(order) == 0] or left
-    for order in left[1:]:
-        first, other = options[left[0]].clock, options[order].clock
-        if (differs := np.abs(first - other) > 0).any():
-            row = int(differs.argmax())
-            one, two = (f"{as_datetime(clock[row]):%d %B %Y}" for clock in (first, other))
-            raise table.fault(header, row, f"may be {one} or {two}; give --date-order {left[0]} or {order}")
-    if (rival := _rival_order(options, left[0])) is not None:
-        raise table.fault(header, rival, "has its day and month the other way round from the rest; write all alike")
-    return left[0]
-
-
-def _rival_order(options: dict[str, Times], order: str) -> int | None:
-    """A row that can be read only with day and month swapped, as when a spreadsheet has rewritten some dates."""
-    swapped = {"dmy": "mdy", "mdy": "dmy"}.get(order, order)
-    rivals = np.isnan(options[order].clock) & np.isfinite(options[swapped].clock)
-    return int(rivals.argmax()) if rivals.any() else None
-
-
 def _split(cell: str) -> tuple[float | None, _Parts | None]:
-    """The seconds on the cell's clock, if it has one, and the rest of it."""
+    """Return the seconds on the cell's clock, if it has one, and the rest of it."""
     if len(cell) > 100:
         return None, None
     clock = _CLOCK.search(cell)
     if not clock:
         if counted := _counted(cell):
             return counted
+        if _TYPED_NUMBER.fullmatch(cell):
+            return None, None
         if whole := _rest(cell, ""):
             return None, whole
         if not (clock := _ODD_CLOCK.search(cell)) or (clock[0] == cell and "h" not in cell and cell[-3:-2] != "."):
@@ -181,7 +148,7 @@ def _split(cell: str) -> tuple[float | None, _Parts | None]:
 
 
 def _counted(cell: str) -> tuple[float, _Parts] | None:
-    """Unix time in seconds or milliseconds, or a spreadsheet's count of days."""
+    """Read Unix time in seconds or milliseconds, or a spreadsheet's count of days."""
     if not re.fullmatch(r"\d{5,13}([.,]\d+)?|\d\.\d+e\+\d\d", cell):
         return None
     value = float(cell.replace(",", "."))
@@ -197,7 +164,7 @@ def _counted(cell: str) -> tuple[float, _Parts] | None:
 
 @lru_cache(maxsize=65536)
 def _rest(before: str, after: str, timed: bool = False) -> _Parts | None:
-    """The date, zone and a.m. or p.m. around the clock. These repeat from row to row, hence the cache."""
+    """Read the date, zone and a.m. or p.m. around the clock. These repeat from row to row, hence the cache."""
     after = re.sub(r"\(.*\)|\[.*\]", " ", after.lower())
     offset = np.nan
     if stated := _OFFSET.search(after):

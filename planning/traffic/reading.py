@@ -1,8 +1,9 @@
-"""Networks, trips and routes from TNTP files, tables, networkx graphs and SUMO."""
+"""Networks, trips and routes from TNTP files, tables, GMNS, networkx graphs and SUMO."""
 
-from dataclasses import replace
+import re
+import warnings
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,161 +11,108 @@ from evcs_gym.data import formats
 from evcs_gym.data.numbers import parse_numbers
 from evcs_gym.data.tables import Hints, TextTable, read_table, words
 from evcs_gym.errors import InputError
-from evcs_gym.files import PathLike, read_bytes
-from evcs_gym.scenario.fields import Table
-from planning.traffic import tntp
+from evcs_gym.files import PathLike
+from planning.traffic import gmns, link_tables, positions, road_units, tntp
+from planning.traffic.link_tables import DEFAULT_KMH, FROM, LANE_CAPACITY, TO, Links
 from planning.traffic.network import WEEKDAY_PROFILE, RoadNetwork, RouteFlows, Trips
+from planning.traffic.positions import Positions, labels
+from planning.traffic.road_units import KM, MINUTES, Units, unit_in
 from planning.traffic.route_files import csv_routes, sumo_routes
 
-KM = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 3.048e-4}
-MINUTES = {"min": 1.0, "s": 1 / 60, "h": 60.0}
-_SPELLINGS = {"miles": "mi", "mile": "mi", "feet": "ft", "meters": "m", "metres": "m", "minutes": "min", "mins": "min"}
-_SPELLINGS |= {"seconds": "s", "sec": "s", "hours": "h", "hr": "h"}
-_FROM = r"(from|source|tail|init|start|origin|u|a|o)( node| zone)?( id)?"
-_TO = r"(to|target|head|term|end|destination|dest|v|d)( node| zone)?( id)?"
-_DEFAULT_KMH, _LANE_CAPACITY = 50.0, 900.0
-
-
-class Units(Table):
-    """What a file does not say. A unit in a column's heading is used unless one is given here."""
-
-    length: Literal["km", "m", "mi", "ft"] | None = None
-    """km by default."""
-    time: Literal["min", "s", "h"] | None = None
-    """Minutes by default."""
-    coordinates: Literal["degrees", "km", "m", "mi", "ft"] | None = None
-    """By default degrees or a plane, whichever gives the links about their length."""
-    trips: Literal["day", "peak-hour"] = "day"
-    """What the trip table counts."""
-
-
-def _text_if_tntp(path: PathLike) -> str | None:
-    data = read_bytes(path)
-    text = "" if data.startswith((b"PK\x03\x04", b"PAR1", b"\x1f\x8b")) else formats.decode(data, Path(path))
-    return text if Path(path).suffix.lower() == ".tntp" or tntp.is_tntp(text) else None
-
-
-def _scale(given: str | None, heading: str | None, known: dict[str, float]) -> float:
-    stated = (_SPELLINGS.get(word, word) for word in words(heading or "").split())
-    return known[given or next((unit for unit in stated if unit in known), next(iter(known)))]
-
-
-def labels(table: TextTable, header: str) -> list[str]:
-    """Names, where a spreadsheet may have turned 7 into 7.0."""
-    if (empty := table.cells[header] == "").any():
-        raise table.fault(header, int(empty.argmax()), "is empty; fill it in or remove the row")
-    return [cell[:-2] if cell[-2:] in (".0", ",0") and cell[:-2].isdigit() else cell for cell in table.cells[header]]
+__all__ = ["Units", "from_networkx", "labels", "read_network", "read_routes", "read_trips"]
 
 
 def read_network(
     path: PathLike, nodes: PathLike | None = None, units: Units | None = None, hints: Hints | None = None
 ) -> RoadNetwork:
-    """A TNTP net file, or a table with `from`, `to`, `length` and optionally `time` or `speed`, `capacity` and `id`."""
-    units, text = units or Units(), _text_if_tntp(path)
-    network = (
-        _tntp_network(text, path, units)
-        if text is not None
-        else _table_network(read_table(path, hints or Hints()), units)
-    )
-    speeds = network.length_km[network.free_minutes > 0] / network.free_minutes[network.free_minutes > 0] * 60
-    if len(speeds) and not 3 <= np.median(speeds) <= 250:
-        raise InputError(
-            f"{path}: its links would be driven at {np.median(speeds):.3g} km/h; give --length-unit and --time-unit"
-        )
-    return _with_positions(network, nodes, units, hints or Hints()) if nodes else network
+    """Read a road network.
+
+    Args:
+        path: A TNTP net file; a GMNS link.csv, whose node.csv and config.csv are found beside it; or a table with
+            `from`, `to`, `length` and optionally `time` or `speed`, `capacity`, `lanes` and `id`.
+        nodes: The nodes' positions, as a TNTP node file or a table with `node`, `x` and `y`.
+        units: The units, in place of what the files say.
+        hints: What the tables leave open.
+
+    Returns:
+        The directed links that cars may use.
+
+    Raises:
+        InputError: If a file is unreadable or ambiguous, or its lengths or speeds are impossible.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("links.csv").write_text("from,to,length_km,speed_kmh\\na,b,3,90\\n")
+        >>> read_network("links.csv").free_minutes
+        array([2.])
+    """
+    units, hints = units or Units(), hints or Hints()
+    if (text := _text_if_tntp(path, hints)) is not None:
+        network = _tntp_network(text, path, units)
+        known = _read_positions(nodes, hints) if nodes else {}
+    else:
+        table, config = read_table(path, hints), {}
+        if gmns.is_gmns(table):
+            nodes, config = nodes or gmns.file_beside(table.source, "node"), gmns.read_config(table)
+        known = _read_positions(nodes, hints, config.get("crs", "")) if nodes else {}
+        network = link_tables.table_network(table, units, known, config)
+    if not nodes:
+        return network
+    if missing := [node for node in network.nodes if node not in known]:
+        raise InputError(f"{nodes}: has no position for node {missing[0]}; add it")
+    return positions.placed(network, np.array([known[node] for node in network.nodes]), units.coordinates)
+
+
+def _text(path: PathLike, hints: Hints) -> str:
+    """Return a file's text, which is empty for a workbook or a Parquet file."""
+    data = formats.unpacked_bytes(Path(path))
+    is_binary = data.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"))
+    return "" if is_binary else formats.decode(data, Path(path), hints.encoding)
+
+
+def _text_if_tntp(path: PathLike, hints: Hints) -> str | None:
+    text = _text(path, hints)
+    return text if Path(path).name.lower().endswith((".tntp", ".tntp.gz")) or tntp.is_tntp(text) else None
 
 
 def _tntp_network(text: str, path: PathLike, units: Units) -> RoadNetwork:
     rows, first_through = tntp.parse_links(text, str(path))
     numbers, ends = np.unique(rows[:, :2].astype(int), return_inverse=True)
-    length, time = tntp.units_in_header(text)
-    km, minutes = rows[:, 3] * _scale(units.length, length, KM), rows[:, 4] * _scale(units.time, time, MINUTES)
+    length_heading, time_heading = tntp.units_in_header(text)
+    length_unit = units.length or unit_in(length_heading, KM)
+    km = rows[:, 3] * KM[length_unit or "km"]
+    minutes = rows[:, 4] * MINUTES[units.time or unit_in(time_heading, MINUTES) or "min"]
+    road_units.check_links(str(path), km, minutes, units, timed=True, stated=bool(length_unit))
+    capacity, b = link_tables.unfolded_capacity(rows[:, 2], rows[:, 5], rows[:, 6])
     tails, heads = ends.reshape(-1, 2).T.copy()
-    name = Path(path).stem.removesuffix("_net")
-    return RoadNetwork(
-        name,
-        tuple(map(str, numbers)),
-        tails,
-        heads,
-        km,
-        minutes,
-        rows[:, 2],
-        rows[:, 5],
-        rows[:, 6],
-        numbers >= first_through,
-    )
+    name, nodes = Path(path).stem.removesuffix("_net"), tuple(map(str, numbers))
+    return RoadNetwork(name, nodes, tails, heads, km, minutes, capacity, b, rows[:, 6], numbers >= first_through)
 
 
-def _table_network(table: TextTable, units: Units) -> RoadNetwork:
-    ends = [labels(table, table.require(role, pattern)) for role, pattern in (("from", _FROM), ("to", _TO))]
-    length = table.require("length", r"(link )?(length|distance|km)( \w+)?")
-    km = parse_numbers(table, length) * _scale(units.length, length, KM)
-    if time := table.find("time", r"((free( flow)?|travel) )?(time|minutes)( \w+)?"):
-        minutes = parse_numbers(table, time) * _scale(units.time, time, MINUTES)
-    elif speed := table.find("speed", r"(free |max )?speed( \w+)*"):
-        minutes = km * 60 / (parse_numbers(table, speed) * (KM["mi"] if "mph" in words(speed) else 1)).clip(1e-9)
-    else:
-        minutes = km * 60 / _DEFAULT_KMH
-
-    def optional(role: str, default: float) -> np.ndarray:
-        header = table.find(role, rf"{role}( \w+)*")
-        return parse_numbers(table, header) if header else np.full(len(km), default)
-
-    ids = table.find("id", r"(link |edge )?id|link|edge")
-    capacity = optional("capacity", 1.0) * (
-        1 if table.find("capacity", r"capacity( \w+)*") else _LANE_CAPACITY * optional("lanes", 2)
-    )
-    return _named_network(
-        Path(table.source).stem, ends[0], ends[1], km, minutes, capacity, labels(table, ids) if ids else []
-    )
-
-
-def _named_network(
-    name: str,
-    tails: list[str],
-    heads: list[str],
-    km: np.ndarray,
-    minutes: np.ndarray,
-    capacity: np.ndarray,
-    ids: list[str],
-) -> RoadNetwork:
-    index = {node: k for k, node in enumerate(dict.fromkeys(tails + heads))}
-    ends, same = [np.array([index[node] for node in side], int) for side in (tails, heads)], np.ones(len(km))
-    through = np.ones(len(index), bool)
-    return RoadNetwork(
-        name, tuple(index), ends[0], ends[1], km, minutes, capacity, 0.15 * same, 4 * same, through, link_ids=tuple(ids)
-    )
-
-
-def _with_positions(network: RoadNetwork, path: PathLike, units: Units, hints: Hints) -> RoadNetwork:
-    if (text := _text_if_tntp(path)) is not None:
-        rows = tntp.parse_nodes(text, str(path))
-        names, points = [str(int(number)) for number in rows[:, 0]], rows[:, 1:]
-    else:
-        table = read_table(path, replace(hints, columns={}))
-        names = labels(table, table.require("node", r"node( id)?|id|osmid|name"))
-        axes = (("x", r"x( \w+)?|lon|lng|longitude"), ("y", r"y( \w+)?|lat|latitude"))
-        points = np.column_stack([parse_numbers(table, table.require(*axis)) for axis in axes])
-    known = dict(zip(names, points, strict=True))
-    if missing := [node for node in network.nodes if node not in known]:
-        raise InputError(f"{path}: has no position for node {missing[0]}; add it")
-    return _placed(network, np.array([known[node] for node in network.nodes]), units.coordinates)
-
-
-def _placed(network: RoadNetwork, points: np.ndarray, unit: str | None) -> RoadNetwork:
-    drawn = np.linalg.norm(points[network.tails] - points[network.heads], axis=1).sum()
-    km_per_unit = network.length_km.sum() / max(drawn, 1e-12)
-    on_globe = bool((np.abs(points) <= (180, 90)).all())
-    if unit == "degrees" and not on_globe:
-        raise InputError(f"{network.name}: the positions are not longitudes and latitudes; give another --coordinates")
-    if unit == "degrees" or (unit is None and on_globe and km_per_unit > 30):
-        return replace(network, positions=points, geographic=True)
-    return replace(network, positions=(points - points.min(axis=0)) * (KM[unit] if unit else km_per_unit))
+def _read_positions(path: PathLike, hints: Hints, crs: str = "") -> Positions:
+    if (text := _text_if_tntp(path, hints)) is not None:
+        return {str(int(row[0])): row[1:] for row in tntp.parse_nodes(text, str(path))}
+    return positions.table_positions(read_table(path, hints), crs)
 
 
 def from_networkx(graph: Any) -> RoadNetwork:
-    """A graph as OSMnx makes it: nodes with `x` and `y`, edges with `length` in metres and optionally `travel_time` in
-    seconds, `speed_kph` and `lanes`. Missing speeds are 50 km/h, and a lane carries 900 vehicles an hour."""
+    """Turn a graph, as OSMnx makes it, into a road network.
+
+    Args:
+        graph: Its nodes may have `x` and `y`. Its edges have `length` in metres, and optionally `travel_time` in
+            seconds, `speed_kph` and `lanes`. A missing speed is 50 km/h, and a lane carries 900 vehicles an hour.
+
+    Returns:
+        The network. Each edge of an undirected graph gives a link in each direction.
+
+    Raises:
+        InputError: If an edge's value is missing or no number.
+
+    Example:
+        >>> import networkx as nx
+        >>> from_networkx(nx.Graph([("a", "b", {"length": 500})])).length_km
+        array([0.5, 0.5])
+    """
     edges = list((graph if graph.is_directed() else graph.to_directed()).edges(data=True))
 
     def column(name: str, default: float) -> np.ndarray:
@@ -176,41 +124,103 @@ def from_networkx(graph: Any) -> RoadNetwork:
 
     km = column("length", np.nan) / 1000
     minutes = column("travel_time", np.nan) / 60
-    minutes = np.where(np.isnan(minutes), km * 60 / column("speed_kph", _DEFAULT_KMH), minutes)
+    minutes = np.where(np.isnan(minutes), km * 60 / column("speed_kph", DEFAULT_KMH), minutes)
     tails, heads = ([str(edge[k]) for edge in edges] for k in (0, 1))
-    network = _named_network(graph.name or "graph", tails, heads, km, minutes, _LANE_CAPACITY * column("lanes", 1), [])
+    network = Links(tails, heads, km, minutes, LANE_CAPACITY * column("lanes", 1)).network(graph.name or "graph")
     known = {str(node): (data.get("x"), data.get("y")) for node, data in graph.nodes(data=True)}
     points = np.array([known[node] for node in network.nodes], float)
-    return network if np.isnan(points).any() else _placed(network, points, None)
+    return network if np.isnan(points).any() else positions.placed(network, points, None)
 
 
 def read_trips(path: PathLike, network: RoadNetwork, units: Units | None = None, hints: Hints | None = None) -> Trips:
-    """A TNTP trips file, or a table with `origin`, `destination` and `trips`."""
-    if (text := _text_if_tntp(path)) is not None:
+    """Read the trips between a network's nodes.
+
+    Args:
+        path: A TNTP trips file, or a table with `origin`, `destination` and `trips`. Zones are taken for nodes, unless
+            a GMNS node.csv beside the table says which node each zone is at.
+        network: The roads.
+        units: Its `trips` says whether the table counts a day or the peak hour.
+        hints: What the table leaves open.
+
+    Returns:
+        A day's trips.
+
+    Raises:
+        InputError: If the file is unreadable or ambiguous, or names a node that the network lacks.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from planning.traffic import nguyen_dupuis
+        >>> _ = Path("trips.csv").write_text("origin,destination,trips\\n1,2,400\\n")
+        >>> read_trips("trips.csv", nguyen_dupuis()[0]).counts
+        array([400.])
+    """
+    hints = hints or Hints()
+    if (text := _text_if_tntp(path, hints)) is not None:
         rows = tntp.parse_trips(text, str(path))
         rows = rows[rows[:, 2] != 0]
         ends, counts = rows[:, :2].astype(int).T.tolist(), rows[:, 2]
     else:
-        table = read_table(path, hints or Hints())
-        ends = [
-            labels(table, table.require(role, pattern)) for role, pattern in (("origin", _FROM), ("destination", _TO))
-        ]
-        counts = parse_numbers(
-            table, table.require("trips", r"(daily )?(trips|flow|demand|count|volume|vehicles)( \w+)*")
-        )
+        table = read_table(path, hints)
+        ends = _trip_ends(table, network)
+        amount = table.require("trips", r"(daily )?(trips|flow|demand|count|volume|vehicles)( \w+)*", r"total( \w+)?")
+        counts = parse_numbers(table, amount)
     per_day = 1 / WEEKDAY_PROFILE.max() if units and units.trips == "peak-hour" else 1.0
-    return Trips.between(
-        network.index_of(ends[0], str(path)), network.index_of(ends[1], str(path)), counts * per_day, str(path)
-    )
+    origins, destinations = (network.index_of(side, str(path)) for side in ends)
+    return Trips.between(origins, destinations, counts * per_day, str(path))
+
+
+def _trip_ends(table: TextTable, network: RoadNetwork) -> list[list[str]]:
+    headers = [table.require("origin", FROM), table.require("destination", TO)]
+    ends = [labels(table, header) for header in headers]
+    nodes = gmns.table_beside(table, "node") if re.search(r"zone|taz", words(headers[0])) else None
+    if not nodes or not (zone := nodes.find("zone", r"zone( id)?")):
+        return ends
+    nodes = nodes.rows(nodes.cells[zone] != "")
+    on_roads, node_of = set(network.nodes), {}
+    for node, name in zip(
+        labels(nodes, nodes.require("node", *positions.NODE_PATTERNS)), labels(nodes, zone), strict=True
+    ):
+        if node in on_roads and (name not in node_of or node == name):
+            node_of[name] = node
+    used = set(ends[0] + ends[1])
+    if not used & node_of.keys():
+        return ends
+    if missing := sorted(used - node_of.keys()):
+        raise InputError(f"{table.source}: no node on the roads has the zone {missing[0]} in {nodes.source}; give one")
+    if any(node_of[name] != name for name in used):
+        warnings.warn(
+            f"{table.source}: each zone's trips start and end at its first node in {nodes.source}", stacklevel=2
+        )
+    return [[node_of[name] for name in side] for side in ends]
 
 
 def read_routes(path: PathLike, network: RoadNetwork, hints: Hints | None = None) -> RouteFlows:
-    """A SUMO route file, or a table with `route` (nodes), `vehicles` and optionally `hour`."""
-    data = read_bytes(path)
-    if data.lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"<"):
-        found = sumo_routes(data, str(path), network)
+    """Read the vehicles on each route, as another traffic model has assigned them.
+
+    Args:
+        path: A SUMO route file, or a table with `route` (nodes, as 1-5-6), `vehicles` and optionally `hour`.
+        network: The roads. SUMO's edges are its link ids, or its links' numbers from 1.
+        hints: What the table leaves open.
+
+    Returns:
+        The vehicles that set out on each route in each hour of a mean day.
+
+    Raises:
+        InputError: If the file is unreadable, or a route does not follow the network's links.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from planning.traffic import nguyen_dupuis
+        >>> _ = Path("routes.csv").write_text("route,vehicles\\n1-5-6,120\\n")
+        >>> read_routes("routes.csv", nguyen_dupuis()[0]).daily.round()
+        array([120.])
+    """
+    hints = hints or Hints()
+    if (text := _text(path, hints)).lstrip().startswith("<"):
+        found = sumo_routes(text, str(path), network)
     else:
-        found = csv_routes(read_table(path, hints or Hints()), network)
+        found = csv_routes(read_table(path, hints), network)
     found = {route: flows for route, flows in found.items() if flows.sum() > 0}
     if not found:
         raise InputError(f"{path}: holds no vehicles with routes; for SUMO, give the output of duarouter")

@@ -11,6 +11,7 @@ MAX_NODES = 2_000_000
 
 
 def is_tntp(text: str) -> bool:
+    """Return whether a text begins with the format's metadata."""
     return bool(re.search(r"^\s*<(NUMBER OF|END OF METADATA)", text[:20_000], re.I | re.M))
 
 
@@ -35,7 +36,7 @@ def _number(word: str, source: str, place: str, *, node: bool = False) -> float:
 
 
 def parse_links(text: str, source: str) -> tuple[np.ndarray, int]:
-    """Rows of tail, head, capacity, length, free-flow time, b and power; and the first node that may be passed."""
+    """Return rows of tail, head, capacity, length, free-flow time, b and power, and the first node that is no zone."""
     tags, lines = _body(text, source)
     rows = []
     for number, line in lines:
@@ -52,7 +53,7 @@ def parse_links(text: str, source: str) -> tuple[np.ndarray, int]:
 
 
 def parse_trips(text: str, source: str) -> np.ndarray:
-    """Rows of origin, destination and trips."""
+    """Return rows of origin, destination and trips."""
     tags, lines = _body(text, source)
     rows, origin = [], None
     for number, line in lines:
@@ -73,7 +74,7 @@ def parse_trips(text: str, source: str) -> np.ndarray:
 
 
 def parse_nodes(text: str, source: str) -> np.ndarray:
-    """Rows of node, x and y."""
+    """Return rows of node, x and y."""
     rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         words = line.partition("~")[0].replace(";", " ").split()
@@ -85,7 +86,7 @@ def parse_nodes(text: str, source: str) -> np.ndarray:
 
 
 def units_in_header(text: str) -> tuple[str | None, str | None]:
-    """The units that a net file's column headings give to length and to free-flow time, if any."""
+    """Return the units that a net file's column headings give to length and to free-flow time, if any."""
     found = (re.search(rf"{column}\s*\((\w+)\)", text[:5000], re.I) for column in ("length", "time"))
     length, time = (match[1].lower() if match else None for match in found)
     return length, time

@@ -1,0 +1,245 @@
+"""The price elasticity of demand, from a charging log or from hourly counts or load."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from evcs_gym.data.charging_log import ChargingLog, read_log
+from evcs_gym.data.tables import Hints, Source
+from evcs_gym.errors import InputError, option
+from evcs_gym.response import identification, reading
+from evcs_gym.response.identification import PERIODS, CannotTellError, Comparison
+from evcs_gym.response.panel import WEEK, Panel, session_panel
+from evcs_gym.response.regression import FixedEffects, PoissonFit, critical_value, fit_poisson, informative_rows
+from evcs_gym.response.results import Interval, PriceResponse
+from evcs_gym.response.revealed_prices import revealed_tariffs
+
+_WIDEST = 0.5  # an interval wider than ± this says less than the published evidence does
+_FEWEST_DEGREES = 3
+_PLACEBO_CONFIDENCE = 0.99
+_HARMLESS_PLACEBO = 0.1
+_STEP_WINDOW = 4 * WEEK
+
+
+def estimate_elasticity(
+    log: ChargingLog,
+    capacities: Mapping[str, int] | None = None,
+    tariffs: Source | Sequence[Source] | None = None,
+    *,
+    hints: Hints | None = None,
+) -> PriceResponse:
+    """Estimate the price elasticity of arrivals from a charging log.
+
+    Arrivals are regressed on the logarithm of the price, with an effect for each station's hour of the week and for
+    each date. Only the time in which a station had room counts, since drivers who found it full are not in the log.
+
+    Args:
+        log: The sessions. Their prices are used unless `tariffs` is given.
+        capacities: The vehicles that each station can hold, charging or waiting. By default, the most seen at once.
+        tariffs: A table of prices by time and, optionally, station. The prices of several tables are added up.
+        hints: What the tariff tables leave open, such as the time zone.
+
+    Returns:
+        The elasticity and its 95% interval, or the reason why the log cannot tell.
+
+    Raises:
+        InputError: If a tariff table cannot be read, or matches none of the log's stations or dates.
+
+    Example:
+        >>> import pandas as pd
+        >>> from evcs_gym.data import read_log
+        >>> starts = pd.date_range("2024-01-01", periods=500, freq="100min")
+        >>> log = read_log(pd.DataFrame({"start": starts, "minutes": 45, "price": 0.3}))
+        >>> estimate_elasticity(log).reason
+        'constant-prices'
+    """
+    if tariffs is None:
+        by_station, noise = revealed_tariffs(log.sessions)
+        notes: list[str] = []
+    else:
+        by_station, notes = reading.read_tariffs(tariffs, sorted(log.sessions["station"].unique()), hints)
+        noise = 0.0
+    if not by_station:
+        return _refusal(CannotTellError("no-prices", "the log has no price or cost, and no tariffs were given"))
+    panel = replace(session_panel(log.sessions, capacities or {}, by_station), price_noise=noise)
+    if tariffs is not None and not len(panel):
+        raise InputError(f"the tariffs cover none of the dates of {log.source}; give those that were in force then")
+    return replace(estimate_panel(panel), notes=tuple(notes))
+
+
+def estimate_response(
+    table: Source,
+    tariffs: Source | Sequence[Source] | None = None,
+    *,
+    hints: Hints | None = None,
+    hours: tuple[int, int] | None = None,
+) -> PriceResponse:
+    """Estimate the price elasticity from a table of counts or load by time, or from a charging log.
+
+    Args:
+        table: A time, the demand, a price or discount, and optionally a station; or a time and one column of demand
+            for each station; or a charging log.
+        tariffs: The prices, if `table` has none. The prices of several tables are added up.
+        hints: What the tables leave open. The column roles are `time`, `station`, `demand`, `price`, `discount`,
+            `exposure`, `available` and `holiday`.
+        hours: The first and last local hour of the day to use, for a table of counts or load. By default, all.
+
+    Returns:
+        The elasticity and its 95% interval, or the reason why the data cannot tell.
+
+    Raises:
+        InputError: If a table cannot be read or is ambiguous.
+
+    Example:
+        >>> import numpy as np, pandas as pd
+        >>> random = np.random.default_rng(0)
+        >>> price = random.choice([0.3, 0.5], 2000)
+        >>> time = pd.date_range("2024-01-01", periods=2000, freq="h")
+        >>> table = pd.DataFrame({"time": time, "price": price, "sessions": random.poisson(20 * price**-0.6)})
+        >>> round(estimate_response(table).elasticity, 1)
+        0.6
+    """
+    hints = hints or Hints()
+    if reading.lists_sessions(table, hints):
+        if hours:
+            raise InputError(f"{option('hours')} applies to counts or load, but this is a charging log; leave it out")
+        log = read_log(table, hints)
+        response = estimate_elasticity(log, tariffs=tariffs, hints=replace(hints, columns={}, unit=None, sheet=None))
+        return replace(response, notes=(*log.notes, *response.notes))
+    panel, notes = reading.read_panel(table, tariffs, hints)
+    if hours:
+        if not all(0 <= hour <= 23 for hour in hours):
+            raise InputError(f"{option('hours')} takes two hours from 0 to 23, not {hours[0]} and {hours[1]}")
+        panel = panel.rows((panel.hour - hours[0]) % 24 <= (hours[1] - hours[0]) % 24)
+    return replace(estimate_panel(panel), notes=tuple(notes))
+
+
+def estimate_panel(panel: Panel) -> PriceResponse:
+    """Estimate the elasticity from the rows with a positive price, and the share lost from any free ones."""
+    share_lost, step = _free_to_paid(panel)
+    try:
+        if len(panel) and not panel.price.any():
+            raise CannotTellError("constant-prices", "charging was always free")
+        response = _elasticity(panel.rows(panel.price > 0))
+    except CannotTellError as refusal:
+        no_percentage = CannotTellError("free-to-paid", "a step from free to paid is no percentage change of price")
+        response = _refusal(no_percentage if share_lost else refusal)
+    return replace(response, share_lost=share_lost, explanation=response.explanation + step)
+
+
+def _refusal(refusal: CannotTellError) -> PriceResponse:
+    return PriceResponse(f"The data cannot tell the elasticity ({refusal.reason}): {refusal}.", refusal.reason)
+
+
+def _elasticity(panel: Panel) -> PriceResponse:
+    if not len(panel):
+        raise CannotTellError("too-little-data", "no hour has both a known price and a known demand")
+    comparison = identification.finest_comparison(panel)
+    identification.check_comparison(comparison)
+    panel, lasting = comparison.panel, comparison.lasting
+    log_price = np.log(panel.price)
+    fit = fit_poisson(panel.demand, panel.exposure, -log_price[None], comparison.effects)
+    elasticity, clusters = _interval(fit, panel, lasting=lasting)
+    placebo = _placebo(comparison, lasting=lasting)
+    if elasticity.high < 0:
+        raise CannotTellError("prices-follow-demand", "demand was higher when prices were, so it must have set them")
+    if elasticity.high - elasticity.estimate > _WIDEST:
+        width = elasticity.high - elasticity.estimate
+        raise CannotTellError("too-little-data", f"the changes of price leave it uncertain by ±{width:.2f}")
+    explanation = f"A price 1% higher loses {elasticity.estimate:.2f}% of demand: the elasticity is {elasticity}."
+    if lasting:
+        explanation += " This assumes that stations whose prices changed would otherwise have followed the others."
+    information = comparison.weights * comparison.variation**2
+    compared = np.bincount(comparison.effects.first, information)[comparison.effects.first]
+    shares = panel.exposure / np.bincount(comparison.effects.first, panel.exposure)[comparison.effects.first]
+    return PriceResponse(
+        explanation,
+        elasticity=elasticity.estimate,
+        low=elasticity.low,
+        high=elasticity.high,
+        standard_error=elasticity.standard_error,
+        reference_price=float(np.exp(np.average(log_price, weights=compared * shares))),
+        placebo=placebo,
+        observations=len(panel),
+        method=f"Poisson regression with effects for each station's hour of the week and for each {comparison.period}"
+        f"{' period' if comparison.period == 'four-week' else ''}; errors clustered by {clusters}.",
+    )
+
+
+def _interval(
+    fit: PoissonFit | None, panel: Panel, *, lasting: bool, regressor: int = 0, confidence: float = 0.95
+) -> tuple[Interval, str]:
+    """Return a coefficient's interval and its clusters: dates or, for lasting changes, whichever give the widest."""
+    if fit is None:
+        raise CannotTellError("too-little-data", "the regression has no finite solution")
+    clusterings = {"date": panel.period(PERIODS["date"])}
+    if lasting:
+        clusterings |= {"week": panel.period(WEEK), "four weeks": panel.period(4 * WEEK), "station": panel.station}
+    candidates = []
+    for name, clusters in clusterings.items():
+        error, freedom = fit.clustered_error(clusters, regressor)
+        if panel.counted:  # few clusters can by chance show less noise than arrivals must have
+            error = max(error, fit.poisson_error(regressor))
+        if freedom >= _FEWEST_DEGREES:
+            candidates.append((critical_value(freedom, confidence) * error, error, name))
+    if not candidates:
+        raise CannotTellError("too-little-data", "prices differed on too few days")
+    width, error, name = max(candidates)
+    estimate = float(fit.coefficients[regressor])
+    return Interval(estimate, estimate - width, estimate + width, error), name
+
+
+def _placebo(comparison: Comparison, *, lasting: bool) -> Interval | None:
+    """Add a later price to the regression. It cannot have caused today's demand, so an effect shows a common cause."""
+    panel = comparison.panel
+    lead, when = (4 * WEEK, "four weeks later") if lasting else (24, "of the next day")
+    later = panel.later(panel.price, lead)
+    rows = np.flatnonzero(np.isfinite(later))
+    periods = panel.period(PERIODS[comparison.period])
+    rows = rows[informative_rows(panel.demand[rows], panel.station_hour[rows], periods[rows])]
+    if not len(rows):
+        return None
+    panel, effects = panel.rows(rows), FixedEffects(panel.station_hour[rows], periods[rows])
+    fit = fit_poisson(panel.demand, panel.exposure, -np.log([panel.price, later[rows]]), effects)
+    try:
+        placebo, _ = _interval(fit, panel, lasting=lasting, regressor=1)
+        strict, _ = _interval(fit, panel, lasting=lasting, regressor=1, confidence=_PLACEBO_CONFIDENCE)
+    except CannotTellError:
+        return None
+    if strict.low * strict.high > 0 and abs(placebo.estimate) > _HARMLESS_PLACEBO:
+        raise CannotTellError(
+            "placebo-failed",
+            f"demand also seems to respond to the price {when}, by {placebo}, so something else moves both",
+        )
+    return placebo
+
+
+def _free_to_paid(panel: Panel) -> tuple[Interval | None, str]:
+    """Return the share of demand lost when charging stopped being free, and a sentence about it."""
+    paid = panel.price > 0
+    steps = np.flatnonzero((paid[1:] != paid[:-1]) & (panel.station[1:] == panel.station[:-1])) + 1
+    if not len(steps):
+        return None, ""
+    with suppress(CannotTellError):
+        comparison = identification.compare(panel, paid.astype(float), "date")
+        if identification.has_control_stations(comparison):
+            panel, effects, lasting = comparison.panel, comparison.effects, comparison.lasting
+            basis = "compared with stations that did not change then"
+        else:
+            near = (panel.hour >= panel.hour[steps].min() - _STEP_WINDOW) & (
+                panel.hour < panel.hour[steps].max() + _STEP_WINDOW
+            )
+            panel = panel.rows(near)
+            panel = panel.rows(informative_rows(panel.demand, panel.station_hour, 0 * panel.hour))
+            if not len(panel):
+                return None, ""
+            effects, lasting = FixedEffects(panel.station_hour, 0 * panel.hour), True
+            basis = "comparing the four weeks on each side, so whatever else changed then is included"
+        fit = fit_poisson(panel.demand, panel.exposure, -(panel.price > 0).astype(float)[None], effects)
+        fall, _ = _interval(fit, panel, lasting=lasting)
+        lost, low, high = (float(-np.expm1(-value)) for value in (fall.estimate, fall.low, fall.high))
+        sentence = f" Ending free charging lost {lost:.0%} of demand (95% interval {low:.0%} to {high:.0%}), {basis}."
+        return Interval(lost, low, high, fall.standard_error * (1 - lost)), sentence
+    return None, ""

@@ -1,0 +1,165 @@
+"""Which changes of price can show their effect on demand, and why some cannot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evcs_gym.response.panel import WEEK, Panel
+from evcs_gym.response.regression import FixedEffects, group_numbers, informative_rows
+from evcs_gym.response.results import Reason
+
+PERIODS = {"date": 24, "week": WEEK, "four-week": 4 * WEEK}
+"""Hours in each kind of period that can have an effect of its own or be a cluster."""
+
+_LEAST_VARIANCE = 1e-5  # of the log price: changes of about 0.3%
+_TIME_OF_USE_SHARE = 0.02
+_ABSORBED_SHARE = 0.1
+_NOISE_SHARE = 0.05
+_LASTING = 0.5  # the correlation of a price with that of a week later
+_FEEDBACK = 0.1  # the correlation of a price with the occupancy before it
+_FEWEST_ROWS = 30
+
+
+class CannotTellError(Exception):
+    """The data do not show the elasticity. The estimate reports this as its result."""
+
+    def __init__(self, reason: Reason, why: str) -> None:
+        super().__init__(why)
+        self.reason = reason
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The rows and effects of a regression, and the changes in its regressor that these effects leave to learn from."""
+
+    panel: Panel
+    period: str
+    """A key of `PERIODS`."""
+    effects: FixedEffects
+    weights: np.ndarray
+    """The demand that the effects alone predict."""
+    variation: np.ndarray
+
+    @property
+    def variance(self) -> float:
+        """The weighted variance of what is left of the regressor."""
+        return float(np.average(self.variation**2, weights=self.weights))
+
+    @property
+    def lasting(self) -> bool:
+        """Whether prices stay changed for weeks, so that days are no independent trials."""
+        later = self.panel.later(self.variation, WEEK)
+        known = np.isfinite(later)
+        return _correlation(self.variation[known], later[known], self.weights[known]) > _LASTING
+
+
+def compare(panel: Panel, regressor: np.ndarray, period: str) -> Comparison:
+    """Remove from a regressor the effects of each station's hour of the week and of each period.
+
+    Raises:
+        CannotTellError: If hardly any rows are left.
+    """
+    rows = informative_rows(panel.demand, panel.station_hour, panel.period(PERIODS[period]))
+    if len(rows) < _FEWEST_ROWS:
+        raise CannotTellError("too-little-data", "too few hours of the week recur with a known price and some demand")
+    panel = panel.rows(rows)
+    effects = FixedEffects(panel.station_hour, panel.period(PERIODS[period]))
+    weights = effects.fitted(panel.demand, panel.exposure)
+    return Comparison(panel, period, effects, weights, effects.residuals(regressor[rows], weights))
+
+
+def finest_comparison(panel: Panel) -> Comparison:
+    """Compare prices within dates or, if all stations change their price together from day to day, within weeks.
+
+    Raises:
+        CannotTellError: If prices vary only in ways that cannot be told from demand's own pattern.
+    """
+    log_price = np.log(panel.price)
+    weights = panel.exposure * _group_means(panel.demand / panel.exposure, panel.exposure, panel.station_hour)
+    if not weights.any():
+        raise CannotTellError("too-little-data", "there is no demand at a known price")
+    overall, beyond_hour = (_variance_within(log_price, weights, by) for by in (panel.station, panel.station_hour))
+    if overall < _LEAST_VARIANCE:
+        raise CannotTellError("constant-prices", "no station's price ever changed")
+    if np.ptp(panel.hour) < 1.5 * WEEK:
+        raise CannotTellError("too-little-data", "the data cover less than two weeks")
+    if beyond_hour < _TIME_OF_USE_SHARE * overall:
+        raise CannotTellError(
+            "time-of-use", "prices vary only with the hour of the week, and so does demand at any price"
+        )
+    if panel.price_noise > _NOISE_SHARE * beyond_hour:
+        raise _noisy_prices()
+    for period in PERIODS:
+        try:
+            comparison = compare(panel, log_price, period)
+        except CannotTellError:
+            if period != "date":  # one station with a row a day has nothing to compare within a date
+                raise
+            continue
+        if comparison.variance >= _ABSORBED_SHARE * beyond_hour:
+            return comparison
+    raise _single_change()
+
+
+def check_comparison(comparison: Comparison) -> None:
+    """Check that the changes of price that are left could have been an experiment.
+
+    Raises:
+        CannotTellError: If they respond to demand, are mostly error, or last with no station to compare.
+    """
+    panel, weights = comparison.panel, comparison.weights
+    known = np.isfinite(panel.occupancy)
+    if known.any():
+        occupancy = np.where(
+            known, panel.occupancy, _group_means(np.nan_to_num(panel.occupancy), known, panel.station_hour)
+        )
+        feedback = _correlation(comparison.variation, comparison.effects.residuals(occupancy, weights), weights)
+        independent_rows = weights.sum() ** 2 / np.square(weights).sum()
+        if feedback > max(_FEEDBACK, 3 / np.sqrt(independent_rows)):
+            raise CannotTellError("prices-follow-demand", "prices were higher when a station was busier than usual")
+    if panel.price_noise > _NOISE_SHARE * comparison.variance:
+        raise _noisy_prices()
+    if comparison.lasting or comparison.period != "date":
+        periods = np.bincount(
+            group_numbers(panel.period(PERIODS[comparison.period])), weights * comparison.variation**2
+        )
+        few_changes = comparison.lasting or periods.sum() ** 2 < 3 * np.square(periods).sum()
+        if few_changes and not has_control_stations(comparison):
+            raise _single_change()
+
+
+def has_control_stations(comparison: Comparison) -> bool:
+    """Return whether stations differ, within the same hour, in how their prices changed."""
+    panel = comparison.panel
+    between_stations = FixedEffects(panel.station_hour, panel.hour).residuals(comparison.variation, comparison.weights)
+    variance = np.average(between_stations**2, weights=comparison.weights)
+    return bool(variance > max(0.5 * comparison.variance, 1e-9))
+
+
+def _single_change() -> CannotTellError:
+    return CannotTellError(
+        "single-change",
+        "prices changed only once or seldom, with no station to compare, so the change cannot be told from the season "
+        "or from growth",
+    )
+
+
+def _noisy_prices() -> CannotTellError:
+    return CannotTellError(
+        "prices-differ-by-driver",
+        "sessions at one station and time paid different prices, as with memberships, fixed fees or prices by "
+        "occupancy, so the posted price is unknown; a table of tariffs would show it",
+    )
+
+
+def _group_means(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return (np.bincount(groups, weights * values) / np.maximum(np.bincount(groups, weights), 1e-300))[groups]
+
+
+def _variance_within(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> float:
+    return float(np.average((values - _group_means(values, weights, groups)) ** 2, weights=weights))
+
+
+def _correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float:
+    """Return the weighted correlation of two arrays whose means are zero."""
+    return float(weights @ (first * second) / max(np.sqrt((weights @ first**2) * (weights @ second**2)), 1e-300))

@@ -1,0 +1,95 @@
+"""Where a network's nodes are."""
+
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from evcs_gym.data.numbers import parse_numbers
+from evcs_gym.data.tables import TextTable
+from evcs_gym.errors import InputError
+from planning.traffic.network import RoadNetwork
+from planning.traffic.road_units import KM, unit_option
+
+Positions = dict[str, np.ndarray]
+"""The x and y of each node, by its name."""
+
+NODE_PATTERNS = (r"node( id)?", r"id|osmid", r"name")
+_KM_PER_DEGREE = 111.195
+
+
+def labels(table: TextTable, header: str) -> list[str]:
+    """Return a column of names, in which a spreadsheet may have turned 7 into 7.0. None may be empty."""
+    if (empty := table.cells[header] == "").any():
+        raise table.fault(header, int(empty.argmax()), "is empty; fill it in or remove the row")
+    return [cell[:-2] if cell[-2:] in (".0", ",0") and cell[:-2].isdigit() else cell for cell in table.cells[header]]
+
+
+def table_positions(table: TextTable, crs: str = "") -> Positions:
+    """Read a table of node, x and y. Positions in a stated projection become longitudes and latitudes."""
+    names = labels(table, table.require("node", *NODE_PATTERNS))
+    axes = (("x", r"lon|lng|long|longitude", r"x( \w+)?"), ("y", r"lat|latitude", r"y( \w+)?"))
+    points = np.column_stack([parse_numbers(table, table.require(*axis)) for axis in axes])
+    if crs and not on_globe(points):
+        points = _unprojected(points, crs, Path(table.source))
+    return dict(zip(names, points, strict=True))
+
+
+def _unprojected(points: np.ndarray, crs: str, source: Path) -> np.ndarray:
+    try:
+        import pyproj
+    except ImportError:
+        return points  # they still serve as a plane
+    try:
+        transformer = pyproj.Transformer.from_crs(f"EPSG:{crs}" if crs.isdigit() else crs, "EPSG:4326", always_xy=True)
+        degrees = np.column_stack(transformer.transform(*points.T))
+    except pyproj.exceptions.ProjError:
+        degrees = np.full_like(points, np.inf)
+    if on_globe(degrees):
+        return degrees
+    warnings.warn(
+        f"{source}: its positions do not suit the crs {crs[:40]!r}, so they were read as a plane", stacklevel=2
+    )
+    return points
+
+
+def on_globe(points: np.ndarray) -> bool:
+    """Return whether the points could be longitudes and latitudes."""
+    return bool((np.abs(points) <= (180, 90)).all())
+
+
+def looks_geographic(points: np.ndarray) -> bool:
+    """Return whether the points must be longitudes and latitudes, and not a sketch's small round numbers."""
+    is_precise = (np.abs(points * 100 - np.round(points * 100)) > 1e-6).mean() > 0.5
+    return on_globe(points) and bool(is_precise) and bool(np.ptp(points, axis=0).max() < np.abs(points).max() / 2)
+
+
+def km_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the distances between nearby longitudes and latitudes."""
+    east, north = (second - first).T
+    return _KM_PER_DEGREE * np.hypot(east * np.cos(np.radians(first[:, 1] + north / 2)), north)
+
+
+def geometry_km(cells: np.ndarray) -> np.ndarray:
+    """Return the lengths of lines in well-known text, or NaN unless they are longitudes and latitudes."""
+    number = r"-?\d+(?:\.\d+)?"
+    lines = [np.array(re.findall(rf"[(,] ?({number}) ({number})", cell), float).reshape(-1, 2) for cell in cells]
+    points = np.concatenate(lines)
+    if not len(points) or not looks_geographic(points):
+        return np.full(len(cells), np.nan)
+    return np.array([km_between(line[:-1], line[1:]).sum() if len(line) > 1 else np.nan for line in lines])
+
+
+def placed(network: RoadNetwork, points: np.ndarray, unit: str | None) -> RoadNetwork:
+    """Return the network with its nodes' positions, as degrees or as km on a plane, whichever suits its lengths."""
+    drawn = np.linalg.norm(points[network.tails] - points[network.heads], axis=1).sum()
+    km_per_unit = network.length_km.sum() / max(drawn, 1e-12)
+    if unit == "degrees" and not on_globe(points):
+        raise InputError(
+            f"{network.name}: the positions are not longitudes and latitudes; give another {unit_option('coordinates')}"
+        )
+    if unit == "degrees" or (unit is None and on_globe(points) and km_per_unit > 30):
+        return replace(network, positions=points, geographic=True)
+    return replace(network, positions=(points - points.min(axis=0)) * (KM[unit] if unit else km_per_unit))
