@@ -4,36 +4,55 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from agents.loading import load_policy
-from agents.reference.constrained import solve_constrained
-from agents.reference.optimal import solve_optimal, upper_bound
+from agents.reference.beliefs import BayesOptimalPolicy
+from agents.reference.bounds import upper_bound
+from agents.reference.competition import Exploitability, exploitability
+from agents.reference.constrained import ConstrainedOptimum, solve_constrained
+from agents.reference.model_based import ModelBasedPolicy, solve_model_based
+from agents.reference.optimal import OptimalPolicy, solve_optimal
 from agents.reference.station_model import NotApplicableError
 
 if TYPE_CHECKING:
+    from agents.benchmark.dataset import Dataset, write_dataset
+    from agents.benchmark.scores import Benchmark
     from agents.benchmark.sweep import run_benchmark
     from agents.generalist.training import train_generalist
     from agents.learning.training import resume, train
     from agents.vec_env import SB3VecEnv
 
 __all__ = [
+    "BayesOptimalPolicy",
+    "Benchmark",
+    "ConstrainedOptimum",
+    "Dataset",
+    "Exploitability",
+    "ModelBasedPolicy",
     "NotApplicableError",
+    "OptimalPolicy",
     "SB3VecEnv",
+    "exploitability",
     "load_policy",
     "resume",
     "run_benchmark",
     "solve_constrained",
+    "solve_model_based",
     "solve_optimal",
     "train",
     "train_generalist",
     "upper_bound",
+    "write_dataset",
 ]
 
 # These take seconds to import, so they load on first use.
 _LAZY = {
+    "Benchmark": "agents.benchmark.scores",
+    "Dataset": "agents.benchmark.dataset",
     "SB3VecEnv": "agents.vec_env",
     "resume": "agents.learning.training",
     "run_benchmark": "agents.benchmark.sweep",
     "train": "agents.learning.training",
     "train_generalist": "agents.generalist.training",
+    "write_dataset": "agents.benchmark.dataset",
 }
 
 

@@ -9,6 +9,6 @@ _DRIVERS_PER_DECISION = 5  # one station's price costs about as much to decide a
 
 
 def episodes_for(scenario: Scenario, drivers: float, least: int, most: int) -> int:
-    """Episodes that cost about as much as simulating `drivers` drivers."""
+    """Return how many episodes cost about as much as simulating `drivers` drivers, from `least` to `most`."""
     effort = (rates_at(scenario, -1.0) * scenario.slot_hours + _DRIVERS_PER_DECISION).sum()
     return int(np.clip(drivers / effort, least, most))

@@ -9,10 +9,11 @@ import numpy as np
 from agents.generalist.policy import MARKER, load_generalist
 from agents.learning.run_folder import SCENARIO
 from agents.network_policy import DESCRIPTION_FILE, NetworkPolicy
-from agents.reference import rules, tuning
+from agents.reference import beliefs, overflow, rules, tuning
 from agents.reference.constrained import ConstrainedOptimum, solve_constrained
+from agents.reference.model_based import ModelBasedPolicy, solve_model_based
 from agents.reference.optimal import OptimalPolicy, solve_optimal
-from evcs_gym.errors import InputError, suggest
+from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.files import PathLike
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -20,24 +21,45 @@ from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 NAMED: dict[str, Callable[[Scenario, int], Policy]] = {
     "lowest": lambda scenario, _: rules.SchedulePolicy(-np.ones((1, len(scenario.stations)))),
     "highest": lambda scenario, _: rules.SchedulePolicy(np.ones((1, len(scenario.stations)))),
+    "current": lambda scenario, _: rules.SchedulePolicy(scenario.reference_actions[None]),
     "random": lambda scenario, seed: rules.RandomPolicy(len(scenario.stations), seed),
     "flat": lambda scenario, _: tuning.best_flat(scenario),
     "time-of-use": lambda scenario, _: tuning.best_schedule(scenario),
     "queue-rule": lambda scenario, _: rules.queue_rule(scenario),
     "threshold": lambda scenario, _: tuning.best_threshold(scenario),
+    "model-based": lambda scenario, _: solve_model_based(scenario),
     "optimal": lambda scenario, _: solve_optimal(scenario),
     "generalist": lambda scenario, _: load_generalist(scenario),
     "constrained": lambda scenario, seed: solve_constrained(scenario, seed=seed),
+    "thompson": beliefs.thompson_sampling,
+    "memoryless": lambda scenario, _: beliefs.best_memoryless(scenario),
+    "decentralized": lambda scenario, _: overflow.best_decentralized(scenario),
 }
 
 
 def load_policy(
     source: PathLike, scenario: ScenarioLike | None = None, *, seed: int = 0, allow_pickle: bool = False
 ) -> Policy:
-    """A reference policy by name, built for `scenario`, or the policy in a run folder, checked against it.
+    """Build a reference policy by its name, or load a trained policy from its run folder.
 
-    A name wins over a folder of that name; write `./flat` for the folder. `seed` is for policies that draw prices.
-    An SB3 `.zip` is loaded only with `allow_pickle`, because loading it can run any code.
+    Args:
+        source: A name such as "flat", "model-based" or "optimal", a run folder, or an SB3 `.zip`. A name wins over a
+            folder of that name; write "./flat" for the folder.
+        scenario: The scenario to price. A named policy is built for it, and a saved one is checked against it.
+        seed: Fixes the draws of the policies that draw prices.
+        allow_pickle: Load an SB3 `.zip`, which can run any code that it holds.
+
+    Returns:
+        A policy with SB3's `predict`.
+
+    Raises:
+        InputError: If `source` is none of these, or does not suit the scenario.
+        NotApplicableError: If the named method does not cover the scenario.
+
+    Example:
+        >>> policy = load_policy("highest", "TwoStations")
+        >>> policy.predict([0, 0, 1, 0, 1])[0].tolist()
+        [1.0, 1.0]
     """
     network = None if scenario is None else load_scenario(scenario)
     if isinstance(source, str) and source in NAMED:
@@ -49,7 +71,7 @@ def load_policy(
         if not allow_pickle:
             raise InputError(
                 f"{path}: loading an SB3 zip runs pickle, and so any code inside; "
-                "if you trust it, pass --allow-pickle (allow_pickle=True)"
+                f"if you trust it, pass {option('allow_pickle', True)}"
             )
         from agents.sb3_zip import load_zip
 
@@ -67,14 +89,16 @@ def load_policy(
 
 
 def trained_on(source: str) -> Path | None:
-    """The scenario file of a run folder, if `source` is one."""
+    """Return the scenario file of a run folder, or None if `source` is not one."""
     path = Path(source, SCENARIO)
     return path if source not in NAMED and path.is_file() else None
 
 
 def describe(policy: Policy) -> dict[str, Any]:
-    """What an exact policy knows about itself."""
-    if isinstance(policy, OptimalPolicy):
+    """Return what a solved policy knows about itself, such as its exact value. For other policies it is empty."""
+    if isinstance(policy, ModelBasedPolicy):
+        return {"method": policy.method, "seconds_to_solve": round(policy.seconds, 5)}
+    if isinstance(policy, OptimalPolicy | beliefs.BayesOptimalPolicy):
         facts = {"exact_value": policy.value, "discretisation_error": policy.discretisation_error}
     elif isinstance(policy, ConstrainedOptimum):
         facts = {"exact_served": policy.served}

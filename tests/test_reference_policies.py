@@ -10,7 +10,7 @@ import agents
 from agents.reference.optimal import best_flat_exactly
 from agents.reference.rules import SchedulePolicy, ThresholdPolicy
 from agents.reference.station_model import exact_pooled_qos
-from evcs_gym import evaluate, load_scenario
+from evcs_gym import InputError, evaluate, load_scenario
 from evcs_gym.coupling import rates_at
 from evcs_gym.queueing import mmck
 
@@ -89,6 +89,12 @@ def test_the_optimum_equals_brute_force(objective):
         (load_scenario("Shenzhen"), "36 stations"),
         (network(station(service={"distribution": "fixed"})), "not exponential"),
         (network(demand={"daily_cv": 0.1}), "hidden"),
+        (network(operation="continuous"), "continuous operation"),
+        (network(price_rules={"bands": 3}), "price rules"),
+        (network(demand={"return_share": 0.5}), "come back"),
+        (network(demand={"daily_levels": [0.5, 1.5]}), "observed QoS"),
+        (network(demand={"daily_levels": [0.5, 1, 1.5]}), "two levels"),
+        (network(station(transfer={"b": 1}), station("b"), overflow={"rule": "transfer"}), "no penalty"),
         (network(objective="profit", energy={"demand_charge_per_kw": 1}), "demand charge"),
     ],
 )
@@ -154,3 +160,68 @@ def test_tuned_rules_reach_what_exact_methods_find():
 def test_a_policy_refuses_observations_of_another_network():
     with pytest.raises(ValueError, match="prices 1 stations"):
         constant(network()).predict(np.zeros(5))
+
+
+def random_pair(seed):
+    """Two small stations under one of the demand models, linked to each other for odd seeds."""
+    generator, model = np.random.default_rng(seed), ("linear", "linear", "constant-elasticity", "logit")[seed // 2 % 4]
+    stations = []
+    for name, other in ("ab", "ba"):
+        fields = {"chargers": int(generator.integers(1, 4)), "waiting_places": int(generator.integers(0, 3))}
+        fields |= {"arrivals_per_hour": generator.uniform(0, 14, 3), "position_km": (len(stations), 0)}
+        if model != "logit":
+            fields |= {"elasticity": generator.uniform(0.5, 2), "reference_price": generator.uniform(17, 25)}
+            fields |= {"cross_elasticity": {other: generator.uniform(0.1, 0.5)} if seed % 2 else {}}
+        stations.append(station(name, **fields))
+    demand = {"model": model, "price_weight": 0.4 if model == "logit" else 0}
+    objective = "throughput" if seed % 3 == 2 else "profit"
+    return network(*stations, demand=demand, objective=objective, energy={"price_per_kwh": [0.1, -0.02, 0.2]})
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_upper_bound_is_above_the_optimum_on_a_fine_grid_and_close_to_it(seed):
+    scenario = random_pair(seed)
+    linked = seed % 2 or scenario.demand.model == "logit"
+    optimum, bound = agents.solve_optimal(scenario, 61 if linked else 1001).value, agents.upper_bound(scenario)
+    slack = 0.01 if not linked else 0.05 if scenario.demand.model == "linear" else 0.35
+    assert optimum <= bound <= optimum * (1 + slack)
+
+
+def test_the_upper_bound_covers_a_peak_between_its_rates():
+    # A free charger and no waiting: each driver pays price × 1/3 hour, and (17 + 18p)·(1 − p) is highest at p = 1/36.
+    fields = {"chargers": 60, "waiting_places": 0, "price_sensitivity": 20, "qos_penalty": 0}
+    scenario = network(station(rate=20, slots=1, **fields), objective="profit")
+    best = 17.5 * 20 * 35 / 36 * (1 + np.expm1(-3) / 3) / 3
+    assert best <= agents.upper_bound(scenario) < 1.001 * best
+
+
+@pytest.mark.parametrize("name", ["constrained", "random"])
+def test_a_seed_fixes_the_draws_of_a_policy(name):
+    scenario = network(station(rate=24, slots=3, price_sensitivity=20))
+    policy, other = (agents.load_policy(name, scenario, seed=seed) for seed in (0, 1))
+    first, again, different = (evaluate(p, scenario, 200).mean_return for p in (policy, policy, other))
+    assert first == again != different
+
+
+def test_a_cached_policy_cannot_be_changed():
+    scenario = network(station(rate=24, slots=3, price_sensitivity=20))
+    for array in (agents.load_policy("flat", scenario).actions, agents.solve_optimal(scenario).tables[0]):
+        with pytest.raises(ValueError, match="read-only"):
+            array[:] = 1
+
+
+@pytest.mark.parametrize("levels", [1, 2, 0, -3, 4.5])
+@pytest.mark.parametrize("solve", [agents.solve_optimal, agents.solve_constrained])
+def test_too_few_prices_are_refused(solve, levels):
+    with pytest.raises(InputError, match="levels"):
+        solve(network(), levels)
+
+
+def test_current_posts_the_reference_prices():
+    scenario = network(station(reference_price=20), station("b"))
+    prices = evaluate(agents.load_policy("current", scenario), scenario, 1).means["price"]
+    np.testing.assert_allclose(prices, [[20, 17]] * 24, rtol=1e-6)
+
+
+def test_dir_lists_the_names_that_load_on_first_use():
+    assert set(agents.__all__) <= set(dir(agents))

@@ -1,16 +1,19 @@
-"""Problem (4.5) exactly: the most drivers served with pooled QoS at target in every slot, as a linear programme."""
+"""The most drivers served with pooled QoS at target in every slot (Abdalrahman 4.5), as a linear programme."""
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from agents.base import BatchPolicy
+from agents.base import BatchPolicy, ReadOnlyArrays
 from agents.features import slot_of
+from agents.reference.price_grid import check_levels
 from agents.reference.rules import attainable_targets
-from agents.reference.station_model import NotApplicableError, StationModel, hidden_state
+from agents.reference.station_model import NotApplicableError, StationModel, explained, hidden_state, station_models
 from evcs_gym.coupling import own_rates, price_links
 from evcs_gym.scenario import ScenarioLike, load_scenario
 
@@ -18,7 +21,7 @@ _MOST_ENTRIES = 2e7
 
 
 @dataclass(frozen=True, eq=False)
-class ConstrainedOptimum(BatchPolicy):
+class ConstrainedOptimum(ReadOnlyArrays, BatchPolicy):
     """The optimal policy, which draws between prices in a few states, and what it achieves."""
 
     tied_to_network = True
@@ -26,14 +29,21 @@ class ConstrainedOptimum(BatchPolicy):
     served: float
     """Mean drivers served in an episode. It is optimal over the price grid: the gap is zero."""
     pooled_qos: np.ndarray
-    """(slots, stations)."""
+    """The QoS that drivers meet, (slots, stations)."""
     out_of_reach: tuple[tuple[str, int], ...]
     """Station and slot where even the highest price misses the target. There QoS is held within 0.01 of that."""
     seconds: float
+    """The time that solving took."""
     grid: np.ndarray
+    """The actions that it chooses from."""
     cumulative: tuple[np.ndarray, ...]
     """Each station's cumulative probabilities of the prices, (slots, vehicles present, prices)."""
     generator: np.random.Generator = field(repr=False)
+    seed: int = 0
+
+    def seeded(self, entropy: Sequence[int]) -> Self:
+        """Return a copy whose draws are fixed by this policy's seed and `entropy`."""
+        return replace(self, generator=np.random.default_rng([self.seed, *entropy]))
 
     @property
     def stations(self) -> int:
@@ -49,15 +59,34 @@ class ConstrainedOptimum(BatchPolicy):
 
 
 def solve_constrained(scenario: ScenarioLike, levels: int = 21, seed: int = 0) -> ConstrainedOptimum:
-    """For independent stations; raises NotApplicableError otherwise. `seed` is for the policy's draws."""
-    scenario, started = load_scenario(scenario), time.monotonic()
-    size = max(s.capacity + 1 for s in scenario.stations) ** 2 * scenario.slots * levels
-    reason = hidden_state(scenario) or (price_links(scenario).nnz and "stations' prices move each other's demand")
-    if reason := reason or (size > _MOST_ENTRIES and "a station is too large for the linear programme"):
-        raise NotApplicableError(f"{scenario.name}: no constrained optimum, because {reason}; train a policy instead")
+    """Find the policy that serves the most drivers while each station's pooled QoS meets its target in every slot.
+
+    Args:
+        scenario: A Scenario, a scenario file or a built-in id.
+        levels: How many evenly spaced prices a station chooses from, at least 3.
+        seed: Fixes the policy's draws. In a few states it draws between two prices.
+
+    Returns:
+        The policy, with the drivers that it serves and the slots in which no price meets the target.
+
+    Raises:
+        NotApplicableError: If the stations are not independent Markov chains, or one is too large.
+
+    Example:
+        >>> solve_constrained("TwoStations").out_of_reach
+        (('south', 1),)
+    """
+    scenario, levels, started = load_scenario(scenario), check_levels(levels), time.monotonic()
+    with explained(scenario, "no constrained optimum", "train a policy instead"):
+        if reason := hidden_state(scenario):
+            raise NotApplicableError(reason)
+        if price_links(scenario).nnz:
+            raise NotApplicableError("stations' prices move each other's demand")
+        if max(s.capacity + 1 for s in scenario.stations) ** 2 * scenario.slots * levels > _MOST_ENTRIES:
+            raise NotApplicableError("a station is too large for the linear programme")
     grid = np.linspace(-1, 1, levels)
     rates = own_rates(scenario, grid, 0.0)
-    programmes = [_Programme(StationModel(scenario, i), rates[..., i]) for i in range(len(scenario.stations))]
+    programmes = [_Programme(model, rates[..., i]) for i, model in enumerate(station_models(scenario))]
     at_highest = np.column_stack([programme.qos(programme.at_highest_price()) for programme in programmes])
     targets = attainable_targets(scenario, at_highest)
     visits = [programme.solve(targets[:, i]) for i, programme in enumerate(programmes)]
@@ -71,6 +100,7 @@ def solve_constrained(scenario: ScenarioLike, levels: int = 21, seed: int = 0) -
         grid,
         tuple(c / c[..., -1:].clip(1e-300) for c in cumulative),  # a state never visited gets the highest price
         np.random.default_rng(seed),
+        seed,
     )
 
 
@@ -79,13 +109,13 @@ class _Programme:
 
     def __init__(self, model: StationModel, rates: np.ndarray) -> None:
         self._moves = np.array([model.transitions(row) for row in rates])
-        self.served, self._let_down, self._arrivals = (
+        self.served, self._qos_loss, self._arrivals = (
             np.array([row[:, None] * model.hours_of(row, values) for row in rates])
-            for values in (model.admits, model.let_down, np.ones(len(model.present)))
+            for values in (model.admits, model.qos_loss, np.ones(len(model.present)))
         )
 
     def qos(self, visits: np.ndarray) -> np.ndarray:
-        return 1 - (visits * self._let_down).sum(axis=(1, 2)) / (visits * self._arrivals).sum(axis=(1, 2)).clip(1e-300)
+        return 1 - (visits * self._qos_loss).sum(axis=(1, 2)) / (visits * self._arrivals).sum(axis=(1, 2)).clip(1e-300)
 
     def at_highest_price(self) -> np.ndarray:
         visits = np.zeros(self.served.shape)
@@ -101,7 +131,7 @@ class _Programme:
         arriving = sparse.eye_array(slots * states, k=-states) @ sparse.block_diag(
             [sparse.csr_array(m.T) for m in moves]
         )
-        excess = self._let_down - (1 - targets)[:, None, None] * self._arrivals
+        excess = self._qos_loss - (1 - targets)[:, None, None] * self._arrivals
         result = linprog(
             -self.served.ravel(),
             A_ub=sparse.block_diag(list(excess.reshape(slots, 1, -1))),

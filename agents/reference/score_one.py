@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from agents.reference.optimal import solve_optimal, upper_bound
+from agents.reference.bounds import upper_bound
+from agents.reference.model_based import solve_model_based
+from agents.reference.optimal import solve_optimal
 from agents.reference.station_model import NotApplicableError
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import ScenarioLike, load_scenario
@@ -46,6 +48,4 @@ def score_one(scenario: ScenarioLike) -> ScoreOne:
     try:
         return ScoreOne("upper bound", upper_bound(scenario), None, reason)
     except NotApplicableError:
-        from agents.reference.tuning import best_threshold
-
-        return ScoreOne("best known", None, best_threshold(scenario), reason)
+        return ScoreOne("best known", None, solve_model_based(scenario), reason)

@@ -1,49 +1,70 @@
 """One station as a Markov decision process over slot and vehicles present."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from agents.base import BatchPolicy
 from evcs_gym.errors import InputError
+from evcs_gym.qos import qos_loss
 from evcs_gym.queueing import birth_death, slot_law
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import quote
 from evcs_gym.simulator.accounts import QOS_STEEPNESS
 from evcs_gym.simulator.model import build_model
+from evcs_gym.simulator.records import Model
+from evcs_gym.support import unsupported
 
 _MOST_OPERATIONS, _MOST_CELLS = 3e10, 1e8
 
 
 class NotApplicableError(InputError):
-    """An exact method does not cover the scenario."""
+    """A method does not cover the scenario. The message names the feature that rules it out."""
+
+
+@contextmanager
+def explained(scenario: Scenario, missing: str, remedy: str) -> Iterator[None]:
+    """Turn the bare reason in a NotApplicableError into a whole message."""
+    try:
+        yield
+    except NotApplicableError as reason:
+        raise NotApplicableError(f"{scenario.name}: {missing}, because {reason}; {remedy}") from None
 
 
 def hidden_state(scenario: Scenario) -> str | None:
-    """Why slot and occupancies are not the whole state of the queues, if they are not."""
-    if scenario.overflow.rule != "leave":
-        return "blocked drivers drive on to other stations"
-    if scenario.demand.daily_cv or scenario.demand.station_daily_cv:
-        return "each day's demand factor is hidden from the policy"
-    for s in scenario.stations:
-        reasons = {
-            "service times that are not exponential": s.service.distribution != "exponential",
-            "mixed chargers": len(s.banks) > 1,
-            "a power cap": s.power_cap_kw,
-            "impatient drivers": s.patience_minutes and s.waiting_places,
-            "PV or a battery": scenario.objective in ("profit", "grid") and (any(s.pv_kw) or s.battery),
-        }
-        for reason, holds in reasons.items():
-            if holds:
-                return f"station {s.name!r} has {reason}"
+    """Say why the slot and the occupancies are not the whole state of the queues, or return None if they are."""
+    return next(iter(unsupported(scenario, "exact")), None)
+
+
+def why_not_exact(scenario: Scenario) -> str | None:
+    """Say why the slot and the occupancies are not the whole state of the queues and the reward, if they are not."""
+    if reason := hidden_state(scenario):
+        return reason
+    if scenario.objective == "grid":
+        return "the feeder's overload depends on all stations' energy"
+    if scenario.objective == "profit" and scenario.energy.demand_charge_per_kw:
+        return "the demand charge depends on the peak so far"
     return None
+
+
+def shows_qos(scenario: Scenario) -> bool:
+    """Whether the observed QoS can differ from 1. It cannot if only delay counts and nobody can wait."""
+    return scenario.qos.blocking_weight > 0 or any(s.waiting_places for s in scenario.stations)
+
+
+def station_models(scenario: Scenario) -> list["StationModel"]:
+    """Return the exact model of each station. The caller checks `hidden_state` first."""
+    arrays = build_model(scenario, scenario.slots)
+    return [StationModel(scenario, arrays, i) for i in range(len(scenario.stations))]
 
 
 class StationModel:
     """Methods take an array of arrival rates and return a row for each, by vehicles present at the slot's start."""
 
-    def __init__(self, scenario: Scenario, index: int) -> None:
-        model, self.scenario = build_model(scenario, scenario.slots), scenario
+    def __init__(self, scenario: Scenario, model: Model, index: int) -> None:
+        self.scenario = scenario
         self.station, self.target = scenario.stations[index], float(model.stations["qos_target"][index])
         ((chargers, self._power_kw, efficiency),) = self.station.banks
         self._cost_per_hour = model.slots["energy_price"][:, index] * self._power_kw / efficiency
@@ -54,8 +75,8 @@ class StationModel:
         self._departures = birth_death.departure_rates(service_rate, chargers, self.station.capacity)
         self._most_arrivals = slot_law.most_events(model.slots["ceiling"][:, index].max() * self._hours)
         self.admits = (self.present < self.station.capacity).astype(float)
-        weight = scenario.qos.blocking_weight
-        self.let_down = np.where(self.admits, (1 - weight) * (self.present >= chargers), weight)
+        delayed = self.admits * (self.present >= chargers)
+        self.qos_loss = qos_loss(scenario.qos.blocking_weight, 1 - self.admits, delayed)
         """What an arrival who finds this many present takes from QoS."""
 
     def after(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -66,27 +87,23 @@ class StationModel:
         """The integral of `values` of the vehicles present over the slot."""
         return birth_death.backward(rates, self._departures, values, self._hours)[1]
 
+    def ends_from(self, rates: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """The distribution of the vehicles at the slot's end, for each rate and its own number `present` at first."""
+        return birth_death.forward(rates, self._departures, np.eye(len(self.present))[present], self._hours)[0]
+
     def transitions(self, rates: np.ndarray) -> np.ndarray:
-        """(rates, vehicles at the start, vehicles at the end)."""
-        starts = np.tile(np.eye(len(self.present)), (len(rates), 1))
-        laws = birth_death.forward(np.repeat(rates, len(self.present)), self._departures, starts, self._hours)[0]
-        return laws.reshape(len(rates), len(self.present), -1)
+        """The transition probabilities, (rates, vehicles at the start, vehicles at the end)."""
+        ends = self.ends_from(np.repeat(rates, len(self.present)), np.tile(self.present, len(rates)))
+        return ends.reshape(len(rates), len(self.present), -1)
 
-    def visit(self, rates: np.ndarray, law: np.ndarray) -> tuple[np.ndarray, float]:
-        """From the law of the vehicles present, with a rate for each: the law after the slot, and its pooled QoS."""
-        after, hours = birth_death.forward(rates, self._departures, np.diag(law), self._hours)
+    def visit(self, rates: np.ndarray, distribution: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the distribution after a slot with a rate for each starting state, and the slot's pooled QoS."""
+        after, hours = birth_death.forward(rates, self._departures, np.diag(distribution), self._hours)
         arrivals = rates @ hours
-        return after.sum(axis=0), float(1 - arrivals @ self.let_down / max(arrivals.sum(), 1e-300))
+        return after.sum(axis=0), float(1 - arrivals @ self.qos_loss / max(arrivals.sum(), 1e-300))
 
-    def excess(self, rates: np.ndarray, target: float) -> np.ndarray:
-        """The mean of arrivals × (target − Q), which is at most zero where pooled QoS is at target."""
-        return rates[:, None] * self.hours_of(rates, self.let_down - (1 - target))
-
-    def rewards(self, slot: int, actions: np.ndarray, rates: np.ndarray, *, exact: bool = True) -> np.ndarray:
-        """The mean of the station's term of a sum objective, before demand charge and overload.
-
-        Unless `exact`, the mean shortfall is replaced by the shortfall of the means, which is never larger.
-        """
+    def rewards(self, slot: int, actions: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """The mean of the station's term of a sum objective, before demand charge and overload."""
         if self.scenario.objective == "throughput":
             gain = rates[:, None] * self.hours_of(rates, self.admits)
         else:
@@ -98,13 +115,12 @@ class StationModel:
             charging = self.hours_of(rates, self._busy)
             booked = charging + self.after(rates, self._hours_left[slot + 1]) - self._hours_left[slot]
             gain = per_hour[:, None] * booked - self._cost_per_hour[slot] * charging
-        if not self._penalty:
+        if not self._penalty or not self.qos_loss.any():
             return gain
-        shortfall = self._mixed(rates, "shortfall")[..., 0] if exact else self.excess(rates, self.target).clip(0)
-        return gain - self._penalty * shortfall
+        return gain - self._penalty * self._mixed(rates, "shortfall")[..., 0]
 
     def qos_factors(self, rates: np.ndarray) -> np.ndarray:
-        """E[C·1{vehicles at the end}] with the C of (4.13b), (rates, vehicles at the start, vehicles at the end)."""
+        """E[C·1{vehicles at the end}] with the C of Abdalrahman (4.13b), by rate and the vehicles at start and end."""
         return self._mixed(rates, "factor")
 
     @cached_property
@@ -124,24 +140,30 @@ class StationModel:
         cells = slot_law.most_events(departures) * len(self.present) * self._most_arrivals * max(scoring[:2])
         cells *= len(self.present) if kind == "factor" else 1
         if cells > _MOST_CELLS or cells * self._most_arrivals / 2 > _MOST_OPERATIONS:
-            raise NotApplicableError(f"station {station.name!r} is too large for the exact law of a slot")
+            raise NotApplicableError(f"station {station.name!r} is too large for the exact distribution of a slot")
         target = self.target + (qos.margin if kind == "factor" else 0)
         table = _by_arrivals(station.chargers, station.capacity, departures, scoring, self._most_arrivals, target, kind)
         return np.tensordot(slot_law.poisson(rates * self._hours, self._most_arrivals), table, 1)
 
 
 def exact_pooled_qos(scenario: Scenario, policy: BatchPolicy) -> np.ndarray:
-    """(slots, stations), for independent stations that are each priced by the time and their own occupancy."""
-    models = [StationModel(scenario, i) for i in range(len(scenario.stations))]
+    """The pooled QoS, (slots, stations), of independent stations that are priced by the time and their own occupancy.
+
+    Raises:
+        NotApplicableError: If the stations are not Markov chains.
+    """
+    if reason := hidden_state(scenario):
+        raise NotApplicableError(f"{scenario.name}: no exact QoS, because {reason}; simulate it instead")
+    models = station_models(scenario)
     capacity = np.array([s.capacity for s in scenario.stations])
     observations = np.ones((capacity.max() + 1, 2 * len(models) + 1))
     observations[:, 1::2] = np.minimum(np.arange(len(observations))[:, None] / capacity, 1)
-    laws, qos = [np.eye(1, places + 1)[0] for places in capacity], np.zeros((scenario.slots, len(models)))
+    distributions, qos = [np.eye(1, places + 1)[0] for places in capacity], np.zeros((scenario.slots, len(models)))
     for slot in range(scenario.slots):
         observations[:, 0] = slot / scenario.slots
         rates = quote(scenario, np.full(len(observations), slot), policy.predict(observations)[0])["arrival_rate"]
         for i, model in enumerate(models):
-            laws[i], qos[slot, i] = model.visit(rates[: capacity[i] + 1, i], laws[i])
+            distributions[i], qos[slot, i] = model.visit(rates[: capacity[i] + 1, i], distributions[i])
     return qos
 
 
@@ -157,11 +179,11 @@ def _by_arrivals(
 ) -> np.ndarray:
     """The mean shortfall or QoS factor given the number of arrivals, (arrivals, start, end or 1)."""
     rows = []
-    for arrivals, law in enumerate(
+    for arrivals, chances in enumerate(
         slot_law.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")
     ):
-        gap = (target - 1 + np.arange(law.shape[1]) * scoring[2] / max(arrivals, 1)).clip(0)
+        gap = (target - 1 + np.arange(chances.shape[1]) * scoring[2] / max(arrivals, 1)).clip(0)
         rows.append(
-            np.einsum("nse,s->ne", law, np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap)
+            np.einsum("nse,s->ne", chances, np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap)
         )
     return np.array(rows)

@@ -32,6 +32,13 @@ class PricingParallelEnv(ParallelEnv):
     - `agents`: `"station"`, or `"operator"` to group stations by their `operator` (one without is its own).
     - `reward`: `"own"` for the sum of the agent's stations' terms, or `"shared"` for the network's reward.
     - `observe`: `"own"` for the time and the agent's stations, or `"all"`.
+
+    Example:
+        >>> env = PricingParallelEnv("TwoOperators", agents="operator")
+        >>> observations, infos = env.reset(seed=0)
+        >>> observations, rewards, terminated, truncated, infos = env.step({"red": [0.0], "blue": [-0.5]})
+        >>> list(rewards)
+        ['red', 'blue']
     """
 
     metadata = {"name": "evcs_pricing_v0", "render_modes": rendering.MODES, "render_fps": 4}  # noqa: RUF012
@@ -64,33 +71,49 @@ class PricingParallelEnv(ParallelEnv):
         self.state_space = self._env.observation_space
 
     def observation_space(self, agent: str) -> Box:
+        """Return the space of the time, and of the occupancy and QoS of each station that the agent sees."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> Box:
+        """Return the space of the agent's prices, from −1 (lowest) to 1 (highest) for each of its stations."""
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict[str, Any], ...]:
+        """Start an episode, and return each agent's observation and info."""
         self._state, info = self._env.reset(seed=seed)
         self.agents = self.possible_agents.copy()
         return self._observations(), self._infos(info)
 
     def step(self, actions: dict[str, np.ndarray]) -> tuple[dict[str, Any], ...]:
+        """Simulate one slot.
+
+        Args:
+            actions: Each agent's prices.
+
+        Returns:
+            Each agent's observation, reward, termination, truncation and info, as five dictionaries.
+
+        Raises:
+            InputError: If an agent has no action, or one of the wrong shape.
+        """
         joint = np.zeros(len(self.scenario.stations))
         for agent in self.agents:
             if agent not in actions:
                 raise InputError(f"agent {agent!r} has no action; give one for every agent")
             joint[self._stations[agent]] = check_actions(actions[agent], (len(self._stations[agent]),))
-        self._state, total, ended, _, info = self._env.step(joint)
+        self._state, total, terminated, truncated, info = self._env.step(joint)
         infos = self._infos(info)
         rewards = {agent: total if self._shared else float(own["station_reward"].sum()) for agent, own in infos.items()}
-        if ended:
+        if terminated or truncated:
             self.agents = []
-        return self._observations(), rewards, dict.fromkeys(infos, ended), dict.fromkeys(infos, False), infos
+        return self._observations(), rewards, dict.fromkeys(infos, terminated), dict.fromkeys(infos, truncated), infos
 
     def state(self) -> np.ndarray:
+        """Return the observation of the whole network."""
         return self._state.copy()
 
     def render(self) -> Any:
+        """Draw the network as `PricingEnv.render` does."""
         return self._env.render()
 
     def _observations(self) -> dict[str, np.ndarray]:

@@ -1,0 +1,174 @@
+"""Policies that learn a hidden demand level or elasticity from the occupancies that they see."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+
+from agents.base import ReadOnlyArrays, as_batch, vehicles_present
+from agents.features import slot_of
+from agents.reference.hidden_demand import Hypotheses
+from agents.reference.rules import OccupancyTable
+from agents.reference.station_model import NotApplicableError, explained, shows_qos
+from evcs_gym.errors import InputError
+from evcs_gym.scenario import Scenario
+
+_LEVELS, _BELIEFS = 41, 401
+
+
+@dataclass(frozen=True, eq=False)
+class BeliefPolicy(ReadOnlyArrays, ABC):
+    """Keeps the probability of each hidden value by Bayes' rule, in SB3's recurrent state."""
+
+    tied_to_network = True
+
+    prior: np.ndarray
+    redrawn: np.ndarray
+    """Whether the hidden value is drawn anew at the start of each slot."""
+    transitions: tuple[np.ndarray, ...] = field(repr=False)
+    """For each slot, (states, hypotheses, prices, vehicles at its end). The stations' states lie end to end."""
+    capacity: np.ndarray
+    actions: np.ndarray
+    """The actions that it chooses from, (stations, prices)."""
+
+    @property
+    def stations(self) -> int:
+        """How many stations it prices."""
+        return len(self.capacity)
+
+    @abstractmethod
+    def _choose(self, slot: np.ndarray, states: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
+        """Return the index of each station's price, (batch, stations)."""
+
+    def predict(
+        self, observation: np.ndarray, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """Update the belief with one observation or a batch of them, and choose the prices.
+
+        Args:
+            observation: What the environment returned.
+            state: What the last call returned. It may be None at the start of an episode.
+            episode_start: Ignored, because the observation shows the time.
+            deterministic: Ignored.
+
+        Returns:
+            The actions, and the state for the next call. Its first array holds the beliefs, (batch, hypotheses).
+
+        Raises:
+            InputError: If the state is missing in the middle of an episode, or belongs to another batch.
+        """
+        observations = as_batch(observation, self.stations)
+        slot, present = slot_of(observations, len(self.redrawn)), vehicles_present(observations, self.capacity)
+        beliefs, learning = np.tile(self.prior, (len(slot), 1)), ~self.redrawn[slot]
+        if learning.any() and (state is None or len(state[0]) != len(slot)):
+            raise InputError(
+                "this policy remembers the episode so far; call it as `action, state = predict(observation, state)`"
+            )
+        for now in np.unique(slot[learning]):
+            rows = slot == now
+            before, last_states, last_choices = (part[rows] for part in state)
+            likelihoods = self.transitions[now - 1][last_states, :, last_choices, present[rows]]
+            logs = np.log(before + 1e-300) + np.log(likelihoods + 1e-300).sum(axis=1)
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+            beliefs[rows] = weights / weights.sum(axis=1, keepdims=True)
+        states = np.cumsum(self.capacity + 1) - self.capacity - 1 + present
+        choices = self._choose(slot, states, beliefs)
+        actions = self.actions[np.arange(self.stations), choices].astype(np.float32)
+        return (actions[0] if np.ndim(observation) == 1 else actions), (beliefs, states, choices)
+
+
+@dataclass(frozen=True, eq=False)
+class BayesOptimalPolicy(BeliefPolicy):
+    """The best of all policies with memory, for one station whose demand takes one of two levels each day."""
+
+    value: float
+    """Its mean return."""
+    discretisation_error: float
+    """By how much the value changes with half as many prices and beliefs."""
+    levels: int
+    """How many evenly spaced prices it chooses from."""
+    seconds: float
+    """The time that solving took."""
+    choices: np.ndarray = field(repr=False)
+    """The price's index by slot, vehicles present and the probability of the higher level, on an even grid."""
+
+    def _choose(self, slot: np.ndarray, states: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
+        nearest = np.rint(beliefs[:, 1] * (self.choices.shape[2] - 1)).astype(int)
+        return self.choices[slot, states[:, 0], nearest][:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class ThompsonSampling(BeliefPolicy):
+    """In each slot, draws a hidden value from its belief and posts the prices that would be optimal for it."""
+
+    choices: np.ndarray = field(repr=False)
+    """The optimal price's index, (slots, states, hypotheses)."""
+    seed: int
+    generator: np.random.Generator = field(repr=False)
+
+    def seeded(self, entropy: Sequence[int]) -> Self:
+        """Return a copy whose draws are fixed by this policy's seed and `entropy`."""
+        return replace(self, generator=np.random.default_rng([self.seed, *entropy]))
+
+    def _choose(self, slot: np.ndarray, states: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
+        drawn = (beliefs.cumsum(axis=1)[:, :-1] < self.generator.random((len(slot), 1))).sum(axis=1)
+        return self.choices[slot[:, None], states, drawn[:, None]]
+
+
+def solve_bayes(scenario: Scenario, levels: int | None = None) -> BayesOptimalPolicy:
+    """Solve a scenario with a hidden daily level by backward induction over slot, occupancy and belief.
+
+    Raises:
+        NotApplicableError: Unless there is one station and there are two levels, and the observed QoS is always 1.
+    """
+    started, levels = time.monotonic(), levels or _LEVELS
+    if len(scenario.stations) > 1 or len(set(scenario.demand.daily_levels)) != 2:
+        raise NotApplicableError("the daily level is hidden, which is solved only for one station and two levels")
+    if shows_qos(scenario):
+        raise NotApplicableError("the daily level is hidden, and the observed QoS tells of it as well as the occupancy")
+    hypotheses = Hypotheses(scenario, levels)
+    value, choices = _induce_on_beliefs(hypotheses, _BELIEFS, slice(None))
+    coarse, _ = _induce_on_beliefs(hypotheses, (_BELIEFS + 1) // 2, slice(None, None, 2))
+    seconds = time.monotonic() - started
+    return BayesOptimalPolicy(*_filter_of(hypotheses), value, abs(value - coarse), levels, seconds, choices)
+
+
+def thompson_sampling(scenario: Scenario, seed: int = 0) -> ThompsonSampling:
+    """Make the Thompson sampling policy of a scenario that hides its daily level or its elasticity."""
+    with explained(scenario, "no Thompson sampling", "use 'model-based' instead"):
+        hypotheses = Hypotheses(scenario, _LEVELS)
+    return ThompsonSampling(*_filter_of(hypotheses), hypotheses.informed_choices(), seed, np.random.default_rng(seed))
+
+
+@lru_cache(maxsize=8)
+def best_memoryless(scenario: Scenario) -> OccupancyTable:
+    """Find the best prices by slot and present occupancy, in a scenario that hides its daily level or elasticity."""
+    with explained(scenario, "no best policy without memory", "use 'model-based' instead"):
+        hypotheses = Hypotheses(scenario, _LEVELS)
+    model = hypotheses.model
+    return OccupancyTable(hypotheses.menu.actions[model.owner, hypotheses.memoryless_choices()[1]], model.capacity)
+
+
+def _filter_of(hypotheses: Hypotheses) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    capacity = hypotheses.model.capacity
+    return hypotheses.prior, hypotheses.redrawn, hypotheses.transitions, capacity, hypotheses.menu.actions
+
+
+def _induce_on_beliefs(hypotheses: Hypotheses, points: int, prices: slice) -> tuple[float, np.ndarray]:
+    """Return the value and the choices. Between the beliefs of the grid, values are interpolated linearly."""
+    grid, (slots, states) = np.linspace(0, 1, points), hypotheses.rewards.shape[:2]
+    beliefs = np.array([1 - grid, grid])
+    values, choices = np.zeros((states, points)), np.zeros((slots, states, points), int)
+    for slot in reversed(range(slots)):
+        worth = np.einsum("sha,hb->sab", hypotheses.rewards[slot, ..., prices], beliefs)
+        for end in range(states):
+            low, high = (hypotheses.transitions[slot][:, h, prices, end, None] * beliefs[h] for h in (0, 1))
+            worth += (low + high) * np.interp(high / (low + high + 1e-300), grid, values[end])
+        values, choices[slot] = worth.max(axis=1), worth.argmax(axis=1)
+        if hypotheses.redrawn[slot]:
+            values[:] = [[np.interp(hypotheses.prior[1], grid, row)] for row in values]
+    return float(values[0, 0]), choices

@@ -1,0 +1,162 @@
+"""A mean return that no policy exceeds.
+
+Each step below can only raise the result, so it is a bound for continuous prices and for policies with memory.
+
+1. Each station is solved alone, and may itself choose the prices of the others that move its demand.
+2. Under linear demand it pays a shadow price for the drivers whom those prices send it, and earns that of the drivers
+   whom its own price sends to others. The payments cancel under any real policy (Lagrangian relaxation).
+3. Demand charges and overload are waived, the QoS penalty is bounded from below, and price rules are dropped.
+4. Values are computed on a grid of arrival rates. Between its nodes, the most that their curvature can add is added.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from agents.reference.markov.chains import mean_shortfall
+from agents.reference.markov.model import MarkovModel
+from agents.reference.markov.network import solve_network
+from agents.reference.station_model import NotApplicableError, explained, hidden_state
+from evcs_gym.coupling import own_rates, price_links, rates_at
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.simulator.model import build_model
+from evcs_gym.simulator.records import owners
+
+_NODES, _CURVE_POINTS, _ELASTICITIES = 96, 161, 6
+_FOURIER_EFFORT = 1e7  # states × jumps in a slot × terms
+
+
+def upper_bound(scenario: ScenarioLike) -> float:
+    """Compute a mean return that no policy exceeds.
+
+    A scenario that draws its elasticity is bounded by an operator who is told it. That mean over the range of
+    elasticities is taken by Gauss quadrature.
+
+    Args:
+        scenario: A Scenario, a scenario file or a built-in id.
+
+    Returns:
+        The bound, in the units of the scenario's reward. No policy need reach it.
+
+    Raises:
+        NotApplicableError: If the objective is `utilization`, or the slot and the vehicles present are not the whole
+            state. The message names the feature.
+
+    Example:
+        >>> import agents
+        >>> 0 <= upper_bound("NguyenDupuis") - agents.solve_optimal("NguyenDupuis").value < 2
+        True
+    """
+    scenario = load_scenario(scenario).replace(price_rules=PriceRules())
+    demand, cases = scenario.demand, [(scenario, 1.0)]
+    if demand.draw_elasticity and demand.elasticity_range:
+        points, weights = np.polynomial.legendre.leggauss(_ELASTICITIES)
+        elasticities = np.interp(points, [-1, 1], demand.elasticity_range)
+        cases = [(scenario.at_elasticity(e), weight / 2) for e, weight in zip(elasticities, weights, strict=True)]
+    with explained(scenario, "no upper bound", "compare with 'model-based' instead"):
+        if reason := hidden_state(cases[0][0]):
+            raise NotApplicableError(reason)
+        if scenario.objective == "utilization":
+            raise NotApplicableError("the objective is a product over the stations")
+    return float(sum(weight * _bound(case) for case, weight in cases))
+
+
+@lru_cache(maxsize=32)
+def _bound(scenario: Scenario) -> float:
+    model = MarkovModel(scenario)
+    paths = _linear_paths(scenario) if scenario.demand.model == "linear" else _curved_path(scenario)
+    least, most = paths[:, :, :, 0].min(axis=(0, 2, 3)).clip(0), paths[:, :, :, 0].max(axis=(0, 2, 3)).clip(0)
+    nodes = np.linspace(least, most + 1e-9, _NODES, axis=1)
+    penalty = np.zeros(1)
+    if model.penalties.any():
+        jumps = 20 + model.hours * (most + np.maximum.reduceat(model.departures[0], model.first[:-1]))
+        terms = int(np.clip(_FOURIER_EFFORT / ((model.capacity + 1) @ jumps), 64, 1024))
+        shortfall = mean_shortfall(model.chains(0), nodes, model.hours, model.excess[0], terms, at_least=True)
+        penalty = model.penalties[0, model.owner, None] * shortfall
+    values, free = np.zeros(len(model.owner)), np.zeros(nodes.shape)
+    for slot in reversed(range(scenario.slots)):
+        unpaid = model.earnings(slot, free, nodes, values[:, None])
+        billed = model.earnings(slot, free + 1, nodes, values[:, None]) - unpaid
+        unpaid += _curvature_allowance(model, nodes, values)[model.owner] - penalty
+        for i, states in enumerate(map(slice, model.first[:-1], model.first[1:])):
+            tops = [_best_on_path(path, nodes[i], unpaid[states], billed[states]) for path in paths[slot, i]]
+            values[states] = np.max(tops, axis=0)
+    return float(values[model.first[:-1]].sum())
+
+
+def _linear_paths(scenario: Scenario) -> np.ndarray:
+    """The edges of each station's rectangle of own price and drivers sent by others, as two paths of falling rate.
+
+    At a given arrival rate the value is linear in the price, so it is highest on an edge. The shape is
+    (slots, stations, paths, 3, corners), and the three rows are the rate before its floor at 0, the price and the
+    payments for drivers.
+    """
+    arrays, count = build_model(scenario, scenario.slots), len(scenario.stations)
+    links, gainer = arrays.links, owners(arrays.stations, "link")
+    low, high = np.array([s.price_range for s in scenario.stations]).T
+    below_reference = np.array([s.current_price for s in scenario.stations]) - low
+    base, slope = arrays.slots["base_rate"], arrays.slots["slope"]
+    gains = links["absolute"] + links["relative"] * base[:, gainer].clip(0)
+    to_gainer, to_sender = (sparse.eye_array(count, format="csr")[index] for index in (gainer, links["station"]))
+
+    at_lowest = base + slope * below_reference - (gains * below_reference[links["station"]]) @ to_gainer
+    most_sent = (gains * (high - low)[links["station"]]) @ to_gainer
+    shadow_prices = solve_network(scenario).means.shadow_prices if len(links) else np.zeros(base.shape)
+    earned = (gains * shadow_prices[:, gainer]) @ to_sender
+
+    def corner(dearest: int, others_dearest: int) -> np.ndarray:
+        rise, sent = np.broadcast_to(dearest * (high - low), base.shape), others_dearest * most_sent
+        return np.stack([at_lowest - slope * rise + sent, low + rise, earned * rise - shadow_prices * sent], axis=-1)
+
+    middles = [(1, 1), (0, 0)] if len(links) else [(1, 1)]
+    return np.stack([np.stack([corner(0, 1), corner(*middle), corner(1, 0)], axis=-1) for middle in middles], axis=2)
+
+
+def _curved_path(scenario: Scenario) -> np.ndarray:
+    """In the form of `_linear_paths`: for each arrival rate, a price at least as high as any that allows it."""
+    grid = np.linspace(-1, 1, _CURVE_POINTS)
+    least = own_rates(scenario, np.ones(1), -1.0) if price_links(scenario).nnz else rates_at(scenario, 1.0)[:, None]
+    rates = np.concatenate([own_rates(scenario, grid, 1.0), least], axis=1).swapaxes(1, 2)
+    # The chords of a constant-elasticity curve lie above it. A logit curve is not convex, so it takes the next price.
+    actions = np.append(grid[1:], [1, 1]) if scenario.demand.model == "logit" else np.append(grid, 1)
+    prices = np.array([np.interp(actions, [-1, 1], s.price_range) for s in scenario.stations])
+    return np.stack(np.broadcast_arrays(rates, prices, 0.0), axis=2)[:, :, None]
+
+
+def _best_on_path(path: np.ndarray, nodes: np.ndarray, unpaid: np.ndarray, billed: np.ndarray) -> np.ndarray:
+    """For each state, the most of unpaid + price × billed + payments along a path, with both linear between nodes."""
+    corners = np.arange(path.shape[1])
+    stops = np.union1d(corners, np.interp(-nodes, -path[0], corners))
+    rates, prices, payments = (np.interp(stops, corners, row) for row in path)
+    position = np.interp(rates, nodes, np.arange(len(nodes)))
+    left = np.minimum(position.astype(int), len(nodes) - 2)
+    base, units = (x[:, left] + (position - left) * (x[:, left + 1] - x[:, left]) for x in (unpaid, billed))
+    worth = base + prices * units + payments
+    bulge = np.maximum(-np.diff(prices) * np.diff(units), 0) / 4  # between two stops the worth is a parabola
+    return (np.maximum(worth[:, :-1], worth[:, 1:]) + bulge).max(axis=1)
+
+
+def _curvature_allowance(model: MarkovModel, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """How far a slot's value can lie above its chords next to each node, (stations, nodes).
+
+    With K ~ Poisson(m) arrivals, let D(K) bound what one more changes. The second derivative in m is then at most
+    2·E[D(K + 1)], and at most √(E[D(K)²] ÷ m). One more arrival means at most one more vehicle from then on, one more
+    session, one more blocked driver, and at worst a delay for all the others.
+    """
+    scenario, stations = model.scenario, model.scenario.stations
+    steps = np.abs(np.diff(values, prepend=0)) * (model.present > 0)
+    session = np.ones(len(stations))
+    if scenario.objective != "throughput":
+        tariff = np.abs(build_model(scenario, scenario.slots).slots["energy_price"]).max(axis=0)
+        session = tariff * [s.session_kwh / s.banks[0][2] for s in stations]
+        session += [s.price_range[1] * s.billed_per_session * max(1, s.power_kw / s.banks[0][1]) for s in stations]
+    fixed = (np.maximum.reduceat(steps, model.first[:-1]) + session + 2 * model.penalties[0])[:, None]
+    delays = (1 - scenario.qos.blocking_weight) * np.array([s.waiting_places > 0 for s in stations])
+    per_arrival = (model.penalties[0] * delays)[:, None]
+    spacing = (nodes[:, 1:2] - nodes[:, :1]) * model.hours
+    fewest, most = (nodes * model.hours - spacing).clip(1e-300), nodes * model.hours + spacing
+    anywhere = 2 * (fixed + per_arrival * (most + 1))
+    when_busy = (fixed + per_arrival * np.sqrt(most + most**2)) / np.sqrt(fewest)
+    return np.minimum(anywhere, when_busy) * spacing**2 / 8

@@ -1,0 +1,1 @@
+"""The nearest Markov model of any scenario, in which each station is a birth-death chain, and its solution."""

@@ -1,0 +1,179 @@
+"""Solving the Markov model of a whole network.
+
+Each station is solved alone against the others' mean prices and mean overflow. It is credited with what its price
+and its blocked drivers are worth to the others, at their marginal value of one more driver. The means and the values
+are then updated, and the stations solved again: a mean-field approximation with shadow prices.
+"""
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from agents.reference.markov.induction import Market, Menu, Solution, flat_choices, follow, induce, option_values
+from agents.reference.markov.model import MarkovModel
+from evcs_gym.coupling import own_rates, price_links, rates_at, routing_of, separable_groups
+from evcs_gym.scenario import Scenario
+from evcs_gym.scenario.settings import PriceRules
+
+_STEPS = (1.0, 0.7, 0.6, 0.5, 0.4)  # how far the means move towards their new values in each round
+
+
+class Means(NamedTuple):
+    """What the stations know of each other. Each array has the shape (slots, stations)."""
+
+    actions: np.ndarray
+    blocked_per_hour: np.ndarray
+    put_off_per_hour: np.ndarray
+    """Drivers who would have come at the reference price."""
+    shadow_prices: np.ndarray
+    """The value of one more arrival an hour."""
+
+
+class NetworkSolution:
+    """The best prices of a scenario's Markov model: by occupancy, by time alone, by a threshold, and flat."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.menu = scenario, Menu.of(scenario)
+        self._free = scenario.replace(price_rules=PriceRules()) if scenario.price_rules != PriceRules() else scenario
+        self.model, self._links = MarkovModel(self._free), price_links(self._free).astype(float)
+        self._routes = _overflow_shares(self._free)
+        self._worlds = _plausible_scenarios(self._free)
+        shape = (scenario.slots, len(scenario.stations))
+        self.means = Means(np.broadcast_to(self.menu.actions.mean(axis=1), shape), *np.zeros((3, *shape)))
+        coupled = self._links.nnz or self._routes.nnz or scenario.demand.return_share
+        for step in _STEPS if coupled else ():
+            market = self._market()
+            found = self._means_under(market, induce(self.model, self.menu, market))
+            self.means = Means(*(old + step * (new - old) for old, new in zip(self.means, found, strict=True)))
+        self.market = self._market()
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """The best action, (slots, states)."""
+        return self._actions(self._solution.choices)
+
+    @cached_property
+    def distribution(self) -> np.ndarray:
+        """The probability of each state at each slot's start under `table`, (slots, states)."""
+        return self._distribution_under(self._solution.choices)
+
+    @cached_property
+    def schedule(self) -> np.ndarray:
+        """The best actions that depend on the time alone, (slots, stations), by a few rounds of policy iteration."""
+        choices = induce(self.model, self.menu, self.market, self.distribution).choices
+        for _ in range(2):
+            choices = induce(self.model, self.menu, self.market, self._distribution_under(choices)).choices
+        return self._actions(choices)[:, self.model.first[:-1]]
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """The best constant action of each station."""
+        choices = flat_choices(self.model, self.menu, self.market)
+        return self._actions(choices[None, self.model.owner])[0, self.model.first[:-1]]
+
+    @cached_property
+    def thresholds(self) -> np.ndarray:
+        """The two actions and the threshold of each station that lose least against `table`, as `ThresholdPolicy`'s."""
+        model, levels = self.model, np.zeros((3, len(self.model.capacity)))
+        worth = sum(
+            shares[:, None] * option_values(model, self.menu, self.market, slot, self._solution.ahead[slot, :, None])
+            for slot, shares in enumerate(self.distribution)
+        )
+        for i, by_state in enumerate(np.split(worth, model.first[1:-1])):
+            quiet = by_state.cumsum(axis=0)[:-1]
+            busy = by_state[::-1].cumsum(axis=0)[::-1][1:]
+            last_quiet = (quiet.max(axis=1) + busy.max(axis=1)).argmax()
+            levels[:2, i] = self.menu.actions[i, [quiet[last_quiet].argmax(), busy[last_quiet].argmax()]]
+            levels[2, i] = 2 * (last_quiet + 0.5) / model.capacity[i] - 1
+        return levels
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return induce(self.model, self.menu, self.market)
+
+    def _distribution_under(self, choices: np.ndarray) -> np.ndarray:
+        return np.array([shares.sum(axis=1) for _, shares in follow(self.model, self.market, choices)])
+
+    def _actions(self, choices: np.ndarray) -> np.ndarray:
+        below = choices.astype(int).clip(max=self.menu.actions.shape[1] - 2)
+        low, high = (self.menu.actions[self.model.owner, below + k] for k in (0, 1))
+        return low + (choices - below) * (high - low)
+
+    def _market(self) -> Market:
+        means, actions = self.means, self.menu.actions
+        own = np.mean([own_rates(world, actions.T, means.actions) for world in self._worlds], axis=0).swapaxes(1, 2)
+        inflow = means.blocked_per_hour @ self._routes
+        side_effects = self._worth_of_raising_prices()[..., None] * actions
+        self._put_off = (rates_at(self._free, self.scenario.reference_actions)[..., None] - own).clip(0)
+        if self.scenario.demand.return_share:
+            inflow = inflow + self._returning @ means.put_off_per_hour
+            side_effects = side_effects + self._put_off * (self._returning.T @ means.shadow_prices)[..., None]
+        per_blocked = means.shadow_prices @ self._routes.T / self.model.hours if self._routes.nnz else None
+        return Market(own + inflow[..., None], side_effects, per_blocked)
+
+    def _worth_of_raising_prices(self) -> np.ndarray:
+        """What the other stations gain for each unit of a station's action, (slots, stations)."""
+        worth, means = np.zeros(self.means.actions.shape), self.means
+        if not self._links.nnz or not means.shadow_prices.any():
+            return worth
+        groups, centre = separable_groups(self._free), means.actions.clip(-0.9, 0.9)
+        for moved in groups == np.arange(groups.max() + 1)[:, None]:
+            dearer, cheaper = (rates_at(self._free, np.where(moved, centre + x, means.actions)) for x in (0.1, -0.1))
+            worth[:, moved] = ((means.shadow_prices * (dearer - cheaper) / 0.2) @ self._links)[:, moved]
+        return worth
+
+    @cached_property
+    def _returning(self) -> sparse.csr_array:
+        """Entry (t, s) is the share of the drivers put off in slot s who come back in slot t."""
+        demand, slots = self.scenario.demand, self.scenario.slots
+        lags = np.arange(1, int(8 * demand.return_hours / self.model.hours) + 2)
+        shares = np.exp(-(lags - 1) * self.model.hours / demand.return_hours)
+        left, back = np.tile(np.arange(slots), len(lags)), (lags[:, None] + np.arange(slots)).ravel()
+        counted = np.repeat(demand.return_share * shares / shares.sum(), slots) * (
+            self.model.continuous | (back < slots)
+        )
+        return sparse.csr_array((counted, (back % slots, left)), shape=(slots, slots))
+
+    def _means_under(self, market: Market, solution: Solution) -> Means:
+        model, means = self.model, Means(*np.zeros((4, *self.means.actions.shape)))
+        extra = 0.01 * market.rates.max(axis=(0, 2)) + 1e-4
+        busier = market._replace(rates=market.rates + extra[:, None])
+        for slot, shares in follow(model, market, solution.choices):
+            ahead, by_option = solution.ahead[slot, :, None], model.by_station(shares)
+            more, now = (option_values(model, self.menu, each, slot, ahead) for each in (busier, market))
+            means.shadow_prices[slot] = model.by_station((shares * (more - now)).sum(axis=1)) / extra
+            means.actions[slot] = (by_option * self.menu.actions).sum(axis=1)
+            means.put_off_per_hour[slot] = (by_option * self._put_off[slot]).sum(axis=1)
+            if self._routes.nnz:
+                blocked = (shares * model.blocked(slot, market.rates[slot])).sum(axis=1)
+                means.blocked_per_hour[slot] = model.by_station(blocked) / model.hours
+        return means
+
+
+@lru_cache(maxsize=4)
+def solve_network(scenario: Scenario) -> NetworkSolution:
+    """Return the scenario's solution, which the model-based policy, the tuned rules and the bound share."""
+    return NetworkSolution(scenario)
+
+
+def _overflow_shares(scenario: Scenario) -> sparse.csr_array:
+    """Entry (j, i) is about the share of the drivers blocked at station j who try station i next."""
+    count, routing = len(scenario.stations), routing_of(scenario)
+    if routing is None:
+        return sparse.csr_array((count, count))
+    origins, destinations, shares = routing.origins, routing.destinations, routing.shares
+    if shares is None:  # drivers take the nearest station with room, and each is taken to have room half of the time
+        shares = 0.5 ** (1 + np.arange(len(origins)) - np.searchsorted(origins, origins))
+    mean_shares = np.reshape(shares, (-1, len(origins))).mean(axis=0)
+    return sparse.csr_array((mean_shares, (origins, destinations)), shape=(count, count))
+
+
+def _plausible_scenarios(scenario: Scenario) -> list[Scenario]:
+    """Scenarios whose mean demand is that of a scenario that draws its elasticity (two-point Gauss quadrature)."""
+    demand = scenario.demand
+    if not (demand.draw_elasticity and demand.elasticity_range):
+        return [scenario]
+    low, high = demand.elasticity_range
+    return [scenario.at_elasticity((low + high) / 2 + side * (high - low) / 12**0.5) for side in (-1, 1)]
