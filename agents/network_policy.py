@@ -26,8 +26,9 @@ class NetworkPolicy(BatchPolicy):
     tied_to_network = True
 
     names: tuple[str, ...]
-    """Of the stations it was trained on."""
+    """The names of the stations that it was trained on."""
     encoder: Encoder
+    """Makes the network's inputs from the observations."""
     layers: Layers
     """Weight (inputs, outputs) and bias of each layer."""
     squashed: bool
@@ -37,9 +38,11 @@ class NetworkPolicy(BatchPolicy):
 
     @property
     def stations(self) -> int:
+        """How many stations it prices."""
         return len(self.names)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
+        """Return the actions for a batch of observations, (batch, stations)."""
         values = self.encoder(observations)
         for weight, bias in self.layers[:-1]:
             values = values @ weight
@@ -50,7 +53,7 @@ class NetworkPolicy(BatchPolicy):
         return actions + self.offsets[slot_of(observations, len(self.offsets))]
 
     def check_suits(self, scenario: Scenario, source: PathLike) -> None:
-        """Demand and costs may differ from training, but not the stations or the slots."""
+        """Raise InputError if the scenario has other stations or slots. Its demand and costs may differ."""
         if scenario.names != self.names or scenario.slots != len(self.offsets):
             raise InputError(
                 f"{source}: was trained for another scenario ({_outline(self.names, len(self.offsets))}), not "
@@ -58,6 +61,7 @@ class NetworkPolicy(BatchPolicy):
             )
 
     def save(self, folder: PathLike) -> None:
+        """Write the policy's two files into a folder."""
         arrays = {name: getattr(self.encoder, name) for name in _ENCODER_ARRAYS} | {"offsets": self.offsets}
         for k, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{k}": weight, f"bias{k}": bias}
@@ -67,6 +71,7 @@ class NetworkPolicy(BatchPolicy):
 
     @classmethod
     def load(cls, folder: PathLike) -> Self:
+        """Read the policy in a run folder, without running any code. Raises InputError if it is damaged."""
         path = Path(folder) / DESCRIPTION_FILE
         description = storage.read_json(path, "layout", "layers", "squashed", "stations")
         arrays, _ = storage.read_arrays(Path(folder) / WEIGHTS_FILE)

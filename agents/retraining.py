@@ -45,7 +45,7 @@ def policy_source(
         raise InputError(
             f"{source} is a learner, not a policy; give {option('retrain', True)} to train it for each candidate"
         )
-    if source in NAMED and source != "generalist":
+    if source in NAMED and source not in ("generalist", "model-based"):  # these two move to a candidate by themselves
         return partial(load_policy, source, seed=seed)
     priced = scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
     return load_policy(source, priced, seed=seed, allow_pickle=allow_pickle)

@@ -1,12 +1,13 @@
 """Training times and scores."""
 
-import shutil
 import tempfile
 import warnings
-from functools import partial
-from pathlib import Path
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
+from stable_baselines3 import TD3
+from stable_baselines3.common.logger import configure
 
 import agents
 from agents.budget import episodes_for
@@ -14,73 +15,55 @@ from agents.features import build_encoder
 from agents.generalist.networks import random_network
 from agents.generalist.policy import OBJECTIVES
 from agents.generalist.training import pooled_score
+from agents.learning.learners import build_learner
 from agents.learning.report import report_run
+from agents.learning.settings import resolve
+from agents.learning.training import own_torch_state
+from agents.learning.training_env import TrainingEnv
 from agents.reference.rules import SchedulePolicy
 from benchmarks.measuring import ROOT, Table, in_turns, row, timed
-from evcs_gym import BUILTIN, evaluate, load_scenario
+from evcs_gym import Evaluation, evaluate, load_scenario
 from evcs_gym.plots import plot_day, save_figure
 
-RUNS = ROOT / "runs/leaderboard"
+_TEST_DAYS = 20_000
 
 
-def _scored(name: str, folder: Path, seconds: float) -> tuple[float, float, float, object]:
-    ours, flat, best = (
-        evaluate(agents.load_policy(policy, name), name, 10_000) for policy in (folder, "flat", "optimal")
-    )
-    return (
-        ours.mean_return,
-        (ours.mean_return - flat.mean_return) / (best.mean_return - flat.mean_return),
-        seconds,
-        ours,
-    )
+def _score(result: Evaluation, name: str) -> float:
+    flat, best = (_reference_return(policy, name) for policy in ("flat", "optimal"))
+    return (result.mean_return - flat) / (best - flat)
 
 
-def _default_td3(name: str) -> list[tuple[float, float, float, object]]:
-    """The leaderboard's own five runs."""
-    seconds = agents.run_benchmark([name], RUNS, ["td3"]).runs.groupby("seed")["seconds"].first()
-    newest = [
-        max(RUNS.glob(f"runs/{name}-td3-{seed}-*"), key=lambda path: path.stat().st_mtime) for seed in seconds.index
-    ]
-    return [_scored(name, folder, took) for folder, took in zip(newest, seconds, strict=True)]
+@cache
+def _reference_return(policy: str, name: str) -> float:
+    return evaluate(agents.load_policy(policy, name), name, _TEST_DAYS).mean_return
 
 
 def training() -> Table:
     rows = []
-    for name, least, score in (("TwoStations", 4.17, 0.98), ("TwoStationsCoupled", 2.77, 0.97)):
-        optimum, seconds = timed(partial(agents.solve_optimal, name))
-        rows.append(row(f"{name}: `optimal`", f"value {optimum.value:.3f} in {seconds:.1f} s", "30 s", seconds <= 30))
-        runs = _default_td3(name)
-        low, high = np.min([run[:3] for run in runs], axis=0), np.max([run[:3] for run in runs], axis=0)
+    for name, least_score, most_seconds in (("TwoStations", 0.99, 30), ("TwoStationsCoupled", 0.97, 120)):
+        scores, times = [], []
+        for seed in range(5):
+            with tempfile.TemporaryDirectory() as folder:
+                run, seconds = timed(partial(agents.train, name, folder, seed=seed))
+            result = evaluate(run.policy, name, _TEST_DAYS)
+            scores.append(_score(result, name))
+            times.append(seconds)
+            if (name, seed) == ("TwoStations", 0):
+                save_figure(plot_day(result), ROOT / "docs/day.png")
         measured = (
-            f"return {low[0]:.3f} to {high[0]:.3f}, score {low[1]:.3f} to "
-            f"{high[1]:.3f}, {low[2]:.0f} to {high[2]:.0f} s"
+            f"score {np.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f}) "
+            f"in {min(times):.0f} to {max(times):.0f} s"
         )
-        rows.append(
-            row(
-                f"{name}: TD3, 5 seeds",
-                measured,
-                f"{least}, {score}, 120 s",
-                low[0] >= least and low[1] >= score and high[2] <= 120,
-            )
-        )
-        if name == "TwoStations":
-            rows.append(
-                row(
-                    "The same, against the stretch goal",
-                    f"score {low[1]:.3f} in {high[2]:.0f} s at worst",
-                    "0.99 in 30 s",
-                    low[1] >= 0.99 and high[2] <= 30,
-                )
-            )
-            save_figure(plot_day(runs[0][3]), ROOT / "docs/day.png")
+        met = min(scores) >= least_score and max(times) <= most_seconds
+        rows.append(row(f"{name}, 5 seeds", measured, f"{least_score} in {most_seconds} s", met))
     return rows
 
 
 def thesis() -> Table:
     folder = ROOT / "runs/thesis"
     run = agents.resume(folder) if folder.exists() else agents.train("TwoStations", folder, preset="thesis")
-    mean_return, score, seconds, _ = _scored("TwoStations", folder, run.history[-1].seconds)
-    return [{"Return": f"{mean_return:.3f}", "Score": f"{score:.3f}", "Minutes": f"{seconds / 60:.0f}"}]
+    score = _score(evaluate(run.policy, "TwoStations", _TEST_DAYS), "TwoStations")
+    return [{"Score": f"{score:.3f}", "Minutes": f"{run.history[-1].seconds / 60:.0f}"}]
 
 
 def constrained() -> Table:
@@ -162,14 +145,46 @@ def pricing_gains() -> Table:
     return rows
 
 
-def leaderboard() -> str:
-    agents.run_benchmark(BUILTIN, RUNS, seeds=(5, 5, 3, 3, 3))
-    for name in ("curves.png", "profiles.png"):
-        shutil.copy(RUNS / name, ROOT / "docs" / name)
-    return (RUNS / "leaderboard.md").read_text(encoding="utf-8").strip()
+def gradient_step() -> Table:
+    scenario = load_scenario("TwoStations")
+    with tempfile.TemporaryDirectory() as folder, own_torch_state():
+        settings = resolve(scenario, "td3", "default", 0, {})
+        env = TrainingEnv(scenario, settings, build_encoder(scenario, settings.layout), None)
+        learner: Any = build_learner(env, settings, settings.steps)
+        learner.set_logger(configure(folder, []))
+        learner.learn(50 * env.num_envs)
+        trains = {"Stable-Baselines3's `TD3.train`": TD3.train, "The same step, written out": type(learner).train}
+        each = in_turns({name: partial(lambda f: f(learner, 50, 512) or 50, f) for name, f in trains.items()})
+    return [{"Gradient step": name, "ms": f"{1e3 * seconds:.2f}"} for name, seconds in each.items()]
+
+
+def wrappers() -> Table:
+    """TD3 with a quarter of a default run's gradient steps, and one wrapper after another."""
+    cases: dict[str, dict[str, Any]] = {
+        "None": {"layout": "raw", "control_variate": False},
+        "`Features`": {"layout": "joint", "control_variate": False},
+        "`Features` and `ControlVariate`": {"layout": "joint"},
+        "`StationView`": {"layout": "shared", "control_variate": False},
+        "`StationView` and `ControlVariate`": {"layout": "shared"},
+    }
+    rows = [{"Wrappers": name} for name in cases]
+    for name, copies in (("TwoStations", 256), ("Boulder", 12)):
+        flat, best = (evaluate(agents.load_policy(p, name), name, 4000).mean_return for p in ("flat", "optimal"))
+        for entry, settings in zip(rows, cases.values(), strict=True):
+            if settings["layout"] == "shared" and name == "TwoStations":
+                entry[name] = "does not apply"  # its reward is a product over the stations
+                continue
+            effort = {"num_envs": copies, "steps": 1500 * copies, "warmup_steps": 96 * copies, "rounds": 1}
+            scores = []
+            for seed in range(3):
+                with tempfile.TemporaryDirectory() as folder:
+                    policy = agents.train(name, folder, seed=seed, hold_qos=False, **effort, **settings).policy
+                scores.append((evaluate(policy, name, 4000).mean_return - flat) / (best - flat))
+            entry[name] = f"{np.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f})"
+    return rows
 
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section
-    for section in (training, constrained, generalist, pricing_gains, leaderboard, thesis)
+    for section in (training, gradient_step, wrappers, constrained, generalist, pricing_gains, thesis)
 }

@@ -1,7 +1,6 @@
 """The command that trains a policy."""
 
 import shlex
-import sys
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -122,14 +121,13 @@ def _settings(changes: tuple[str, ...]) -> dict[str, Any]:
 def _resumable(folder: Path, *, is_new: bool = False) -> Iterator[Path]:
     """After Ctrl-C, say how to go on. A new folder is removed again if nothing was written to it."""
     from agents.learning.run_folder import CONFIG
-    from evcs_gym.text import printable
 
     try:
         yield folder
     except KeyboardInterrupt:
         if (folder / CONFIG).exists():
-            advice = f"evcs: the run is kept in {folder}; go on with: evcs train --resume {shlex.quote(str(folder))}"
-            print(printable(advice), file=sys.stderr)
+            command = f"evcs train --resume {shlex.quote(str(folder))}"
+            raise KeyboardInterrupt(f"the run is kept in {folder}; go on with: {command}") from None
         raise
     finally:
         if is_new and not any(folder.iterdir()):

@@ -3,9 +3,11 @@ import pytest
 from builders import network, station
 
 import agents
+from agents.features import build_encoder
 from agents.generalist.networks import random_network
 from agents.generalist.policy import OBJECTIVES, OutOfRangeWarning, shipped
 from agents.generalist.training import pooled_score
+from agents.reference.rules import SchedulePolicy
 from evcs_gym import evaluate, storage
 
 
@@ -14,7 +16,9 @@ from evcs_gym import evaluate, storage
 def test_the_shipped_weights_are_near_the_optimum_on_unseen_networks(objective):
     notes = storage.read_arrays(shipped(objective))[1]
     score = pooled_score(lambda scenario: agents.load_policy("generalist", scenario), objective, networks=8)
-    assert 0.7 < score < 1.02  # a few networks scatter widely; benchmarks/ holds all 50 to the target
+    steady = pooled_score(lambda s: SchedulePolicy(build_encoder(s, "shared").steady_actions), objective, networks=8)
+    assert steady + 0.02 < score < 1.02  # the actor adds to the stationary price that it is given
+    assert score == pytest.approx(notes["pooled_score"], abs=0.12)  # that of 50 networks, of which these are 8
     assert {"command", "ranges", "pooled_score"} < set(notes) and shipped(objective).stat().st_size < 2**19
 
 
@@ -30,13 +34,25 @@ def test_a_station_is_priced_alike_in_any_network():
 def test_it_warns_outside_its_ranges_and_refuses_other_objectives():
     with pytest.warns(OutOfRangeWarning, match="chargers is 900"):
         agents.load_policy("generalist", network(station(chargers=900, rate=2000)))
+    with pytest.warns(OutOfRangeWarning, match="continuous operation"):
+        running = network(station(), operation="continuous")
+        assert evaluate(agents.load_policy("generalist", running), running, 2).served > 0
     with pytest.raises(agents.NotApplicableError, match="utilization"):
         agents.load_policy("generalist", "TwoStations")
 
 
 def test_a_trained_generalist_prices_any_network(tmp_path):
     agents.train_generalist("profit", tmp_path, stations=8, steps=96)
-    assert agents.load_policy(tmp_path, random_network(3, "profit", 1)).predict(np.zeros(7))[0].shape == (3,)
+    world, observation = agents.resume(tmp_path).scenario, np.random.default_rng(0).random(17, np.float32)
+    moved, trained = agents.load_policy(tmp_path, world), agents.load_policy(tmp_path)
+    steady = moved.encoder.steady_actions[round(observation[0] * 24)]
+    expected = steady + moved.trust * (trained.predict(observation)[0] - steady)
+    np.testing.assert_allclose(moved.predict(observation)[0], expected, atol=1e-5)
+    other = random_network(3, "profit", 1)
+    ours, shipped_one = (
+        agents.load_policy(name, other).predict(observation[:7])[0] for name in (tmp_path, "generalist")
+    )
+    assert abs(ours - shipped_one).max() > 0.01
 
 
 def test_fine_tuning_starts_from_the_shipped_actor(tmp_path):

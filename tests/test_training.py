@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -14,10 +13,11 @@ from stable_baselines3 import TD3
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
+from agents.features import build_encoder
 from agents.learning import training
 from agents.learning.run_folder import new_folder
 from agents.learning.settings import resolve
-from agents.learning.training_env import DAY_SHIFT
+from agents.learning.training_env import DAY_SHIFT, TrainingEnv
 from agents.seeds import Purpose, seed_for
 from evcs_cli import main
 from evcs_gym import InputError, evaluate, load_scenario, storage
@@ -46,7 +46,7 @@ def test_the_main_job_learns_and_leaves_a_whole_run(evcs, tmp_path):
     assert json.loads((folder / "config.json").read_text())["versions"]["torch"]
     assert evcs("evaluate", folder, "--episodes", 2000)["mean_return"] == report["mean_return"]
     assert "best flat" in evcs("train", "--resume", folder, "--episodes", 10, text=True)
-    assert "force" in evcs("train", "--out", folder, code=2)
+    assert "--force" in evcs("train", "--out", folder, code=2)
     assert "another scenario" in evcs("evaluate", folder, "--scenario", "Boulder", code=2)
 
 
@@ -240,8 +240,7 @@ def test_ctrl_c_names_the_folder_and_a_resume_logs_each_step_once(evcs, tmp_path
         train_round(self)
 
     monkeypatch.setattr(training._Trainer, "train_round", interrupted)
-    with suppress(SystemExit):
-        main(["train", *(f"--set={name}={json.dumps(value)}" for name, value in TINY.items())])
+    assert main(["train", *(f"--set={name}={json.dumps(value)}" for name, value in TINY.items())]) == 130
     assert "evcs train --resume runs/TwoStations-1" in capsys.readouterr().err
     monkeypatch.setattr(training._Trainer, "train_round", train_round)
     agents.resume("runs/TwoStations-1")
@@ -259,3 +258,59 @@ def test_training_can_start_from_a_named_policy(tmp_path):
     scenario = network(station(arrivals_per_hour=[8, 30, 45, 20], price_sensitivity=20))
     run = agents.train(scenario, tmp_path, start_from="optimal", steps=1024, hold_qos=False, hidden_sizes=(32, 32))
     assert score(run.policy, scenario) > 0.95
+
+
+def overnight(**fields):
+    """Two chargers whose evening drivers stay until morning, with the end of the episode in the middle of a stay."""
+    session = {"stay_hours": [10], "charging_hours": [5], "energy_kwh": [20]}
+    garage = {
+        "name": "garage",
+        "chargers": 2,
+        "power_kw": 7,
+        "qos_target": 0.5,
+        "qos_penalty": 0,
+        "price_range": (0.2, 0.8),
+        "reference_price": 0.3,
+        "price_unit": "kwh",
+        "elasticity": 0.6,
+        "arrivals_per_hour": np.roll([0.5] * 6 + [0.05] * 18, 18),
+        "sessions": [session],
+    }
+    return network(garage, objective="profit", operation="continuous", energy={"price_per_kwh": 0.1}, **fields)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_learners_bootstrap_only_where_operation_goes_on(tmp_path, continuous):
+    scenario = overnight() if continuous else load_scenario("TwoStations")
+    trainer = training._Trainer(tmp_path, scenario, resolve(scenario, "td3", "default", 0, TINY))
+    trainer.learner.learn(2 * 24 * trainer.env.num_envs)
+    trainer.learner.logger.close()
+    buffer = trainer.learner.replay_buffer
+    assert (buffer.dones[23] == (0 if continuous else 1)).all() and not buffer.dones[:23].any()
+    if continuous:  # the state after the last slot is the same copy's, at the start of the next day
+        np.testing.assert_array_equal(buffer.next_observations[23, :, 3:], buffer.observations[0, :, 3:])
+        infos = [trainer.env.step(np.zeros((4, 1)))[3] for _ in range(24)][-1]
+        assert infos[0]["TimeLimit.truncated"] and infos[0]["terminal_observation"].shape == (trainer.encoder.width,)
+
+
+def test_nothing_that_a_learner_sees_depends_on_the_end_of_a_continuous_episode():
+    day, three_days = overnight(), overnight(days=3)
+    table = build_encoder(three_days, "shared").table
+    np.testing.assert_allclose(table, np.tile(build_encoder(day, "shared").table, (3, 1, 1)), atol=1e-4)
+    settings = resolve(day, "td3", "default", 0, {"num_envs": 200, "normalise_rewards": False})
+    env = TrainingEnv(day, settings, build_encoder(day, "shared"), None)
+    env.reset()
+    rewards = np.array([env.step(np.full((200, 1), -1.0))[1] for _ in range(24)])
+    # Each session is credited whole on arrival: 20 kWh at a margin of 0.1, in the first slot as in any other.
+    np.testing.assert_allclose(rewards / 2, np.rint(rewards / 2), atol=1e-6)
+    assert rewards.min() > -1e-6 and rewards.max() >= 2
+
+
+def test_training_draws_the_elasticity_from_its_range(tmp_path):
+    """At the scenario's own 0.6 the best price is 0.45. Over the range, whose mean is 1.5, it is 0.30."""
+    scenario = overnight(demand={"elasticity_range": (0.6, 2.4)}).replace_stations(chargers=30, price_range=(0.2, 0.5))
+    prices = []
+    for draws in (True, False):
+        run = agents.train(scenario, tmp_path / str(draws), steps=256 * 400, rounds=1, gamma=0, draw_elasticity=draws)
+        prices.append(evaluate(run.policy, scenario, 200).means["price"][18:].mean())
+    assert prices == pytest.approx([0.30, 0.45], abs=0.04)

@@ -7,6 +7,7 @@ import numpy as np
 
 from evcs_gym.coupling import rates_at
 from evcs_gym.scenario import Scenario
+from evcs_gym.support import unsupported
 
 RANGES = {
     "chargers": (1, 500),
@@ -110,7 +111,7 @@ def _station(
 
 
 def outside_ranges(scenario: Scenario) -> list[str]:
-    """What about the scenario the generalist has not been trained on."""
+    """Return a clause for each thing in the scenario that the generalist has not been trained on."""
     stations = scenario.stations
     chargers, service_rate = np.array([(s.chargers, s.service_rate) for s in stations]).T
     values = {
@@ -136,4 +137,4 @@ def outside_ranges(scenario: Scenario) -> list[str]:
         "there is PV or a battery": scenario.objective == "profit" and any(any(s.pv_kw) or s.battery for s in stations),
         "there are power caps": any(s.power_cap_kw for s in stations),
     }
-    return remarks + [remark for remark, holds in unseen.items() if holds]
+    return remarks + [remark for remark, holds in unseen.items() if holds] + unsupported(scenario, "generalist")

@@ -13,6 +13,7 @@ from agents.generalist.networks import outside_ranges
 from agents.network_policy import Layers, NetworkPolicy
 from agents.reference.station_model import NotApplicableError
 from evcs_gym import storage
+from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
 
 OBJECTIVES = ("throughput", "profit")
@@ -31,10 +32,12 @@ class Generalist(NetworkPolicy):
     tied_to_network = False
 
     objective: str
+    """The objective that it was trained for."""
     trust: np.ndarray
     """For each station, how much of the actor's departure from the stationary queue's best price is taken."""
 
     def act(self, observations: np.ndarray) -> np.ndarray:
+        """Return the actor's actions, drawn towards the stationary queue's best."""
         steady = self.encoder.steady_actions[slot_of(observations, len(self.offsets))]
         return steady + self.trust * (super().act(observations) - steady)
 
@@ -45,7 +48,7 @@ class Generalist(NetworkPolicy):
         return replace(
             self,
             names=scenario.names,
-            encoder=build_encoder(scenario, "shared"),
+            encoder=build_encoder(scenario, "shared", portable=True),
             offsets=offsets,
             trust=_trust(scenario),
         )
@@ -57,6 +60,7 @@ def _trust(scenario: Scenario) -> np.ndarray:
 
 
 def check_objective(scenario: Scenario, known: tuple[str, ...] = OBJECTIVES) -> None:
+    """Raise NotApplicableError unless the scenario has one of the `known` objectives."""
     if scenario.objective not in known:
         raise NotApplicableError(
             f"{scenario.name}: no generalist, because it is trained for {' and '.join(known)}, not "
@@ -65,16 +69,19 @@ def check_objective(scenario: Scenario, known: tuple[str, ...] = OBJECTIVES) -> 
 
 
 def shipped(objective: str) -> Path:
+    """Return the file of the weights that come with the package."""
     return Path(__file__).parent / f"{objective}.safetensors"
 
 
 def save_actor(path: Path, layers: Layers, notes: dict[str, object]) -> None:
+    """Write an actor's weights in the format of the shipped files."""
     arrays = {f"{part}{k}": array for k, layer in enumerate(layers) for part, array in zip("wb", layer, strict=True)}
     storage.write_arrays(path, arrays, notes)
 
 
 @cache
 def shipped_layers(objective: str) -> Layers:
+    """Return the weights that come with the package."""
     arrays, _ = storage.read_arrays(shipped(objective))
     return tuple((arrays[f"w{k}"], arrays[f"b{k}"]) for k in range(len(arrays) // 2))
 
@@ -88,10 +95,16 @@ def load_generalist(scenario: Scenario, folder: Path | None = None) -> Generalis
         check_objective(scenario, (storage.read_json(folder / MARKER, "objective")["objective"],))
         layers = NetworkPolicy.load(folder).layers
     if remarks := outside_ranges(scenario):
-        advice = "check it against 'flat', or fine-tune it with evcs train --fine-tune"
+        advice = f"check it against 'flat', or train with {option('fine_tune', True)}"
         message = f"{scenario.name!r} is outside the generalist's training: {'; '.join(remarks)}; {advice}"
         warnings.warn(message, OutOfRangeWarning, stacklevel=3)
     offsets = np.zeros((scenario.slots, len(scenario.stations)))
     return Generalist(
-        scenario.names, build_encoder(scenario, "shared"), layers, False, offsets, scenario.objective, _trust(scenario)
+        scenario.names,
+        build_encoder(scenario, "shared", portable=True),
+        layers,
+        False,
+        offsets,
+        scenario.objective,
+        _trust(scenario),
     )

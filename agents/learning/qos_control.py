@@ -15,11 +15,12 @@ from agents.budget import episodes_for
 from agents.features import Encoder
 from agents.network_policy import NetworkPolicy
 from agents.reference.rules import SchedulePolicy, attainable_targets
-from agents.reference.station_model import exact_pooled_qos, hidden_state
+from agents.reference.station_model import exact_pooled_qos
 from agents.seeds import Purpose, seed_for
 from evcs_gym.coupling import price_links
 from evcs_gym.evaluation import evaluate
 from evcs_gym.scenario import Scenario
+from evcs_gym.support import unsupported
 
 _FIRST_WEIGHT, _MOST_WEIGHT, _WEIGHT_STEP = 1.0, 20.0, 6.0
 _TOLERANCE, _MOST_OFFSET = 0.003, 2.0
@@ -27,7 +28,8 @@ _TOLERANCE, _MOST_OFFSET = 0.003, 2.0
 
 def has_exact_qos(scenario: Scenario) -> bool:
     """Whether `exact_pooled_qos` applies, and is quick."""
-    return not (hidden_state(scenario) or price_links(scenario).nnz or max(s.capacity for s in scenario.stations) > 200)
+    is_small = max(s.capacity for s in scenario.stations) <= 200
+    return is_small and not unsupported(scenario, "exact") and not price_links(scenario).nnz
 
 
 class QosControl:

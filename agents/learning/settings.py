@@ -129,7 +129,10 @@ _VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
 
 def gamma_for(station: Station, scenario: Scenario) -> float:
     """Return a station's discount. A price matters for as long as its drivers stay, so long stays need more."""
-    return round(min(max(math.exp(-0.04 * (station.service_rate * scenario.slot_hours) ** 2), 0.7), 0.99), 3)
+    gamma = math.exp(-0.04 * (station.service_rate * scenario.slot_hours) ** 2)
+    if scenario.demand.return_share:  # it also matters until the drivers whom it put off have come back
+        gamma = max(gamma, math.exp(-0.1 * scenario.slot_hours / scenario.demand.return_hours))
+    return round(min(max(gamma, 0.7), 0.99), 3)
 
 
 def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) -> dict[str, Any]:

@@ -146,7 +146,7 @@ def resume(out: PathLike, *, progress: TrainingProgress | None = None) -> Run:
 
 
 def _run(folder: Path, scenario: Scenario, settings: Settings, progress: TrainingProgress | None) -> Run:
-    with _own_torch_state():
+    with own_torch_state():
         trainer = _Trainer(folder, scenario, settings)
         if (folder / CHECKPOINT).exists():
             trainer.restore()
@@ -171,13 +171,13 @@ class _Trainer:
 
     def __init__(self, folder: Path, scenario: Scenario, settings: Settings) -> None:
         self._clock = time.monotonic()
-        if settings.draw_elasticity and getattr(scenario.demand, "elasticity_range", None):
+        if settings.draw_elasticity and scenario.demand.elasticity_range:
             scenario = scenario.replace(demand=scenario.demand.replace(draw_elasticity=True))
         self.folder, self.scenario, self.settings = folder, scenario, settings
         if (folder / CHECKPOINT).exists() and (folder / DESCRIPTION_FILE).exists():
             self.encoder = copy.deepcopy(NetworkPolicy.load(folder).encoder)  # another release may have other features
         else:
-            self.encoder = build_encoder(scenario, settings.layout)
+            self.encoder = build_encoder(scenario, settings.layout, portable=settings.fine_tune)
         self.control = QosControl(scenario, self.encoder, settings.seed) if settings.hold_qos else None
         self.env = TrainingEnv(scenario, settings, self.encoder, self.control)
         self.episodes = -(-settings.steps // (settings.num_envs * scenario.slots))
@@ -262,7 +262,7 @@ class _Trainer:
 
 
 @contextmanager
-def _own_torch_state() -> Iterator[None]:
+def own_torch_state() -> Iterator[None]:
     """Train on one thread, fastest for small networks and repeatable, and leave the global generators as they were."""
     _ONE_AT_A_TIME.acquire()
     threads, numpy_state = torch.get_num_threads(), np.random.get_state()  # noqa: NPY002
@@ -276,3 +276,6 @@ def _own_torch_state() -> Iterator[None]:
         torch.set_num_threads(threads)
         np.random.set_state(numpy_state)  # noqa: NPY002
         _ONE_AT_A_TIME.release()
+
+
+_own_torch_state = own_torch_state

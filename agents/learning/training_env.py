@@ -31,26 +31,31 @@ class _ShapedRewards(VectorWrapper):
     def __init__(self, env: PricingVectorEnv, control: QosControl | None) -> None:
         super().__init__(env)
         scenario, self._control = env.scenario, control
-        in_money = scenario.objective in ("profit", "grid")
+        self._continuous = scenario.operation == "continuous"
+        self._in_money = in_money = scenario.objective in ("profit", "grid")
         self._later_prices = SteadyState(scenario).cost_per_owed_kwh() if in_money else np.zeros(scenario.slots)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        observations, info = self.env.reset(seed=seed, options=options)
-        self._slot, self._backlog = 0, self._backlog_after(-1, info)
-        return observations, info
+        self._slot = 0
+        self._backlog: np.ndarray | None = None if self._continuous else np.zeros(1)
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         observations, _, terminated, truncated, info = self.env.step(actions)
         if self._control:
             terms = self._control.rewards(self._slot, info)
         else:
-            before, self._backlog = self._backlog, self._backlog_after(self._slot, info)
-            terms = info["station_reward"] + self._backlog - before
+            terms = info["station_reward"] + self._change_in_backlog(info)
         self._slot += 1
         return observations, terms.sum(axis=1), terminated, truncated, info | {"station_reward": terms}
 
-    def _backlog_after(self, slot: int, info: dict[str, Any]) -> np.ndarray:
-        return info["queued_revenue"] - self._later_prices[slot] * info["owed_kwh"]
+    def _change_in_backlog(self, info: dict[str, Any]) -> np.ndarray | float:
+        before = self._backlog
+        self._backlog = info["queued_revenue"] - self._later_prices[self._slot] * info["owed_kwh"]
+        if before is None:  # only the simulator knows what the warm-up left, and it has booked the energy
+            return 0.0
+        booked = info["accrued_cost"] if self._in_money else 0.0  # the same energy, at its mean price
+        return self._backlog - before + booked
 
 
 class TrainingEnv(BatchedVecEnv):
