@@ -24,7 +24,7 @@ from evcs_gym.scenario.settings import PriceRules
 from evcs_gym.simulator.model import build_model
 from evcs_gym.simulator.records import owners
 
-_NODES, _CURVE_POINTS, _ELASTICITIES = 96, 161, 6
+_NODES, _TABLE_NODES, _CURVE_POINTS, _ELASTICITIES = 96, 128, 161, 6
 _FOURIER_EFFORT = 1e7  # states × jumps in a slot × terms
 
 
@@ -67,23 +67,33 @@ def upper_bound(scenario: ScenarioLike) -> float:
 def _bound(scenario: Scenario) -> float:
     model = MarkovModel(scenario)
     paths = _linear_paths(scenario) if scenario.demand.model == "linear" else _curved_path(scenario)
-    least, most = paths[:, :, :, 0].min(axis=(0, 2, 3)).clip(0), paths[:, :, :, 0].max(axis=(0, 2, 3)).clip(0)
-    nodes = np.linspace(least, most + 1e-9, _NODES, axis=1)
-    penalty = np.zeros(1)
-    if model.penalties.any():
-        jumps = 20 + model.hours * (most + np.maximum.reduceat(model.departures[0], model.first[:-1]))
-        terms = int(np.clip(_FOURIER_EFFORT / ((model.capacity + 1) @ jumps), 64, 1024))
-        shortfall = mean_shortfall(model.chains(0), nodes, model.hours, model.excess[0], terms, at_least=True)
-        penalty = model.penalties[0, model.owner, None] * shortfall
-    values, free = np.zeros(len(model.owner)), np.zeros(nodes.shape)
+    least, most = paths[:, :, :, 0].min(axis=(2, 3)).clip(0), paths[:, :, :, 0].max(axis=(2, 3)).clip(0) + 1e-9
+    table_nodes = np.linspace(least.min(axis=0), most.max(axis=0), _TABLE_NODES, axis=1)
+    penalties = _least_penalties(model, table_nodes)
+    values, free = np.zeros(len(model.owner)), np.zeros((len(scenario.stations), _NODES))
+    session = _most_per_session(scenario)
     for slot in reversed(range(scenario.slots)):
+        nodes = np.linspace(least[slot], most[slot], _NODES, axis=1)
         unpaid = model.earnings(slot, free, nodes, values[:, None])
         billed = model.earnings(slot, free + 1, nodes, values[:, None]) - unpaid
-        unpaid += _curvature_allowance(model, nodes, values)[model.owner] - penalty
-        for i, states in enumerate(map(slice, model.first[:-1], model.first[1:])):
-            tops = [_best_on_path(path, nodes[i], unpaid[states], billed[states]) for path in paths[slot, i]]
-            values[states] = np.max(tops, axis=0)
+        steps, first = np.diff(values, prepend=0) * (model.present > 0), model.first[:-1]
+        spread = session + np.maximum.reduceat(steps, first) - np.minimum.reduceat(steps, first)
+        unpaid += _curvature_allowance(model, nodes, spread)[model.owner]
+        for i, states in enumerate(map(slice, first, model.first[1:])):
+            net = unpaid[states] - _interpolated(penalties[states], table_nodes[i], nodes[i]).clip(0)
+            values[states] = np.max([_best_on(path, nodes[i], net, billed[states]) for path in paths[slot, i]], axis=0)
     return float(values[model.first[:-1]].sum())
+
+
+def _least_penalties(model: MarkovModel, nodes: np.ndarray) -> np.ndarray:
+    """A table, (states, nodes), that is below a slot's mean QoS penalty even when it is interpolated linearly."""
+    if not model.penalties.any():
+        return np.zeros((len(model.owner), nodes.shape[1]))
+    jumps = 20 + model.hours * (nodes[:, -1] + np.maximum.reduceat(model.departures[0], model.first[:-1]))
+    terms = int(np.clip(_FOURIER_EFFORT / ((model.capacity + 1) @ jumps), 48, 1024))
+    shortfall = mean_shortfall(model.chains(0), nodes, model.hours, model.excess[0], terms, at_least=True)
+    allowance = _curvature_allowance(model, nodes, np.zeros(len(nodes)))
+    return model.penalties[0, model.owner, None] * shortfall - allowance[model.owner]
 
 
 def _linear_paths(scenario: Scenario) -> np.ndarray:
@@ -125,36 +135,49 @@ def _curved_path(scenario: Scenario) -> np.ndarray:
     return np.stack(np.broadcast_arrays(rates, prices, 0.0), axis=2)[:, :, None]
 
 
-def _best_on_path(path: np.ndarray, nodes: np.ndarray, unpaid: np.ndarray, billed: np.ndarray) -> np.ndarray:
+def _best_on(path: np.ndarray, nodes: np.ndarray, unpaid: np.ndarray, billed: np.ndarray) -> np.ndarray:
     """For each state, the most of unpaid + price × billed + payments along a path, with both linear between nodes."""
     corners = np.arange(path.shape[1])
     stops = np.union1d(corners, np.interp(-nodes, -path[0], corners))
     rates, prices, payments = (np.interp(stops, corners, row) for row in path)
-    position = np.interp(rates, nodes, np.arange(len(nodes)))
-    left = np.minimum(position.astype(int), len(nodes) - 2)
-    base, units = (x[:, left] + (position - left) * (x[:, left + 1] - x[:, left]) for x in (unpaid, billed))
+    base, units = _interpolated(unpaid, nodes, rates), _interpolated(billed, nodes, rates)
     worth = base + prices * units + payments
     bulge = np.maximum(-np.diff(prices) * np.diff(units), 0) / 4  # between two stops the worth is a parabola
     return (np.maximum(worth[:, :-1], worth[:, 1:]) + bulge).max(axis=1)
 
 
-def _curvature_allowance(model: MarkovModel, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """How far a slot's value can lie above its chords next to each node, (stations, nodes).
+def _interpolated(table: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    position = np.interp(rates, nodes, np.arange(len(nodes)))
+    left = np.minimum(position.astype(int), len(nodes) - 2)
+    return table[:, left] + (position - left) * (table[:, left + 1] - table[:, left])
 
-    With K ~ Poisson(m) arrivals, let D(K) bound what one more changes. The second derivative in m is then at most
-    2·E[D(K + 1)], and at most √(E[D(K)²] ÷ m). One more arrival means at most one more vehicle from then on, one more
-    session, one more blocked driver, and at worst a delay for all the others.
+
+def _most_per_session(scenario: Scenario) -> np.ndarray:
+    """The width of the range of what one more session adds to each station's reward, before the QoS penalty."""
+    if scenario.objective == "throughput":
+        return np.ones(len(scenario.stations))
+    widths = []
+    tariffs = np.abs(build_model(scenario, scenario.slots).slots["energy_price"]).max(axis=0)
+    for station, tariff in zip(scenario.stations, tariffs, strict=True):
+        ((_, power_kw, efficiency),) = station.banks
+        billed = station.session_kwh / (1 if station.price_unit == "kwh" else power_kw)
+        widths.append(station.price_range[1] * billed + tariff * station.session_kwh / efficiency)
+    return np.array(widths)
+
+
+def _curvature_allowance(model: MarkovModel, nodes: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """How far a slot's mean value can lie from its chords next to each node, (stations, nodes).
+
+    With K ~ Poisson(m) arrivals, suppose that what one more arrival adds is within D(K) of a constant. The second
+    derivative in m is then at most 2·E[D(K + 1)], and at most √(E[D(K)²] ÷ m). One more arrival means at most one more
+    vehicle from then on, so at most one more session and one more blocked driver, and at worst a delay for everyone.
+    `spread` is the width of the range of what it adds apart from the QoS penalty.
     """
-    scenario, stations = model.scenario, model.scenario.stations
-    steps = np.abs(np.diff(values, prepend=0)) * (model.present > 0)
-    session = np.ones(len(stations))
-    if scenario.objective != "throughput":
-        tariff = np.abs(build_model(scenario, scenario.slots).slots["energy_price"]).max(axis=0)
-        session = tariff * [s.session_kwh / s.banks[0][2] for s in stations]
-        session += [s.price_range[1] * s.billed_per_session * max(1, s.power_kw / s.banks[0][1]) for s in stations]
-    fixed = (np.maximum.reduceat(steps, model.first[:-1]) + session + 2 * model.penalties[0])[:, None]
-    delays = (1 - scenario.qos.blocking_weight) * np.array([s.waiting_places > 0 for s in stations])
-    per_arrival = (model.penalties[0] * delays)[:, None]
+    scenario, penalties, weight = model.scenario, model.penalties[0], model.scenario.qos.blocking_weight
+    can_wait = np.array([s.waiting_places > 0 for s in scenario.stations])
+    shortfall_spread = np.maximum(weight, 1 - scenario.qos_targets) + 2 * can_wait
+    fixed = (spread + penalties * shortfall_spread)[:, None] / 2
+    per_arrival = (penalties * (1 - weight) * can_wait)[:, None]
     spacing = (nodes[:, 1:2] - nodes[:, :1]) * model.hours
     fewest, most = (nodes * model.hours - spacing).clip(1e-300), nodes * model.hours + spacing
     anywhere = 2 * (fixed + per_arrival * (most + 1))

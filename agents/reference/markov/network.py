@@ -46,7 +46,10 @@ class NetworkSolution:
         for step in _STEPS if coupled else ():
             market = self._market()
             found = self._means_under(market, induce(self.model, self.menu, market))
+            settled = step < 1 and np.abs(found.actions - self.means.actions).max() < 0.01
             self.means = Means(*(old + step * (new - old) for old, new in zip(self.means, found, strict=True)))
+            if settled:
+                break
         self.market = self._market()
 
     @cached_property
