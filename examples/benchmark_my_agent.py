@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import A2C
+from stable_baselines3.common.vec_env import VecNormalize
 
 import agents
 from evcs_gym import Scenario
@@ -27,8 +28,9 @@ def train_reinforce(scenario: Scenario, seed: int) -> Reinforce:
     torch.manual_seed(seed)
     envs, agent = gym.make_vec("evcs/Pricing-v0", num_envs=256, scenario=scenario), Reinforce(len(scenario.stations))
     optimiser = torch.optim.Adam(agent.parameters(), 0.03)
-    for episode in range(80):
-        (observations, _), loss = envs.reset(seed=10**6 * (seed + 1) + 256 * episode), torch.zeros(())
+    envs.reset(seed=256 * seed)  # copy i takes this seed + i, so no two trainings share a day
+    for _ in range(80):
+        (observations, _), loss = envs.reset(), torch.zeros(())
         for _ in range(scenario.slots):
             choice = torch.distributions.Normal(agent.mean(4 * torch.as_tensor(observations) - 2), 0.25)
             observations, rewards, *_ = envs.step((actions := choice.sample()).numpy())
@@ -40,13 +42,13 @@ def train_reinforce(scenario: Scenario, seed: int) -> Reinforce:
 
 
 def train_a2c(scenario: Scenario, seed: int) -> A2C:
-    """Any Stable-Baselines3 model is a policy as it is."""
-    return A2C("MlpPolicy", agents.SB3VecEnv(scenario, 64), gamma=0.7, seed=seed + 10**6).learn(60_000)
+    """Any Stable-Baselines3 model is a policy as it is, and is scored behind the wrappers that it was trained with."""
+    return A2C("MlpPolicy", VecNormalize(agents.SB3VecEnv(scenario, 64)), gamma=0.7, seed=64 * seed).learn(60_000)
 
 
 if __name__ == "__main__":
     entries = {"reinforce": train_reinforce, "a2c": train_a2c, "queue-rule": "queue-rule"}
     result = agents.run_benchmark(
-        ["TwoStations"], "runs/mine", entries, seeds=1, episodes=1000, robustness=False, workers=0
+        ["TwoStations"], "runs/mine", entries, seeds=1, episodes=1000, robustness=False, workers=0, plain=["a2c"]
     )
-    print(result.leaderboard[["algo", "score", "low", "high"]].to_string(index=False))
+    print(result.leaderboard[["algo", "track", "score"]].to_string(index=False))
