@@ -32,7 +32,7 @@ FURTHER = {
     "Shenzhen-v0": SAC | {"generalist": 1},
     "HiddenDemand-v0": SAC | MEMORY,
     "UnknownElasticity-v0": MEMORY,
-    "Overflow-v0": SAC,
+    "Overflow-v0": SAC | {"decentralized": 1},
     "City-v0": {"plain-ppo": 1, "generalist": 1},
 }
 DESCRIPTIONS = {

@@ -104,6 +104,11 @@ def test_scenarios_weigh_alike_and_one_run_has_no_interval():
     assert {line.split()[1] for line in markdown(benchmark).splitlines() if " to " in line} == {"x"}
 
 
+def test_a_score_above_the_optimum_is_pointed_out():
+    notes = score([stored_baselines(), stored_run("fair", 0, 20), stored_run("seer", 0, 23)], []).notes
+    assert len(notes) == 1 and "seer scores clearly above 1" in notes[0]
+
+
 def quickly(folder, entries, scenario=SMALL, **options):
     options = {"seeds": 1, "episodes": 20, "robustness": False, "workers": 0} | options
     return agents.run_benchmark([scenario], folder, entries, **options)

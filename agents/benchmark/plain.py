@@ -45,7 +45,7 @@ class PlainLearner:
         """Train a model on the scenario, and return it."""
         from stable_baselines3.common.vec_env import VecNormalize
 
-        from agents.learning.training import _own_torch_state
+        from agents.learning.training import own_torch_state
         from agents.vec_env import SB3VecEnv
 
         algorithm = getattr(import_extra(self.library, self.algorithm, "contrib"), self.algorithm)
@@ -53,7 +53,7 @@ class PlainLearner:
         steps = self.steps or step_budget(scenario)
         if "learning_starts" in settings:
             settings["buffer_size"] = max(steps, COPIES)  # the default would reserve gigabytes on a large network
-        with _own_torch_state():
+        with own_torch_state():
             env = VecNormalize(SB3VecEnv(scenario, COPIES, threads=1), gamma=settings.get("gamma", 0.99))
             # Copy i takes the seed + i, so the seeds are spread out to give each training days of its own.
             model = algorithm(self.network, env, seed=seed * COPIES, device="cpu", **settings)

@@ -18,6 +18,7 @@ from agents.benchmark.jobs import NOMINAL
 _KEYS = ["scenario", "condition", "algo"]
 _MEANS = ["mean_return", "served", "qos_violations", "steps", "seconds", "cpu_seconds"]
 _RESAMPLES = 2000
+_CLEARLY_ABOVE_ONE = 1.02  # the optimum's grid of prices loses a little
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +95,14 @@ def score(results: list[dict[str, Any]], failures: list[dict[str, Any]]) -> Benc
             | {"reused": run.get("reused", False)}
             for run, gain in zip(group, gains, strict=True)
         ]
-        trained_once = len(group) == 1 and group[0].get("learns", False)
-        low, high = (np.nan, np.nan) if trained_once or np.isnan(gap) else _score_interval(gains, gaps)
+        low, high = (np.nan, np.nan) if np.isnan(gap) else _score_interval(gains, gaps)
+        if low > _CLEARLY_ABOVE_ONE:
+            notes.append(
+                f"{key[0]}: {key[2]} scores clearly above 1, which no policy can do from the standard observations "
+                "alone; it may read `info`, or see the future in copies of the environment"
+            )
+        if len(group) == 1 and group[0].get("learns"):  # one training says nothing about the spread between trainings
+            low = high = np.nan
         tracks = {run.get("track", "informed") for run in group}
         leaderboard.append(
             labels

@@ -24,7 +24,10 @@ from evcs_gym.fingerprint import fingerprint
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 
 DEFAULT_SCENARIOS = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
-DEFAULT_ALGOS = (*ALGOS, "random", "flat", "time-of-use", "queue-rule", "threshold", "generalist", "optimal")
+DEFAULT_ALGOS = (
+    *ALGOS,
+    *("random", "flat", "time-of-use", "queue-rule", "threshold", "generalist", "optimal", "model-based", "plain-ppo"),
+)
 
 
 @dataclass(frozen=True, eq=False)
