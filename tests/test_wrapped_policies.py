@@ -125,6 +125,14 @@ def test_frames_stacked_over_normalised_observations():
     assert_earns(model, in_sb3(model, VecFrameStack(frozen, 3)))
 
 
+def test_a_model_loaded_onto_a_bare_environment_is_not_scored_in_silence(tmp_path):
+    PPO("MlpPolicy", VecNormalize(DummyVecEnv([make])), n_steps=8, batch_size=8, n_epochs=1).learn(8).save(
+        tmp_path / "m"
+    )
+    with pytest.warns(UserWarning, match="scored without it"):
+        evaluate(PPO.load(tmp_path / "m", env=make()), SCENARIO, 2)
+
+
 class SmoothAndRepeat(gym.Wrapper):
     """Acts in `step` itself, has a memory, reads `info` and returns a dictionary."""
 

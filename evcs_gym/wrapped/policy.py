@@ -21,6 +21,7 @@ from evcs_gym.wrapped import drivers
 from evcs_gym.wrapped.clones import EnvTemplate
 
 _Playable = Policy | EpisodePolicy
+_REWARD_WRAPPERS = {"ClipReward", "NormalizeReward", "TransformReward"}
 _REMEDY = "pass evcs_gym.WrappedPolicy(policy, env), where env has the wrappers that it was trained behind"
 
 
@@ -92,6 +93,8 @@ def actor_factory(policy: Any, simulator: Simulator) -> Callable[[], Actor]:
         raise InputError(f"{type(policy).__name__} has no predict; only PettingZoo and TorchRL environments allow that")
     if type(core) in (PricingEnv, PricingVectorEnv):
         _check_stations(len(core.scenario.stations), simulator)
+        if not normalisers:
+            _check_not_normalised(policy)
         return partial(plain_actor, policy, simulator.copies, prepare)
     if core is not None:
         template = EnvTemplate(core)
@@ -101,7 +104,9 @@ def actor_factory(policy: Any, simulator: Simulator) -> Callable[[], Actor]:
         if declared:
             raise InputError(f"{type(core).__name__} is not built on an evcs environment; wrap one from gym.make")
         _warn_unseen(f"the model was trained on {type(core).__name__}, which is not an evcs environment")
-    _check_spaces(policy, simulator, may_be_normalised=bool(normalisers))
+    _check_spaces(policy, simulator)
+    if not normalisers:
+        _check_not_normalised(policy)
     return partial(plain_actor, policy, simulator.copies, prepare)
 
 
@@ -117,7 +122,7 @@ def _peel(env: Any) -> tuple[list[Any], Any]:
         if name == "VecNormalize":
             normalisers.insert(0, env)
             env = env.venv
-        elif name in PASSIVE_WRAPPERS or name in ("NormalizeReward", "TransformReward", "ClipReward"):
+        elif name in PASSIVE_WRAPPERS or name in _REWARD_WRAPPERS:
             env = inner_env(env)
         elif name == "DummyVecEnv":
             env = env.envs[0]
@@ -143,7 +148,7 @@ def _check_subprocesses(env: Any) -> None:
         _warn_unseen("the model's SubprocVecEnv is closed")
         return
     layers = re.findall(r"<(\w+)", env.env_method("__str__", indices=0)[0].partition("PricingEnv")[0])
-    if active := [name for name in layers if name not in PASSIVE_WRAPPERS]:
+    if active := [name for name in layers if name not in PASSIVE_WRAPPERS | _REWARD_WRAPPERS]:
         raise InputError(
             f"the model was trained behind {active[0]} in a SubprocVecEnv, which cannot be copied; {_REMEDY}"
         )
@@ -171,7 +176,7 @@ def _check_trained_on(policy: Any, env: Any) -> None:
             raise InputError(f"the model's {name} is {getattr(policy, name)}, but its env has {space}; {_REMEDY}")
 
 
-def _check_spaces(policy: Any, simulator: Simulator, *, may_be_normalised: bool) -> None:
+def _check_spaces(policy: Any, simulator: Simulator) -> None:
     """Refuse an SB3 model that comes without its environment and shows signs of wrappers."""
     if not _is_sb3(policy):
         return
@@ -183,17 +188,27 @@ def _check_spaces(policy: Any, simulator: Simulator, *, may_be_normalised: bool)
                 f"the model's {name} is {getattr(policy, name)}, but {simulator.scenario.name!r} has {space}; "
                 f"use the scenario it was trained on, and {_REMEDY}"
             )
-    if looks_normalised(policy) and not may_be_normalised:
-        raise InputError(
-            "the model was trained on normalised observations, and its file does not hold the statistics; "
-            "load it with env=VecNormalize.load(statistics_file, env)"
+
+
+def _check_not_normalised(policy: Any) -> None:
+    """Look for traces of a VecNormalize that an SB3 model has lost."""
+    if not inherits(policy, "BaseAlgorithm"):
+        return
+    remedy = "load it with env=VecNormalize.load(statistics_file, env)"
+    if looks_normalised(policy):
+        raise InputError(f"the model was trained on normalised observations, but the statistics are missing; {remedy}")
+    # On-policy algorithms keep this attribute only behind VecNormalize, which may have scaled just the rewards.
+    if inherits(policy, "OnPolicyAlgorithm") and policy._last_original_obs is not None:
+        message = (
+            f"the model was trained behind VecNormalize and is scored without it; unless norm_obs was off, {remedy}"
         )
+        warnings.warn(message, stacklevel=2)
 
 
 def looks_normalised(model: Any) -> bool:
     """Return whether the last observation of an SB3 model's training lies outside the space that it declares.
 
-    That is the only trace that VecNormalize leaves in a saved model.
+    A saved model holds that observation, but not the statistics of VecNormalize.
     """
     last, space = getattr(model, "_last_obs", None), model.observation_space
     if not isinstance(last, np.ndarray) or not isinstance(space, gym.spaces.Box):
