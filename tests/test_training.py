@@ -306,11 +306,13 @@ def test_nothing_that_a_learner_sees_depends_on_the_end_of_a_continuous_episode(
     assert rewards.min() > -1e-6 and rewards.max() >= 2
 
 
-def test_training_draws_the_elasticity_from_its_range(tmp_path):
-    """At the scenario's own 0.6 the best price is 0.45. Over the range, whose mean is 1.5, it is 0.30."""
-    scenario = overnight(demand={"elasticity_range": (0.6, 2.4)}).replace_stations(chargers=30, price_range=(0.2, 0.5))
-    prices = []
-    for draws in (True, False):
-        run = agents.train(scenario, tmp_path / str(draws), steps=256 * 400, rounds=1, gamma=0, draw_elasticity=draws)
-        prices.append(evaluate(run.policy, scenario, 200).means["price"][18:].mean())
-    assert prices == pytest.approx([0.30, 0.45], abs=0.04)
+@pytest.mark.parametrize(("draws", "elasticity"), [(True, 1.5), (False, 0.6)])
+def test_training_draws_the_elasticity_from_its_range(tmp_path, draws, elasticity):
+    """Nobody is turned away, so a day at 0.4 earns 3.9 drivers × (1 − elasticity ÷ 3) × 20 kWh × 0.3."""
+    scenario = overnight(demand={"elasticity_range": (0.6, 2.4)}).replace_stations(chargers=30, price_range=(0.2, 0.4))
+    changes = {"num_envs": 2000, "normalise_rewards": False, "draw_elasticity": draws, "buffer_size": 2000}
+    trainer = training._Trainer(tmp_path, scenario, resolve(scenario, "td3", "default", 0, changes))
+    trainer.learner.logger.close()
+    trainer.env.reset()
+    days = np.sum([trainer.env.step(np.ones((2000, 1)))[1] for _ in range(24)], axis=0)
+    assert days.mean() == pytest.approx(3.9 * (1 - elasticity / 3) * 6, abs=4 * days.std() / np.sqrt(2000))
