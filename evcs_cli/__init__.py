@@ -7,7 +7,19 @@ from contextlib import AbstractContextManager, nullcontext
 
 from cyclopts import App, CycloptsError, Parameter
 
-from evcs_cli import appraisal, benchmarking, energy, export, fitting, pricing, siting, sizing, studies, training
+from evcs_cli import (
+    appraisal,
+    benchmarking,
+    dataset,
+    energy,
+    export,
+    fitting,
+    pricing,
+    siting,
+    sizing,
+    studies,
+    training,
+)
 
 __all__ = ["main"]
 
@@ -34,7 +46,9 @@ def build_app() -> App:
         pricing.simulate,
         export.export,
         fitting.fit,
+        fitting.validate,
         benchmarking.benchmark,
+        dataset.dataset,
         siting.site,
         sizing.size,
         energy.grid,

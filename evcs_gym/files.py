@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and reading text as editors save it."""
 
 import codecs
+import itertools
 import os
 import re
 import tomllib
@@ -116,3 +117,10 @@ def exclusive(folder: Path) -> Iterator[None]:
 def file_name(text: str) -> str:
     """A user's text as one harmless part of a path."""
     return re.sub(r"[^\w-]+", "_", text, flags=re.ASCII).strip("-_")[:40] or "unnamed"
+
+
+def free_name(path: PathLike) -> Path:
+    """The path if nothing is there, and else the first free one of `name-2.suffix`, `name-3.suffix` and so on."""
+    first = Path(path)
+    numbered = (first.with_stem(f"{first.stem}-{number}") for number in itertools.count(2))
+    return next(candidate for candidate in itertools.chain([first], numbered) if not candidate.exists())

@@ -29,7 +29,7 @@ class LoggedSessions(NamedTuple):
     """Since the replay's first midnight. Earlier sessions, which only fill the stations, have negative times."""
     stay_hours: np.ndarray
     charging_hours: np.ndarray
-    """NaN where the log does not say."""
+    """NaN where the log has neither this nor the energy."""
     energy_kwh: np.ndarray
     """NaN where the log does not say."""
 
@@ -89,16 +89,19 @@ class Replay:
         Raises:
             InputError: If the log has no session in the period at any of the scenario's stations.
         """
-        from evcs_gym.data.periods import Period, hours_since, sessions_at
+        from evcs_gym.data.charging_times import charging_hours
+        from evcs_gym.data.periods import Period, as_log, hours_since, sessions_at
 
         scenario = load_scenario(scenario)
         if not 0 < growth <= 1000:
             raise InputError(f"growth must be above 0 and at most 1,000, not {growth!r}")
+        log = as_log(log, scenario.timezone)
         rows, notes = sessions_at(log, scenario, first, until)
-        period = Period.of(rows, first, until)
+        period = Period.of(log.sessions, first, until)
         for note in notes:
             warnings.warn(note, stacklevel=2)
         start = period.first - datetime.timedelta((period.first.weekday() - WEEKDAYS.index(scenario.first_day)) % 7)
+        rows = rows.assign(charging_hours=charging_hours(rows))
         arrival = hours_since(start, rows["arrival"])
         kept = (arrival < 0) | period.holds(rows)
         station = rows["station"].map({name: i for i, name in enumerate(scenario.names)}).to_numpy(int)

@@ -50,7 +50,7 @@ _OVERFLOW = Feature("blocked drivers who drive on to other stations", _ALL_BUT_E
 # A key is a field's place in a scenario. A field with named choices has a key for each, as `place=choice`.
 # A key for a table covers all of its fields.
 TABLE: dict[str, Feature] = {
-    **_same_for(_PLAIN, "", "format_version=1 name description slot_minutes days timezone distances_km costs"),
+    **_same_for(_PLAIN, "", "format_version=1 name description fitted slot_minutes days timezone distances_km costs"),
     **_same_for(_PLAIN, "", "objective=utilization objective=throughput objective=profit objective=grid"),
     **_same_for(_PLAIN, "", "first_day=monday first_day=tuesday first_day=wednesday first_day=thursday"),
     **_same_for(_PLAIN, "", "first_day=friday first_day=saturday first_day=sunday operation=episodic"),

@@ -15,7 +15,7 @@ from evcs_gym.data import FitOptions, Hints, fit_scenario, read_log
 from evcs_gym.queueing import modified_offered_load
 from evcs_gym.scenario.geometry import EARTH_RADIUS_KM
 
-BOULDER_GROWTH, NGUYEN_DUPUIS_GROWTH, SHENZHEN_GROWTH = 10, 1, 4
+NGUYEN_DUPUIS_GROWTH, SHENZHEN_GROWTH = 1, 4
 
 
 def two_stations(name: str, cross: float) -> Scenario:
@@ -111,10 +111,13 @@ def nguyen_dupuis(data: Path) -> Scenario:
     )
 
 
-def boulder(data: Path) -> Scenario:
+def observed_boulder(data: Path) -> Scenario:
+    """The last nine months before the pandemic."""
     log = read_log(data / "sessions/boulder_2021-03.csv", Hints(timezone="America/Denver"))
-    scenario = fit_scenario(log, FitOptions(growth=BOULDER_GROWTH)).scenario
-    return scenario.replace(name="Boulder", description=f"City of Boulder open data (CC0). {scenario.description}")
+    period = {"first": "2019-06-03", "until": "2020-03-02"}
+    options = FitOptions(model="observed", growth=4, price=0.3, max_price_ratio=4, elasticity=0.76, **period)
+    scenario = fit_scenario(log, options).scenario
+    return scenario.replace(name="Boulder-v1", description=f"City of Boulder open data (CC0). {scenario.description}")
 
 
 def shenzhen(data: Path) -> Scenario:
@@ -173,14 +176,19 @@ def km(origin: pd.Series, places: pd.DataFrame) -> np.ndarray:
     return EARTH_RADIUS_KM * np.hypot(north, east * np.cos(np.radians(origin["latitude"])))
 
 
-def build_all(data: Path) -> list[Scenario]:
-    pair = [two_stations("TwoStations", 0), two_stations("TwoStationsCoupled", 10)]
-    return [*pair, nguyen_dupuis(data), boulder(data), shenzhen(data)]
+def build_all(data: Path) -> dict[str, Scenario]:
+    """Boulder-v0 is not among them: it is the Markov fit of an earlier release, and an id's scenario never changes."""
+    first_versions = [
+        two_stations("TwoStations", 0),
+        two_stations("TwoStationsCoupled", 10),
+        nguyen_dupuis(data),
+        shenzhen(data),
+    ]
+    return {f"{scenario.name}-v0": scenario for scenario in first_versions} | {"Boulder-v1": observed_boulder(data)}
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    for built in build_all(Path(sys.argv[1])):
-        path = Path(__file__).parents[1] / f"evcs_gym/scenario/builtin/{built.name}-v0.toml"
-        evcs_gym.save_scenario(built, path, force=True)
+    for name, built in build_all(Path(sys.argv[1])).items():
+        evcs_gym.save_scenario(built, Path(__file__).parents[1] / f"evcs_gym/scenario/builtin/{name}.toml", force=True)

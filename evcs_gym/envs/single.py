@@ -57,7 +57,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
     ## Versions
     - v0: the first.
-    - Boulder-v1: the observed model of the log, in continuous operation and priced for profit.
+    - Boulder-v1: the observed model of the log, in continuous operation.
 
     Example:
         >>> env = gym.make("evcs/TwoStations-v0")

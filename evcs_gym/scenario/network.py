@@ -12,7 +12,7 @@ from evcs_gym.errors import InputError
 from evcs_gym.scenario import consistency
 from evcs_gym.scenario.costs import Costs
 from evcs_gym.scenario.fields import MAX_STATIONS, Amount, ByName, Name, Table
-from evcs_gym.scenario.settings import EVIDENCE_RANGE, Demand, Energy, Overflow, PriceRules, Qos, ServiceClass
+from evcs_gym.scenario.settings import EVIDENCE_RANGE, Demand, Energy, FittedTo, Overflow, PriceRules, Qos, ServiceClass
 from evcs_gym.scenario.station import Station
 
 FORMAT_VERSION = 1
@@ -31,6 +31,8 @@ class Scenario(Table):
     """Shown in reports."""
     description: str = ""
     """Free text: sources and assumptions."""
+    fitted: FittedTo | None = None
+    """The period of the log, if the scenario was fitted to one."""
     slot_minutes: Annotated[float, Field(ge=0.1, le=1440)] = 60.0
     """Prices are set once a slot."""
     objective: Objective = "utilization"
@@ -189,7 +191,8 @@ class Scenario(Table):
             response = response.replace(elasticity_range=None, draw_elasticity=False)
         elif response.elasticity_range:
             response = response.replace(elasticity_range=[end * price_response for end in response.elasticity_range])
-        return self.replace(stations=stations, classes=classes, demand=response)
+        fitted = self.fitted and self.fitted.replace(growth=self.fitted.growth * demand)
+        return self.replace(stations=stations, classes=classes, demand=response, fitted=fitted)
 
     def at_elasticity(self, elasticity: float) -> Self:
         """A copy whose stations have this mean elasticity for certain. Every response to prices is scaled alike."""

@@ -1,5 +1,6 @@
 """The tables of a scenario that apply to the whole network."""
 
+import datetime
 import math
 from typing import Annotated, Literal, Self
 
@@ -119,6 +120,17 @@ class PriceRules(Table):
         if unit := self.round_to:
             prices = [unit * round(price / unit) for price in prices]
         return sorted({round(price, 12) for price in prices if low - 1e-9 <= price <= high + 1e-9})
+
+
+class FittedTo(Table):
+    """The part of a log that a scenario was fitted to. `evcs validate` compares with it by default."""
+
+    first: datetime.date
+    """The first day."""
+    until: datetime.date
+    """The day after the last."""
+    growth: Annotated[float, Field(ge=0)] = 1.0
+    """The scenario's demand as a multiple of the log's."""
 
 
 class Overflow(Table):

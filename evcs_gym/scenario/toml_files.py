@@ -20,7 +20,11 @@ from evcs_gym.scenario.synthetic import synthetic_city
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
-BUILTIN = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
+BUILTIN = (
+    *("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0", "Boulder-v1"),
+    *("HiddenDemand-v0", "UnknownElasticity-v0", "Overflow-v0", "TwoOperators-v0", "City-v0"),
+)
+"""The ids of the built-in scenarios. Each is also the environment `evcs/<id>`."""
 _LINKABLE = ("arrivals_per_hour", "weekend_arrivals_per_hour", *Station.series_fields(), *Energy.series_fields())
 
 

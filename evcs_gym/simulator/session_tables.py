@@ -119,7 +119,6 @@ def replayed_sessions(
     power_kw = np.array([station.power_kw for station in scenario.stations])[logged.station]
     charging = np.fmin(logged.charging_hours, logged.stay_hours)
     energy = np.where(np.isnan(logged.energy_kwh), charging * power_kw, logged.energy_kwh)
-    charging = np.where(np.isnan(logged.charging_hours), np.minimum(energy / power_kw, charging), charging)
     stay = np.maximum(logged.stay_hours - _HANDOVER_HOURS, _HANDOVER_HOURS)
     sessions = filled(
         SESSION,

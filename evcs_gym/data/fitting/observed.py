@@ -1,0 +1,114 @@
+"""The observed model: sessions by hour and kind of day, days that vary, and operation that goes on."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evcs_gym.data.charging_times import FAST_KW, charging_hours, rated_kw
+from evcs_gym.data.fitting.options import FitOptions
+from evcs_gym.data.fitting.service_days import days_in_service
+from evcs_gym.data.fitting.session_groups import session_groups
+from evcs_gym.data.fitting.stations import ModelFit, StationLog, ks_distance, rounded
+from evcs_gym.data.periods import Period
+from evcs_gym.scenario import SessionGroup
+from evcs_gym.scenario.sessions import group_by_hour
+
+BORROWED_SESSIONS = 5.0
+"""Each station is fitted as if it also had this many sessions like those of the other stations of its kind."""
+
+_BORROWED_ROWS, _ENOUGH_SESSIONS = 400, 500
+_FILE_BYTES, _LEAST_STATION_BYTES, _MOST_STATION_BYTES = 700_000, 3_000, 24_000
+
+
+def fit_observed(stations: list[StationLog], period: Period, options: FitOptions) -> ModelFit:
+    """Every station's demand is averaged over the whole period, so that the network's is the log's."""
+    sessions = _complete(pd.concat([station.sessions for station in stations], ignore_index=True), options)
+    rating = rated_kw(sessions)
+    totals = sessions.groupby("station")[["energy_kwh", "charging_hours"]].sum()
+    is_fast = totals["energy_kwh"] / totals["charging_hours"] > FAST_KW
+    kinds = np.array([~period.weekend, period.weekend])
+    kinds[~kinds.any(axis=1)] = True  # a log of a few days may lack one kind
+    counts = np.array([kinds @ station.exposure.counts for station in stations])
+    roots = np.sqrt([len(station.sessions) for station in stations])
+    budgets = np.clip(_FILE_BYTES * roots / roots.sum(), _LEAST_STATION_BYTES, _MOST_STATION_BYTES)
+    rows_of = sessions.groupby("station").indices
+    fast_rows = sessions["station"].map(is_fast).to_numpy(bool)
+
+    fit = ModelFit({"days": 7, "operation": "continuous", "demand": _daily_variation(stations, period)})
+    for station, own_counts, budget in zip(stations, counts, budgets, strict=True):
+        own, fast = sessions.iloc[rows_of[station.name]], bool(is_fast[station.name])
+        peers_counts = counts[is_fast[[s.name for s in stations]].to_numpy() == fast].sum(axis=0)
+        borrowed = BORROWED_SESSIONS / (len(own) + BORROWED_SESSIONS)
+        smoothed = (1 - borrowed) * own_counts + borrowed * peers_counts * own_counts.sum() / peers_counts.sum()
+        rates, trust = station.exposure.rates(kinds, smoothed)
+        if len(own) < _ENOUGH_SESSIONS:
+            peers = sessions[(fast_rows == fast) & (sessions["station"] != station.name)]
+            own = pd.concat([own, _borrowed(peers, rating[station.name])])
+        groups = session_groups(own, budget)
+        power_kw = max(rating[station.name], *(np.divide(g["energy_kwh"], g["charging_hours"]).max() for g in groups))
+        fields = {
+            "kind": "fast" if fast else "parking",
+            "sessions": groups,
+            "power_kw": math.ceil(10 * power_kw) / 10,
+            "arrivals_per_hour": rounded(rates[0] * options.growth, 3),
+            "weekend_arrivals_per_hour": rounded(rates[1] * options.growth, 3),
+        }
+        stays_ks = _stays_ks(own[own["weight"] == 1], [SessionGroup(**group) for group in groups])
+        each_day_once = np.array([~period.weekend, period.weekend])
+        fit.add(station, fields, station.summary(rates, each_day_once, fields["power_kw"], stays_ks), trust)
+    return fit
+
+
+def _complete(sessions: pd.DataFrame, options: FitOptions) -> pd.DataFrame:
+    """The sessions with an energy and a charging time each, and the columns that `session_groups` reads."""
+    assumed_kwh = sessions["charging_hours"].fillna(sessions["stay_hours"]) * options.power_kw
+    sessions = sessions.assign(energy_kwh=sessions["energy_kwh"].fillna(assumed_kwh))
+    clock = sessions["arrival"].dt
+    return sessions.assign(
+        charging_hours=charging_hours(sessions), hour=clock.hour, weekend=clock.weekday >= 5, weight=1.0
+    )
+
+
+def _borrowed(peers: pd.DataFrame, power_kw: float) -> pd.DataFrame:
+    """An even sample of the peers' sessions, as they would go at a station of this power."""
+    sample = peers.sort_values("stay_hours", kind="stable").iloc[
+        len(peers) // _BORROWED_ROWS // 2 :: len(peers) // _BORROWED_ROWS + 1
+    ]
+    energy = np.minimum(sample["energy_kwh"], sample["stay_hours"] * power_kw)
+    hours = np.minimum(np.maximum(sample["charging_hours"], energy / power_kw), sample["stay_hours"])
+    return sample.assign(
+        energy_kwh=energy, charging_hours=hours, weight=min(BORROWED_SESSIONS / max(len(sample), 1), 0.5)
+    )
+
+
+def _daily_variation(stations: list[StationLog], period: Period) -> dict[str, Any]:
+    """The two daily factors of `Demand`, from how much more the days' counts vary than Poisson counts would."""
+    daily = np.array([station.exposure.counts.sum(axis=1) for station in stations], float)
+    arrivals = np.concatenate([station.sessions["arrives"] for station in stations])
+    running = days_in_service(arrivals, period.days)  # an outage of the whole network is no day of low demand
+    excess, squares = np.zeros(2), np.zeros(2)  # of the network, and of the stations one by one
+    for days in (running & period.weekend, running & ~period.weekend):
+        if days.sum() > 1:
+            for k, counts in enumerate((daily[:, days].sum(axis=0, keepdims=True), daily[:, days])):
+                mean, variance = counts.mean(axis=1), counts.var(axis=1, ddof=1)
+                excess[k] += days.sum() * (variance - mean).sum()
+                squares[k] += days.sum() * (mean**2).sum()
+    if not squares[0]:
+        return {}
+    shared = max(excess[0] / squares[0], 0.0)  # if the stations have no variation of their own
+    if len(stations) > 1 and squares[0] > squares[1]:
+        shared = min(shared, max((excess[0] - excess[1]) / (squares[0] - squares[1]), 0.0))
+    own = max((excess[0] - shared * squares[0]) / squares[1] / (1 + shared), 0.0)
+    return {"daily_cv": round(min(math.sqrt(shared), 2.0), 3), "station_daily_cv": round(min(math.sqrt(own), 2.0), 3)}
+
+
+def _stays_ks(sessions: pd.DataFrame, groups: list[SessionGroup]) -> float:
+    """The Kolmogorov-Smirnov distance of the stays from the distributions of their groups."""
+    number = group_by_hour(groups)[sessions["weekend"].to_numpy(int), sessions["hour"]]
+    stay, probabilities = sessions["stay_hours"].to_numpy(), np.zeros(len(sessions))
+    for k, types in enumerate(group.types(math.inf) for group in groups):
+        position = (stay[number == k, None] / types.stay_hours - 1) / types.spread.clip(0.01)
+        probabilities[number == k] = ((position + 1) / 2).clip(0, 1) @ types.shares
+    return ks_distance(probabilities)
