@@ -54,6 +54,8 @@ class ChargingLog:
     """What the reader decided and the user should check."""
     price_unit: log_prices.PriceUnit | None = None
     """What the sessions were billed by; None if the log does not say."""
+    timezone: str | None = None
+    """The IANA name of the local clock; None if neither the log nor the hints name it."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the sessions as plain values."""
@@ -150,7 +152,18 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
     first, last = (f"{times.as_datetime(extreme(start)):%Y-%m-%d %H:%M:%S}" for extreme in (np.nanmin, np.nanmax))
     total = round(float(np.nansum(kwh)), 6)
     return ChargingLog(
-        table.source, kept, count, total, dropped, columns, units, first, last, tuple(table.notes), price_unit
+        table.source,
+        kept,
+        count,
+        total,
+        dropped,
+        columns,
+        units,
+        first,
+        last,
+        tuple(table.notes),
+        price_unit,
+        read.timezone,
     )
 
 

@@ -27,6 +27,8 @@ class SessionTimes(NamedTuple):
     """From the start to the end of charging."""
     how: str
     """How the times were read."""
+    timezone: str | None
+    """The name of the local clock, if known."""
 
 
 def read_times(table: TextTable, columns: dict[str, str]) -> SessionTimes:
@@ -83,7 +85,7 @@ def read_times(table: TextTable, columns: dict[str, str]) -> SessionTimes:
         how.append(f"hours in {zone.key}")
     if not has_one_reading:
         how.append(f"order {order}")
-    return SessionTimes(start.clock, arrival, elapsed, until_done, ", ".join(how))
+    return SessionTimes(start.clock, arrival, elapsed, until_done, ", ".join(how), zone.key if zone else None)
 
 
 def _check_times_of_day(table: TextTable, columns: dict[str, str]) -> None:

@@ -138,18 +138,18 @@ def _elasticity(panel: Panel) -> PriceResponse:
         raise CannotTellError("too-little-data", "no hour has both a known price and a known demand")
     comparison = identification.finest_comparison(panel)
     identification.check_comparison(comparison)
-    panel, lasting = comparison.panel, comparison.lasting
+    panel = comparison.panel
     log_price = np.log(panel.price)
-    fit = fit_poisson(panel.demand, panel.exposure, -log_price[None], comparison.effects)
-    elasticity, clusters = _interval(fit, panel, lasting=lasting)
-    placebo = _placebo(comparison, lasting=lasting)
+    fit = _fit(panel, -log_price[None], comparison.effects)
+    elasticity, clusters = _interval(fit, panel, persistent=comparison.persistent, period=comparison.period)
+    placebo = _placebo(comparison, elasticity.estimate)
     if elasticity.high < 0:
         raise CannotTellError("prices-follow-demand", "demand was higher when prices were, so it must have set them")
     if elasticity.high - elasticity.estimate > _WIDEST:
         width = elasticity.high - elasticity.estimate
         raise CannotTellError("too-little-data", f"the changes of price leave it uncertain by ±{width:.2f}")
     explanation = f"A price 1% higher loses {elasticity.estimate:.2f}% of demand: the elasticity is {elasticity}."
-    if lasting:
+    if comparison.lasting:
         explanation += " This assumes that stations whose prices changed would otherwise have followed the others."
     information = comparison.weights * comparison.variation**2
     compared = np.bincount(comparison.effects.first, information)[comparison.effects.first]
@@ -168,18 +168,47 @@ def _elasticity(panel: Panel) -> PriceResponse:
     )
 
 
+def _fit(panel: Panel, regressors: np.ndarray, effects: FixedEffects, guess: float | None = None) -> PoissonFit | None:
+    """Fit the regression. `guess` is an earlier estimate of the first coefficient, which saves a pass over a log.
+
+    The likelihood compares the weeks of each station-hour in pairs, and divides by their total exposure. In a log that
+    total depends on the arrivals, because they fill the station, and this overstates the elasticity by up to 15% in a
+    short log of busy stations. Weighting each station-hour by the same total undoes the division.
+    """
+    if not panel.from_sessions:
+        return fit_poisson(panel.demand, panel.exposure, regressors, effects)
+    if guess is None:
+        if (plain := fit_poisson(panel.demand, panel.exposure, regressors, effects)) is None:
+            return None
+        guess = float(plain.coefficients[0])
+    within = (
+        regressors[0] - (np.bincount(panel.station, regressors[0]) / np.bincount(panel.station).clip(1))[panel.station]
+    )
+    totals = np.bincount(effects.first, panel.exposure * np.exp((guess * within).clip(-20, 20)))[effects.first]
+    weights = totals / (np.bincount(panel.station, totals) / np.bincount(panel.station).clip(1))[panel.station]
+    return fit_poisson(panel.demand, panel.exposure, regressors, effects, weights)
+
+
 def _interval(
-    fit: PoissonFit | None, panel: Panel, *, lasting: bool, regressor: int = 0, confidence: float = 0.95
+    fit: PoissonFit | None,
+    panel: Panel,
+    *,
+    persistent: bool,
+    period: str = "date",
+    regressor: int = 0,
+    confidence: float = 0.95,
 ) -> tuple[Interval, str]:
-    """Return a coefficient's interval and its clusters: dates or, for lasting changes, whichever give the widest."""
+    """Return a coefficient's interval and its clusters: dates or, for persistent prices, whichever give the widest."""
     if fit is None:
         raise CannotTellError("too-little-data", "the regression has no finite solution")
     clusterings = {"date": panel.period(PERIODS["date"])}
-    if lasting:
+    if persistent:
         clusterings |= {"week": panel.period(WEEK), "four weeks": panel.period(4 * WEEK), "station": panel.station}
+    # Unless stations are compared within dates, the effects of weekdays and periods take up some of the days' errors.
+    absorbed = 1 if period == "date" else 6 + len(np.unique(panel.period(PERIODS[period])))
     candidates = []
     for name, clusters in clusterings.items():
-        error, freedom = fit.clustered_error(clusters, regressor)
+        error, freedom = fit.clustered_error(clusters, regressor, absorbed if name == "date" else 1)
         if panel.counted:  # few clusters can by chance show less noise than arrivals must have
             error = max(error, fit.poisson_error(regressor))
         if freedom >= _FEWEST_DEGREES:
@@ -191,10 +220,10 @@ def _interval(
     return Interval(estimate, estimate - width, estimate + width, error), name
 
 
-def _placebo(comparison: Comparison, *, lasting: bool) -> Interval | None:
+def _placebo(comparison: Comparison, elasticity: float) -> Interval | None:
     """Add a later price to the regression. It cannot have caused today's demand, so an effect shows a common cause."""
     panel = comparison.panel
-    lead, when = (4 * WEEK, "four weeks later") if lasting else (24, "of the next day")
+    lead, when = (4 * WEEK, "four weeks later") if comparison.lasting else (24, "of the next day")
     later = panel.later(panel.price, lead)
     rows = np.flatnonzero(np.isfinite(later))
     periods = panel.period(PERIODS[comparison.period])
@@ -202,10 +231,17 @@ def _placebo(comparison: Comparison, *, lasting: bool) -> Interval | None:
     if not len(rows):
         return None
     panel, effects = panel.rows(rows), FixedEffects(panel.station_hour[rows], periods[rows])
-    fit = fit_poisson(panel.demand, panel.exposure, -np.log([panel.price, later[rows]]), effects)
+    fit = _fit(panel, -np.log([panel.price, later[rows]]), effects, elasticity)
     try:
-        placebo, _ = _interval(fit, panel, lasting=lasting, regressor=1)
-        strict, _ = _interval(fit, panel, lasting=lasting, regressor=1, confidence=_PLACEBO_CONFIDENCE)
+        placebo, _ = _interval(fit, panel, persistent=comparison.persistent, period=comparison.period, regressor=1)
+        strict, _ = _interval(
+            fit,
+            panel,
+            persistent=comparison.persistent,
+            period=comparison.period,
+            regressor=1,
+            confidence=_PLACEBO_CONFIDENCE,
+        )
     except CannotTellError:
         return None
     if strict.low * strict.high > 0 and abs(placebo.estimate) > _HARMLESS_PLACEBO:
@@ -225,7 +261,7 @@ def _free_to_paid(panel: Panel) -> tuple[Interval | None, str]:
     with suppress(CannotTellError):
         comparison = identification.compare(panel, paid.astype(float), "date")
         if identification.has_control_stations(comparison):
-            panel, effects, lasting = comparison.panel, comparison.effects, comparison.lasting
+            panel, effects, persistent = comparison.panel, comparison.effects, comparison.persistent
             basis = "compared with stations that did not change then"
         else:
             near = (panel.hour >= panel.hour[steps].min() - _STEP_WINDOW) & (
@@ -235,10 +271,10 @@ def _free_to_paid(panel: Panel) -> tuple[Interval | None, str]:
             panel = panel.rows(informative_rows(panel.demand, panel.station_hour, 0 * panel.hour))
             if not len(panel):
                 return None, ""
-            effects, lasting = FixedEffects(panel.station_hour, 0 * panel.hour), True
+            effects, persistent = FixedEffects(panel.station_hour, 0 * panel.hour), True
             basis = "comparing the four weeks on each side, so whatever else changed then is included"
-        fit = fit_poisson(panel.demand, panel.exposure, -(panel.price > 0).astype(float)[None], effects)
-        fall, _ = _interval(fit, panel, lasting=lasting)
+        fit = _fit(panel, -(panel.price > 0).astype(float)[None], effects)
+        fall, _ = _interval(fit, panel, persistent=persistent)
         lost, low, high = (float(-np.expm1(-value)) for value in (fall.estimate, fall.low, fall.high))
         sentence = f" Ending free charging lost {lost:.0%} of demand (95% interval {low:.0%} to {high:.0%}), {basis}."
         return Interval(lost, low, high, fall.standard_error * (1 - lost)), sentence

@@ -1,6 +1,7 @@
 """Which changes of price can show their effect on demand, and why some cannot."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,15 @@ from evcs_gym.response.results import Reason
 PERIODS = {"date": 24, "week": WEEK, "four-week": 4 * WEEK}
 """Hours in each kind of period that can have an effect of its own or be a cluster."""
 
+ABSORBED_SHARE = 0.1
+"""Effects that leave less than this share of the variation in prices give way to those of a longer period."""
+
 _LEAST_VARIANCE = 1e-5  # of the log price: changes of about 0.3%
 _TIME_OF_USE_SHARE = 0.02
-_ABSORBED_SHARE = 0.1
 _NOISE_SHARE = 0.05
 _LASTING = 0.5  # the correlation of a price with that of a week later
+_PERSISTENT = 0.3  # the same with that of a day later
+_REPEATING = 0.7  # the correlation of one day's pattern of prices with the next day's
 _FEEDBACK = 0.1  # the correlation of a price with the occupancy before it
 _FEWEST_ROWS = 30
 
@@ -45,12 +50,21 @@ class Comparison:
         """The weighted variance of what is left of the regressor."""
         return float(np.average(self.variation**2, weights=self.weights))
 
-    @property
+    @cached_property
     def lasting(self) -> bool:
-        """Whether prices stay changed for weeks, so that days are no independent trials."""
-        later = self.panel.later(self.variation, WEEK)
+        """Whether prices stay changed for weeks, so that there are few changes to learn from."""
+        return self.autocorrelation(self.variation, WEEK) > _LASTING
+
+    @cached_property
+    def persistent(self) -> bool:
+        """Whether prices stay changed for days, so that days are no independent trials."""
+        return self.lasting or self.autocorrelation(self.variation, 24) > _PERSISTENT
+
+    def autocorrelation(self, values: np.ndarray, hours: int) -> float:
+        """Return the correlation of values whose mean is zero with the same station's some hours later."""
+        later = self.panel.later(values, hours)
         known = np.isfinite(later)
-        return _correlation(self.variation[known], later[known], self.weights[known]) > _LASTING
+        return _correlation(values[known], later[known], self.weights[known])
 
 
 def compare(panel: Panel, regressor: np.ndarray, period: str) -> Comparison:
@@ -96,7 +110,7 @@ def finest_comparison(panel: Panel) -> Comparison:
             if period != "date":  # one station with a row a day has nothing to compare within a date
                 raise
             continue
-        if comparison.variance >= _ABSORBED_SHARE * beyond_hour:
+        if comparison.variance >= ABSORBED_SHARE * beyond_hour:
             return comparison
     raise _single_change()
 
@@ -105,7 +119,8 @@ def check_comparison(comparison: Comparison) -> None:
     """Check that the changes of price that are left could have been an experiment.
 
     Raises:
-        CannotTellError: If they respond to demand, are mostly error, or last with no station to compare.
+        CannotTellError: If they respond to demand, are mostly error, only revise a time-of-use tariff, or last with no
+            station to compare.
     """
     panel, weights = comparison.panel, comparison.weights
     known = np.isfinite(panel.occupancy)
@@ -119,6 +134,12 @@ def check_comparison(comparison: Comparison) -> None:
             raise CannotTellError("prices-follow-demand", "prices were higher when a station was busier than usual")
     if panel.price_noise > _NOISE_SHARE * comparison.variance:
         raise _noisy_prices()
+    if _only_revises_bands(comparison):
+        raise CannotTellError(
+            "time-of-use",
+            "prices follow the hour of the day, and their other changes only revise which hours are dear, which "
+            "operators do in response to demand",
+        )
     if comparison.lasting or comparison.period != "date":
         periods = np.bincount(
             group_numbers(panel.period(PERIODS[comparison.period])), weights * comparison.variation**2
@@ -134,6 +155,17 @@ def has_control_stations(comparison: Comparison) -> bool:
     between_stations = FixedEffects(panel.station_hour, panel.hour).residuals(comparison.variation, comparison.weights)
     variance = np.average(between_stations**2, weights=comparison.weights)
     return bool(variance > max(0.5 * comparison.variance, 1e-9))
+
+
+def _only_revises_bands(comparison: Comparison) -> bool:
+    """Return whether prices repeat a daily pattern, and what is left of them are lasting changes to that pattern."""
+    panel, weights = comparison.panel, comparison.weights
+    if not comparison.persistent:
+        return False
+    station_day = np.unique(panel.station * 2**32 + panel.period(24), return_inverse=True)[1]
+    pattern = np.log(panel.price) - _group_means(np.log(panel.price), weights, station_day)
+    within_days = _variance_within(comparison.variation, weights, station_day) > comparison.variance / 2
+    return within_days and comparison.autocorrelation(pattern, 24) > _REPEATING
 
 
 def _single_change() -> CannotTellError:

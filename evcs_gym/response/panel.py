@@ -41,6 +41,8 @@ class Panel:
     """How busy the station was as the hour began, in any unit."""
     counted: bool = True
     """Whether `demand` counts sessions."""
+    from_sessions: bool = False
+    """Whether the rows come from a log, in which each arrival shortens the exposure that follows it."""
     price_noise: float = 0.0
     """The variance of the error in the logarithm of `price`."""
 
@@ -90,7 +92,7 @@ def session_panel(sessions: pd.DataFrame, capacities: Mapping[str, int], tariffs
         columns = _station_rows(np.sort(arrivals[rows]), np.sort(ends[rows]), capacities.get(name), tariff)
         parts.append((np.full(len(columns[0]), number), *columns))
     station, hour, demand, exposure, price, occupancy = map(np.concatenate, zip(*parts, strict=True))
-    return Panel(station, hour, demand, exposure, price, occupancy)
+    return Panel(station, hour, demand, exposure, price, occupancy, from_sessions=True)
 
 
 def _station_rows(

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
 _MAX_STEPS = 50
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 
 
 def group_numbers(labels: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ class FixedEffects:
             LinearOperator((size, size), normal_equations, dtype=float),
             np.bincount(self.second, weights * centred(values)),
             rtol=0,
-            atol=1e-10 * float(np.linalg.norm(np.bincount(self.second, weights * np.abs(values)))) + 1e-300,
+            atol=1e-9 * float(np.linalg.norm(np.bincount(self.second, weights * np.abs(values)))) + 1e-300,
             maxiter=500,
             M=sparse.diags_array(1 / second_weight),
         )
@@ -94,20 +94,26 @@ class PoissonFit:
     parameters: int
     """The number of coefficients and effects."""
 
-    def clustered_error(self, clusters: np.ndarray, regressor: int = 0) -> tuple[float, float]:
+    def clustered_error(self, clusters: np.ndarray, regressor: int = 0, absorbed: int = 1) -> tuple[float, float]:
         """Return a coefficient's standard error and its degrees of freedom.
 
         The error has the usual small-sample factor G/(G − 1) × (n − 1)/(n − k). The degrees of freedom are fewer than
         G − 1 where a few clusters hold most of the information, or the effects use up many of the rows.
+
+        Args:
+            clusters: An integer label for each row.
+            regressor: The number of the coefficient.
+            absorbed: The number of effects that take up whole clusters' errors, as effects of weeks do those of days.
         """
         groups, rows = group_numbers(clusters), len(clusters)
         count, free = int(groups.max()) + 1, rows - self.parameters
-        if count < 2 or free < 1:
+        if count <= absorbed or free < 1:
             return np.inf, 0.0
         variance = np.square(np.bincount(groups, self.influence[regressor])).sum()
         parts = np.bincount(groups, self.variance_parts[regressor])
         effective = parts.sum() ** 2 / np.square(parts).sum()
-        return float(np.sqrt(variance * count / (count - 1) * (rows - 1) / free)), float((effective - 1) * free / rows)
+        factor = max(count / (count - 1) * (rows - 1) / free, count / (count - absorbed))
+        return float(np.sqrt(variance * factor)), float((effective - 1) * min(free / rows, 1 - (absorbed - 1) / count))
 
     def poisson_error(self, regressor: int = 0) -> float:
         """Return the standard error that a coefficient would have if the outcomes were Poisson counts."""
@@ -120,7 +126,11 @@ def critical_value(freedom: float, confidence: float = 0.95) -> float:
 
 
 def fit_poisson(
-    outcome: np.ndarray, exposure: np.ndarray, regressors: np.ndarray, effects: FixedEffects
+    outcome: np.ndarray,
+    exposure: np.ndarray,
+    regressors: np.ndarray,
+    effects: FixedEffects,
+    weights: np.ndarray | float = 1.0,
 ) -> PoissonFit | None:
     """Maximise the Poisson likelihood by Newton's method.
 
@@ -129,10 +139,12 @@ def fit_poisson(
         exposure: The positive number to which each row's mean is proportional.
         regressors: An array of shape (regressors, rows).
         effects: The groups of the rows.
+        weights: Each row's weight in the likelihood.
 
     Returns:
         The fit, or None if the data do not determine the coefficients.
     """
+    outcome, exposure = weights * outcome, weights * exposure
     means, coefficients = effects.fitted(outcome, exposure), np.zeros(len(regressors))
     floor = 1e-12 * means.mean()
     for _ in range(_MAX_STEPS):
@@ -145,8 +157,8 @@ def fit_poisson(
         step = np.linalg.solve(information, left @ errors)
         change = step @ left + errors / means - effects.residuals(errors / means, means)
         if np.abs(step).max() < _TOLERANCE and means @ np.square(change) < _TOLERANCE * means.sum():
-            weights = np.linalg.solve(information, left)
-            return PoissonFit(coefficients, weights * errors, weights**2 * means, effects.count() + len(regressors))
+            pull = np.linalg.solve(information, left)
+            return PoissonFit(coefficients, pull * errors, pull**2 * means * weights, effects.count() + len(regressors))
         length = min(1.0, 20 / max(change.max(), 1e-300))
         while length > 1e-6 and length * outcome @ change < means @ np.expm1(length * change) - floor:
             length /= 2  # the step would lower the likelihood

@@ -83,8 +83,9 @@ def _quarters_until_change(quarter: np.ndarray, follows: np.ndarray, changed: np
     before = np.roll(quarter, 1)
     # A pair of successive sessions matters only by the quarter of the first and the quarters between the two.
     kind = before % _QUARTERS * (_QUARTERS + 1) + (quarter - before).clip(0, _QUARTERS)
-    pairs, changes = (np.bincount(kind[mask], minlength=_QUARTERS * (_QUARTERS + 1)) for mask in (follows, changed))
-    first, length = np.divmod(np.arange(len(pairs)), _QUARTERS + 1)
+    kinds, kind = np.unique(kind, return_inverse=True)
+    pairs, changes = np.bincount(kind, follows), np.bincount(kind, changed)
+    first, length = np.divmod(kinds, _QUARTERS + 1)
     of_day = np.arange(_QUARTERS)
     spans = (of_day[:, None] - first - 1) % _QUARTERS < length
     roundness = 0.2 * (of_day % 4 == 0) + 0.1 * (of_day % 2 == 0) + 0.4 * (of_day == 0)  # breaks ties
