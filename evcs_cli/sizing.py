@@ -1,11 +1,17 @@
 """The command that sizes stations."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from evcs_cli.options import AllowPickle, Changes, Force, Json, Seed
+from cyclopts import Parameter
+
+from evcs_cli.options import READING, AllowPickle, Changes, Force, Json, Reading, Seed
 from evcs_cli.output import progress_bar
 from evcs_cli.plans import Output, options_from
+
+if TYPE_CHECKING:
+    from evcs_gym import Replay, Scenario
 
 
 def size(
@@ -25,6 +31,11 @@ def size(
     retrain: bool = False,
     steps: int | None = None,
     time_limit: float | None = None,
+    log: Path | None = None,
+    growth: float | None = None,
+    first: Annotated[str | None, Parameter(name="--from")] = None,
+    until: str | None = None,
+    reading: Reading = READING,
     changes: Changes = (),
     seed: Seed = 0,
     allow_pickle: AllowPickle = False,
@@ -43,45 +54,64 @@ def size(
         budget: Find the highest throughput that this buys.
         curve: Also plot cost against throughput.
         keep_chargers: The scenario's chargers exist already: keep them, at no cost.
-        no_repair: Return the queue model's plan even if the simulation misses the targets.
-        policy: Size for the most profit under this policy, within the scenario's QoS targets.
+        no_repair: Return the search's plan even if the simulation misses the targets.
+        policy: Size for the most profit under this policy, within the scenario's QoS targets and any targets given.
         retrain: Train the learner or run named by --policy anew for each candidate.
         steps: Slots that each retraining learns from.
         time_limit: Seconds for the search. Default: 30, or 120 with --policy.
+        log: A charging log. Its sessions are replayed on the plan, which must meet the targets for them too.
+        growth: Demand as a multiple of the log's. Give the growth that the scenario was fitted with. Default: 1.
+        first: The first day of the log to replay. Default: the log's first.
+        until: The day after the last.
     """
-    flags = dict(locals())
     from evcs_gym import InputError, load_scenario
     from planning import sizing
     from planning.sizing.budget import with_curve
     from planning.sizing.sizes import keeping_chargers
+    from planning.sizing.targets import NO_TARGETS
 
-    network = keeping_chargers(load_scenario(scenario)) if keep_chargers else load_scenario(scenario)
-    by_targets = (
-        curve
-        or no_repair
-        or any(
-            flags[name] is not None for name in ("method", "min_throughput", "max_wait_minutes", "throughput", "budget")
-        )
-    )
-    if policy and by_targets:
-        raise InputError(
-            "--policy sizes for profit within the scenario's qos_target; leave "
-            "out the method, targets, budget and curve"
-        )
+    targets = {"min_throughput": min_throughput, "max_wait_minutes": max_wait_minutes, "throughput": throughput}
+    given = {name: value for name, value in targets.items() if value is not None}
+    if policy and (curve or no_repair or method is not None or budget is not None):
+        raise InputError("--policy sizes for profit; leave out --method, --budget, --curve and --no-repair")
     if (retrain and not policy) or (steps is not None and not retrain) or (curve and method not in (None, "network")):
         raise InputError("--retrain needs --policy, --steps needs --retrain, and --curve needs the method network")
-    output = Output(out, *["service"] * (not policy), *["curve"] * curve, force=force, as_json=as_json)
+    figures = ["service", "curve"] if curve else [] if policy else ["service"]
+    output = Output(out, *figures, force=force, as_json=as_json)
+    network = keeping_chargers(load_scenario(scenario)) if keep_chargers else load_scenario(scenario)
+    replay = _replay(network, log, growth, first, until, reading)
     with progress_bar("Sizing") as update:
         if policy:
             from agents.retraining import policy_source
 
             source = policy_source(policy, network, retrain=retrain, steps=steps, seed=seed, allow_pickle=allow_pickle)
+            settings = options_from(sizing.PriceAwareOptions, {"time_limit": time_limit}, changes)
+            kept = NO_TARGETS.replace(**given)
             plan = sizing.size_with_policy(
-                network, source, options_from(sizing.PriceAwareOptions, flags, changes), seed=seed, progress=update
+                network, source, settings, seed=seed, progress=update, targets=kept, replay=replay
             )
         else:
-            options = options_from(sizing.SizeOptions, flags, changes, repair=not no_repair)
-            plan = sizing.size(network, options, seed=seed)
-            plan = with_curve(plan, sizing.service_curve(network, options, seed=seed)) if curve else plan
+            flags = given | {"method": method, "budget": budget, "time_limit": time_limit, "repair": not no_repair}
+            options = options_from(sizing.SizeOptions, flags, changes)
+            plan = sizing.size(network, options, seed=seed, replay=replay)
+            if curve:
+                plan = with_curve(plan, sizing.service_curve(network, options, seed=seed, replay=replay))
             update(1, 1)
     output.finish(plan)
+
+
+def _replay(
+    network: "Scenario", log: Path | None, growth: float | None, first: str | None, until: str | None, reading: Reading
+) -> "Replay | None":
+    from evcs_gym import InputError, Replay
+
+    if log is None:
+        if growth is not None or first or until or reading != READING:
+            raise InputError("--growth, --from, --until and the flags for reading tables need --log")
+        return None
+    from evcs_gym.data import read_log
+
+    hints = replace(reading, timezone=reading.timezone or network.timezone).hints()
+    return Replay.from_log(
+        read_log(log, hints), network, growth=1 if growth is None else growth, first=first, until=until
+    )

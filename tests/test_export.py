@@ -19,6 +19,7 @@ from agents.features import Layout, build_encoder
 from agents.network_policy import NetworkPolicy
 from agents.reference.rules import SchedulePolicy, ThresholdPolicy
 from evcs_gym import InputError, evaluate, load_scenario, save_scenario, simulate
+from evcs_gym.simulator import Simulator
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 MONDAY = datetime.date(2027, 1, 4)
@@ -277,3 +278,67 @@ def test_the_command_explains_bad_input_and_keeps_files(evcs):
     assert "already exists" in evcs(*run, code=2)
     assert not Path("p.csv").exists()
     assert "Loss against the policy" in evcs(*run, "--force", "--episodes", 5, text=True)
+
+
+RULES = [
+    {"bands": 4},
+    {"bands": [0.2, 0.25, 0.4, 0.6], "max_step": 0.2},
+    {"round_to": 0.05, "cap": 0.52},
+    {"round_to": 0.02, "max_step": 0.05},
+    {"max_step": 0.013},
+]
+
+
+def ruled(rules):
+    prices = {"price_unit": "kwh", "price_range": (0.2, 0.6), "reference_price": 0.4, "elasticity": 0.5}
+    stations = [station(name, weekend_arrivals_per_hour=[5] * 24, **prices) for name in "ab"]
+    return network(*stations, objective="profit", days=2, first_day="friday", price_rules=rules)
+
+
+@pytest.mark.parametrize("rules", RULES)
+def test_a_table_needs_no_correction_by_the_price_rules(rules):
+    scenario = ruled(rules)
+    table = tabulate(random_network(scenario, "joint"), scenario, episodes=30)
+    assert all(np.ptp(prices) > 0.01 for prices in table.prices)
+    # Without rules, the simulator posts whatever the table says.
+    posted = simulate(table, scenario.replace(price_rules={}), 40).means["price"]
+    assert posted.max() <= rules.get("cap", 0.6) + 1e-6
+    assert abs(np.diff(posted, axis=0)).max() <= rules.get("max_step", 1) + 1e-6
+    if "round_to" in rules:
+        np.testing.assert_allclose(posted / rules["round_to"], np.round(posted / rules["round_to"]), atol=1e-4)
+    if "bands" in rules:
+        bands = np.linspace(0.2, 0.6, 4) if rules["bands"] == 4 else rules["bands"]
+        assert abs(posted[..., None] - bands).min(axis=2).max() < 1e-6
+
+
+@pytest.mark.parametrize("rules", RULES)
+def test_onnx_posts_the_simulators_prices(rules, tmp_path):
+    scenario = ruled(rules)
+    export_policy(random_network(scenario, "joint"), scenario, "onnx", tmp_path / "p.onnx", episodes=2)
+    session, simulator = onnxruntime.InferenceSession(tmp_path / "p.onnx"), Simulator(scenario, 10)
+    simulator.seed(0, np.arange(10))
+    out = simulator.reset()
+    assert session.run(None, {"observation": out.observations})[1].shape == (10, 2)
+    for _ in range(scenario.slots):
+        previous = {"previous_price": out.reports["price"].astype(np.float32)} if "max_step" in rules else {}
+        actions, prices = session.run(None, {"observation": out.observations} | previous)
+        out = simulator.step(actions)
+        np.testing.assert_allclose(prices, out.reports["price"], atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", ["kwh", "hour"])
+def test_tariffs_bill_observed_sessions_that_stay_after_charging(unit, tmp_path):
+    sessions = [{"stay_hours": [5.0], "charging_hours": [2.0], "energy_kwh": [12.0], "spread": [0.5]}]
+    office = station(rate=0.7, mean_service_minutes=None, sessions=sessions, power_kw=11, price_unit=unit)
+    scenario = network(office | {"arrivals_per_hour": [2] * 6 + [0] * 18}, objective="profit", timezone="Asia/Tokyo")
+    options, policy = OcpiOptions(start=MONDAY), SchedulePolicy(np.linspace(-1, 1, 24)[:, None])
+    export = export_policy(policy, scenario, "ocpi", tmp_path / "t.json", ocpi=options, episodes=2)
+    tariffs, run = json.loads((tmp_path / "t.json").read_text()), simulate(export.policy, scenario, 7)
+    midnight, total = datetime.datetime.combine(MONDAY, datetime.time(), ZoneInfo("Asia/Tokyo")), 0.0
+    for visit in run.visits().query("outcome == 'served'").itertuples():
+        tariff, stay = on_offer(tariffs, midnight + datetime.timedelta(hours=visit.arrival)), visit.end - visit.start
+        start = midnight + datetime.timedelta(hours=visit.start)
+        total += price_session(
+            tariff, start, kwh=visit.energy_kwh, charging_hours=0.4 * stay, parking_hours=0.6 * stay
+        )[0]
+    assert total == pytest.approx(run.means["revenue"].sum(), rel=2e-4)

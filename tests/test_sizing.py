@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from builders import network, station
 
-import agents
-from evcs_gym import InputError, evaluate, load_scenario, save_scenario, simulate
-from evcs_gym.queueing import closed_network
-from planning import InfeasibleError, PriceAwareOptions, SizeOptions, size, size_with_policy
-from planning.economics import FlatPrices, Lifetime
+from evcs_gym import save_scenario, simulate
+from evcs_gym.queueing import closed_network, erlang_b
+from planning import InfeasibleError, SizeOptions, size
+from planning.costs import capital
+from planning.operation import FlatPrices
 from planning.service_check import simulate_service
+from planning.sizing import check_service, repair_service
 from planning.sizing.charger_mix import MixOptions, feasible_mixes
-from planning.sizing.fleet import FleetProblem, solve_fleet
+from planning.sizing.fleet_search import FleetProblem, solve_fleet
 from planning.sizing.queue_model import QueueModel, Targets
 from planning.sizing.search import Search
 
@@ -132,8 +133,10 @@ def test_wait_limit_shows_what_the_stationary_model_would_cost():
 
 def test_rouhanis_48_mixes():
     options = MixOptions(max_blocking=1e-6, exact=False, fast_kw=4.44 * 11 / 0.98, fast_efficiency=4.44 * 11 / 50)
-    mixes = feasible_mixes(0.516, 11 / 0.98, 250, options)
-    assert (len(mixes), mixes[0]["fast"], mixes[0]["slow"]) == (48, 0, 8)
+    catalogue = [{"power_kw": options.fast_kw, "cost": 16_500}, {"power_kw": 11, "cost": 800}]
+    scenario = network(station(mean_service_minutes=None, mean_energy_kwh=11 / 0.98), costs={"chargers": catalogue})
+    mixes = feasible_mixes(scenario, scenario.stations[0], 0.516, 250, options)
+    assert (len(mixes), mixes[0].fast, mixes[0].slow) == (48, 0, 8)
 
 
 def test_a_charger_mix_keeps_its_promise():
@@ -174,41 +177,65 @@ def test_the_fleet_command(evcs):
     )
 
 
-@pytest.mark.parametrize("name", ["queue-rule", "generalist"])
-@pytest.mark.filterwarnings("ignore:.*outside the generalist")
-def test_price_aware_sizing_equals_exhaustive_search(name):
-    site = {
-        "max_chargers": 8,
-        "max_waiting_places": 3,
-        "charger_cost": 150_000,
-        "waiting_place_cost": 30_000,
-        "fixed_cost": 0,
-    }
-    scenario = network(station(arrivals_per_hour=[6, 14, 20, 9] * 6, elasticity=0.8, site=site), objective="profit")
-    profits = {}
-    for chargers, places in itertools.product(range(1, 9), range(4)):
-        sized = scenario.replace_stations(chargers=chargers, waiting_places=places)
-        result = evaluate(agents.load_policy(name, sized), sized, 200, 2**40)
-        if result.pooled_qos.min() >= 0.79:
-            profits[chargers, places] = (
-                result.means["revenue"].sum() - (150_000 * chargers + 30_000 * places) / Lifetime().days
-            )
-    plan = size_with_policy(scenario, lambda s: agents.load_policy(name, s), PriceAwareOptions(episodes=200))
-    assert plan.status.objective == pytest.approx(max(profits.values()))
-    assert (plan.scenario.stations[0].chargers, plan.scenario.stations[0].waiting_places) == max(
-        profits, key=profits.get
-    )
-
-
-def test_a_policy_tied_to_one_network_is_refused_or_retrained(evcs):
+@pytest.mark.parametrize("existing", [0, 2])
+def test_a_charger_mix_has_one_cost_and_a_session_one_price(existing):
+    site = {"max_power_kw": 500, "existing_chargers": existing}
     scenario = network(
-        station(rate=2, slots=4, elasticity=0.5, site={"max_chargers": 2, "max_waiting_places": 0}), objective="profit"
+        station(rate=6, site=site), costs={"chargers": [{"power_kw": 11, "cost": 3000}], "connection_per_kw": 10}
     )
-    with pytest.raises(InputError, match="--retrain"):
-        size_with_policy(scenario, agents.solve_optimal(scenario.replace_stations(waiting_places=0)))
-    save_scenario(scenario, "s.toml")
-    plan = evcs("size", "s.toml", "--policy", "td3", "--retrain", "--steps", 2000, "--out", "o.toml")
-    assert load_scenario("o.toml").stations[0].chargers == 2
-    assert {"drivers priced away", "peak load, kW", "grid cost", "profit"} < {
-        row["measure"] for row in plan["comparison"]
-    }
+    plan = size(scenario, SizeOptions(method="charger-mix", mix={"fast_cost": 12_000}))
+    (row,), (built,) = plan.tables["stations"], plan.scenario.stations
+    cost = row["fast"] * (12_000 + 10 * 50 / 0.98) + row["slow"] * (3000 + 10 * 11 / 0.96)
+    assert plan.facts["capital_cost"] == pytest.approx(cost) == capital(plan.scenario).total - 100_000 * (not existing)
+    assert sum(count for count, kw, _ in built.banks if kw == 90) == existing
+    assert sum(count * kw / efficiency for count, kw, efficiency in built.banks) <= 500
+    # A third of an hour at 17 an hour bought 30 kWh, and it still does on any charger.
+    means = simulate(FlatPrices(-np.ones(1)), plan.scenario, 30).means
+    assert means["revenue"].sum() / means["energy_kwh"].sum() == pytest.approx(17 / 3 / 30)
+
+
+@pytest.mark.parametrize("method", ["network", "wait-limit", "charger-mix", "fleet"])
+def test_every_method_reports_the_cost_of_the_scenario_that_it_writes(method):
+    old = station("old", rate=3, slots=2, site={"existing_chargers": 1, "existing_waiting_places": 2})
+    scenario = network(old, station("new", rate=4, slots=2, price_unit="kwh"), costs={"connection_per_kw": 50})
+    plan = size(scenario, SizeOptions(method=method))
+    bought = capital(plan.scenario)
+    assert plan.facts["capital_cost"] == pytest.approx(bought.total - bought.sites)
+    assert plan.facts["capital_cost"] == pytest.approx(sum(row["cost"] for row in plan.tables["stations"]))
+
+
+@pytest.mark.parametrize("method", ["network", "wait-limit", "charger-mix"])
+def test_a_competitor_is_left_alone_and_out_of_the_targets(method):
+    scenario = network(station(rate=4, slots=2), station("rival", rate=90, slots=2, site={"competitor": True}))
+    plan = size(scenario, SizeOptions(method=method))
+    assert plan.scenario.stations[1] == scenario.stations[1]
+    assert plan.facts["targets_met"]
+    alone = size(network(station(rate=4, slots=2)), SizeOptions(method=method))
+    assert plan.facts["capital_cost"] == alone.facts["capital_cost"]
+
+
+def test_options_that_do_not_apply_are_warned_of():
+    scenario = network(station(rate=2, slots=1))
+    with pytest.warns(UserWarning, match="min_throughput is ignored by the method 'wait-limit'"):
+        plan = size(scenario, SizeOptions(method="wait-limit", min_throughput=0.99))
+    assert "min_throughput is ignored" in plan.notes[-1]
+    with pytest.warns(UserWarning, match="budget decides"):
+        size(scenario, SizeOptions(budget=50_000, min_throughput=0.99))
+
+
+def test_plans_are_sized_at_the_reference_price():
+    today = station(slots=2, price_range=(10, 35), reference_price=17, elasticity=1)
+    assert size(network(today)).tables["stations"] == size(network(station(slots=2))).tables["stations"]
+
+
+def test_check_and_repair_agree_with_erlangs_formula():
+    scenario = network(station(rate=30, slots=2, chargers=6, waiting_places=0, site={"max_waiting_places": 0}))
+    check = check_service(scenario)
+    assert not check.met and "throughput" in check.failures[0]
+    assert check.rows[0]["simulated"] == pytest.approx(1 - erlang_b(10, 6), abs=2 * check.rows[0]["ci95"])
+    plan = repair_service(scenario)
+    assert plan.scenario.stations[0].chargers == next(c for c in range(30) if erlang_b(10, c) <= 0.1)
+    assert plan.facts["capital_cost"] == 40_000 * plan.facts["added_chargers"]
+    assert repair_service(plan.scenario).scenario == plan.scenario
+    with pytest.raises(InfeasibleError, match=r"8 chargers at 'a'.*max_chargers"):
+        repair_service(scenario.replace_stations(site={"max_chargers": 8, "max_waiting_places": 0}))

@@ -7,6 +7,7 @@ import numpy as np
 
 from agents.base import BatchPolicy
 from agents.export.onnx_graph import Graph
+from agents.export.rules import add_prices
 from agents.features import Encoder
 from agents.generalist.policy import Generalist
 from agents.network_policy import NetworkPolicy
@@ -55,7 +56,7 @@ def build_model(policy: Policy, scenario: Scenario) -> tuple[Any, float]:
     graph.input("observation", 2 * stations + 1, "As the environment gives it: t/T, then each station's x and QoS.")
     action = _actions(graph, policy)
     graph.output(action, "action", stations, "Each station's action, from -1 (lowest price) to 1 (highest price).")
-    graph.output(_prices(graph, action, scenario), "price", stations, "The price to post at each station.")
+    graph.output(add_prices(graph, action, scenario), "price", stations, "The price to post at each station.")
     model = graph.model(
         {
             "format_version": str(FORMAT_VERSION),
@@ -116,8 +117,3 @@ def _features(graph: Graph, encoder: Encoder, slot: str) -> str:
     seen = (graph.op("Sub", graph.op("Mul", filled, 2.0), 1.0), graph.op("Mul", graph.op("Exp", free), 2.0), nearby)
     rows = graph.op("Concat", *(graph.op("Unsqueeze", part, last_axis) for part in seen), known, axis=2)
     return graph.op("Reshape", rows, np.array([-1, encoder.width], np.int64))
-
-
-def _prices(graph: Graph, action: str, scenario: Scenario) -> str:
-    lowest, highest = np.array([s.price_range for s in scenario.stations], np.float32).T
-    return graph.op("Add", graph.op("Mul", graph.op("Add", action, 1.0), (highest - lowest) / 2), lowest)

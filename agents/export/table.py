@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, get_args
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,12 @@ from agents.base import BatchPolicy
 from agents.features import slot_of
 from evcs_gym.files import PathLike
 from evcs_gym.scenario import Scenario, Station
-from evcs_gym.scenario.network import Weekday
+from evcs_gym.scenario.network import WEEKDAYS
 from evcs_gym.text import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_WEEKDAYS = get_args(Weekday)
 
 
 class DayKinds(NamedTuple):
@@ -42,7 +40,7 @@ def day_kinds(scenario: Scenario) -> DayKinds:
 
 
 def _weekdays_of(scenario: Scenario) -> np.ndarray:
-    return (np.arange(scenario.days) + _WEEKDAYS.index(scenario.first_day)) % 7
+    return (np.arange(scenario.days) + WEEKDAYS.index(scenario.first_day)) % 7
 
 
 class TableRow(NamedTuple):

@@ -144,6 +144,8 @@ def _onnx_draft(policy: Policy, scenario: Scenario) -> _Draft:
         f"The model takes 'observation' of shape (batch, {2 * stations + 1}), and gives 'action' and 'price'.",
         f"On random observations its actions differ from the policy's by at most {difference:.1e}.",
     ]
+    if scenario.price_rules.max_step:
+        notes.append("Also pass 'previous_price', the last slot's prices, so that 'price' keeps the limit on steps.")
     return _Draft(OnnxPolicy(model, stations), {"out": partial(write_bytes, data=model.SerializeToString())}, notes)
 
 
@@ -177,7 +179,8 @@ def _ocpi_draft(policy: Policy, scenario: Scenario, levels: int, options: OcpiOp
 
 
 def _zone(scenario: Scenario, options: OcpiOptions) -> ZoneInfo:
-    if not options.timezone:
+    name = options.timezone or scenario.timezone
+    if not name:
         message = f"the scenario's hours are taken as UTC; if they are local, give {option('timezone')}"
         warnings.warn(message, stacklevel=4)
-    return ZoneInfo(options.timezone or "UTC")
+    return ZoneInfo(OcpiOptions.from_dict({"timezone": name}, scenario.name).timezone or "UTC")

@@ -1,14 +1,16 @@
-"""Cost against service: the curve, and the best service for a budget (left open in Abdalrahman 5.2)."""
+"""Cost against service: the curve of the two, and the best service that a budget buys."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from evcs_gym.scenario import ScenarioLike, load_scenario
+from evcs_gym.replay import Replay
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from planning.results import InfeasibleError, Plan, Rows
 from planning.sizing.network import size_network
-from planning.sizing.queue_model import Targets
+from planning.sizing.simulated_search import SimulatedSearch, needs_simulated_search
+from planning.sizing.targets import Targets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +21,7 @@ LEVELS = (0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
 def best_within(
     budget: float, plan_for: Callable[[float], Plan], cost_of: Callable[[Plan], float]
 ) -> tuple[float, Plan]:
-    """The highest throughput target, to 0.002, whose plan costs at most `budget`."""
+    """Return the highest throughput target, to within 0.002, whose plan costs at most `budget`, and that plan."""
     low, high, best = 0.0, 1.0, plan_for(0.0)
     if not cost_of(best) <= budget:
         raise InfeasibleError(
@@ -43,17 +45,15 @@ def size_for_budget(
     repair: bool = True,
     seed: int = 0,
     time_limit: float = 10.0,
+    replay: Replay | None = None,
 ) -> Plan:
-    """The highest network throughput that the budget buys, within the other targets."""
-    network, others = load_scenario(scenario), targets or Targets()
+    """Find the highest network throughput that the budget buys, within the other targets.
 
-    def plan_for(level: float) -> Plan:
-        return size_network(
-            network, others.replace(min_throughput=level), repair=repair, seed=seed, time_limit=time_limit
-        )
-
-    level, plan = best_within(budget, plan_for, lambda plan: plan.facts["capital_cost"])
-    return replace(plan, facts={**plan.facts, "budget": budget, "best_throughput": level})
+    The arguments are those of `size_network`. `time_limit` is for each throughput that is tried.
+    """
+    plan_for = _planner(load_scenario(scenario), targets or Targets(), repair, seed, time_limit, replay)
+    level, plan = best_within(budget, plan_for, lambda plan: plan.summary.capital_cost)
+    return plan.with_summary(replace(plan.summary, budget=budget, best_throughput=level))
 
 
 def service_curve(
@@ -63,30 +63,56 @@ def service_curve(
     *,
     seed: int = 0,
     time_limit: float = 10.0,
+    replay: Replay | None = None,
 ) -> Rows:
-    """For each throughput target that can be met: the model's cost, and the cost once simulation confirms it."""
-    network, others, rows = load_scenario(scenario), targets or Targets(), []
+    """Size a network for several throughput targets, to show what better service costs.
+
+    Args:
+        scenario: A Scenario, its file or a built-in id.
+        targets: The other targets. Their `min_throughput` is replaced by each level.
+        levels: The throughputs to size for. Those that the sites have no room for are left out.
+        seed: Fixes the simulated drivers.
+        time_limit: Seconds for each search.
+        replay: The sessions of a log, on which the targets must hold as well.
+
+    Returns:
+        A row for each level, with `min_throughput`, the cost that the search found (`queue_model`, or `search` for
+        observed sessions), and the cost once the plan has passed its check (`checked_by_simulation`).
+
+    Example:
+        >>> low, high = service_curve("TwoStations", levels=[0.6, 0.9])
+        >>> low["checked_by_simulation"] < high["checked_by_simulation"]
+        True
+    """
+    network, rows = load_scenario(scenario), []
+    plan_for = _planner(network, targets or Targets(), True, seed, time_limit, replay)
+    found = "search" if needs_simulated_search(network) else "queue_model"
     for level in levels:
         try:
-            plan = size_network(network, others.replace(min_throughput=level), seed=seed, time_limit=time_limit)
+            summary = plan_for(level).summary
         except InfeasibleError:
             continue
-        rows.append(
-            {
-                "min_throughput": level,
-                "queue_model": plan.facts["capital_cost"] - plan.facts["added_cost"],
-                "checked_by_simulation": plan.facts["capital_cost"],
-            }
-        )
+        cost = summary.capital_cost
+        rows.append({"min_throughput": level, found: cost - summary.added_cost, "checked_by_simulation": cost})
     return rows
 
 
+def _planner(
+    scenario: Scenario, targets: Targets, repair: bool, seed: int, time_limit: float, replay: Replay | None
+) -> Callable[[float], Plan]:
+    """Return the function that sizes for a throughput. All its calls share what a search has simulated."""
+    search = SimulatedSearch(scenario, seed) if needs_simulated_search(scenario) else None
+    size = partial(size_network, repair=repair, seed=seed, time_limit=time_limit, replay=replay, search=search)
+    return lambda level: size(scenario, targets.replace(min_throughput=level))
+
+
 def with_curve(plan: Plan, rows: Rows) -> Plan:
+    """Return the plan with a table and a figure named `curve`."""
     return replace(plan.with_table("curve", rows), figures={**plan.figures, "curve": partial(_plot_curve, rows)})
 
 
 def _plot_curve(rows: Rows) -> "Figure":
-    """Every column against `min_throughput`."""
+    """Plot every column against `min_throughput`."""
     from evcs_gym.plots.figures import new_figure
 
     figure, axes = new_figure(1, 1, (6.5, 4))

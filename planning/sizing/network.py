@@ -1,22 +1,61 @@
-"""Sizing a whole network (Abdalrahman 3.9), with the plan held to its targets in simulation."""
+"""Sizing a whole network for its worst slot, with the plan held to its targets in simulation.
 
+The problem is (3.9) of Abdalrahman, "PEV Charging Infrastructure Integration into Smart Grid".
+"""
+
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from evcs_gym.scenario import ScenarioLike, load_scenario
-from planning.costs import cost_notes
-from planning.results import Plan
-from planning.service_check import service_row, simulate_service
-from planning.sizing.queue_model import QueueModel, Targets
+from evcs_gym.envs.spaces import check_seed
+from evcs_gym.replay import Replay
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.support import unsupported
+from planning.costs import cost_notes, equipment_costs
+from planning.results import Plan, Record, Status
+from planning.sizing.checking import Checker, ServiceCheck
+from planning.sizing.queue_model import QueueModel
+from planning.sizing.repair import add_capacity
 from planning.sizing.search import Search
-from planning.sizing.sizes import resized, station_rows
+from planning.sizing.simulated_search import SimulatedSearch, needs_simulated_search
+from planning.sizing.sizes import Records, resized, sizes_of, station_records
+from planning.sizing.targets import Targets, limits_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS, _ROUNDS_SOLVED_AGAIN = 40, 5
+
+
+@dataclass(frozen=True)
+class SizingSummary(Record):
+    """The headline numbers of a sized network.
+
+    Attributes:
+        capital_cost: The cost of the new chargers and waiting places, with their grid connection.
+        added_cost: The part of it that was added to the search's answer to meet the targets in the check.
+        targets_met: Whether the plan meets every target in the simulation, and in the replay if there is one.
+        budget: The budget, if one was given.
+        best_throughput: The highest throughput target that the budget can meet.
+    """
+
+    capital_cost: float
+    added_cost: float
+    targets_met: bool
+    budget: float | None = field(default=None, metadata={"optional": True})
+    best_throughput: float | None = field(default=None, metadata={"optional": True})
+
+
+class _Found(NamedTuple):
+    """A search's answer. `promised` holds the losses in the search's own model, (limits, slots)."""
+
+    scenario: Scenario
+    check: ServiceCheck
+    status: Status
+    promised: np.ndarray
+    note: str
 
 
 def size_network(
@@ -27,67 +66,117 @@ def size_network(
     seed: int = 0,
     time_limit: float = 30.0,
     gap: float = 1e-6,
+    replay: Replay | None = None,
+    search: SimulatedSearch | None = None,
 ) -> Plan:
-    """The cheapest chargers and waiting places for demand at the lowest prices.
+    """Find the cheapest chargers and waiting places for the demand at the reference prices.
 
-    The status is that of the queue model's optimum. With `repair`, capacity is then added until the simulation meets
-    every target; `added_cost` says how much.
+    Args:
+        scenario: A Scenario, its file or a built-in id.
+        targets: The network's targets. Those of stations and classes hold too.
+        repair: Whether to add capacity until the check meets every target. `added_cost` says how much that was.
+        seed: Fixes the simulated drivers.
+        time_limit: Seconds for the search.
+        gap: The relative gap at which the search in the queue model may stop.
+        replay: The sessions of a log, on which the targets must hold as well.
+        search: An earlier search of the same observed scenario, whose simulations are used again.
+
+    Returns:
+        The plan. Its status is that of the search, before any repair.
+
+    Raises:
+        InfeasibleError: If the sites have too little room for the targets.
     """
     scenario, targets = load_scenario(scenario), targets or Targets()
-    model = QueueModel(scenario, targets)
-    search = Search(model)
-    plan, status = search.solve(time_limit, gap)
-    for attempt in range(1, _MOST_ROUNDS + 1):
-        sized = resized(scenario, search.sizes(plan))
-        counts = simulate_service(sized, seed)
-        simulated, margins = model.simulated(counts)
-        if (met := bool((simulated <= model.most).all())) or not repair or attempt == _MOST_ROUNDS:
-            break
-        # Solving again finds cheaper plans than adding to this one, but only adding is sure to end.
-        again = attempt <= 5 and model.routing is None
-        plan = search.tightened(plan, simulated, time_limit / 10) if again else search.grown(plan, simulated)
-    promised, worst = model.promised(search.sizes(plan)), simulated.argmax(axis=1)
-    service = [
-        service_row(
-            limit.name,
-            limit.shown(limit.most),
-            limit.shown(promised[k].max()),
-            limit.shown(simulated[k, worst[k]]),
-            margins[k, worst[k]],
-        )
-        for k, limit in enumerate(model.limits)
-    ]
-    facts = {"capital_cost": search.cost(plan), "added_cost": search.cost(plan) - status.objective, "targets_met": met}
+    checker = Checker(limits_of(scenario, targets), check_seed(seed), replay)
+    if needs_simulated_search(scenario):
+        found = _by_simulation(search or SimulatedSearch(scenario, seed), checker, repair, time_limit)
+    else:
+        found = _by_queue_model(QueueModel(scenario, targets), checker, repair, time_limit, gap)
+    sized, check, status = found.scenario, found.check, found.status
+    cost = float(equipment_costs(sized).sum())
+    summary = SizingSummary(cost, round(cost - status.objective, 6) + 0.0, check.met)
+    promised = [limit.shown(losses.max()) for limit, losses in zip(checker.limits, found.promised, strict=True)]
+    records: Records = {"stations": station_records(sized), "service": check.records(promised)}
     meaning = "admitted at the first station they try" if targets.throughput == "first-try" else "served at any station"
     notes = (
-        f"Throughput is the share of drivers {meaning}. Figures are for the worst slot, at the lowest prices.",
-        f"Promised figures are from the queue model; simulated ones from {counts.episodes:,} episodes on end.",
-        *cost_notes(scenario),
+        *check.notes(),
+        f"Throughput is the share of drivers {meaning}. Figures are for the worst slot, at {prices_name(scenario)}.",
+        found.note,
+        *cost_notes(sized),
     )
-    hours = np.arange(scenario.slots + 1) * scenario.slot_hours
-    figure = partial(_plot_service, hours, model.most[:2, 0], promised[:2], simulated[:2], margins[:2])
-    return Plan(
-        sized,
-        "network",
-        status,
-        facts,
-        {"stations": station_rows(sized), "service": service},
-        notes,
-        {"service": figure},
-    )
+    figures = {"service": partial(_plot_service, check, found.promised)}
+    return Plan.of(sized, "network", status, summary, records, notes, figures)
 
 
-def _plot_service(hours: np.ndarray, most: np.ndarray, *series: np.ndarray) -> "Figure":
+def prices_name(scenario: Scenario) -> str:
+    """Return what to call the prices at which a plan is sized."""
+    return "the reference prices" if (scenario.reference_actions > -1).any() else "the lowest prices"
+
+
+def _by_simulation(search: SimulatedSearch, checker: Checker, repair: bool, seconds: float) -> _Found:
+    limits = list(checker.limits)
+    sizes, promised, status = search.solve(limits, seconds)
+    sized = resized(search.scenario, sizes)
+    sized, check = add_capacity(sized, checker) if repair else (sized, checker(sized))
+    if not np.array_equal(sizes_of(sized), sizes):
+        promised = search.measure(sizes_of(sized), limits)
+    note = (
+        "No queue formula describes observed sessions, so sizes were compared by simulation, which gives no bound. "
+        "Promised figures are from the days of that search, and simulated ones from other days."
+    )
+    return _Found(sized, check, status, promised.losses, note)
+
+
+def _by_queue_model(model: QueueModel, checker: Checker, repair: bool, seconds: float, gap: float) -> _Found:
+    search = Search(model)
+    plan, status = search.solve(seconds, gap)
+    for attempt in range(1, _MOST_ROUNDS + 1):
+        sized = resized(model.scenario, search.sizes(plan))
+        simulated = checker.simulate(sized)
+        if simulated.met or not repair or attempt == _MOST_ROUNDS:
+            break
+        # Solving again finds cheaper plans than adding to this one, but only adding is sure to end.
+        if attempt <= _ROUNDS_SOLVED_AGAIN and model.routing is None:
+            plan = search.tightened(plan, simulated.losses, seconds / 10)
+        else:
+            plan = search.grown(plan, simulated.losses)
+    check = ServiceCheck(simulated, checker.replayed(sized))
+    if repair and checker.replay:
+        sized, check = add_capacity(sized, checker, check=check)
+    return _Found(sized, check, status, model.promised(sizes_of(sized)), queue_model_note(model.scenario))
+
+
+def queue_model_note(scenario: Scenario) -> str:
+    """Return a sentence on where promised figures come from, which names what the queue model leaves out."""
+    note = "The status and the promised figures are those of the queue model."
+    if reasons := unsupported(scenario, "queue_formulas"):
+        note += f" It is only a first guess here, as {' and '.join(reasons)}; a cheaper plan may meet the targets."
+    return note
+
+
+def _plot_service(check: ServiceCheck, promised: np.ndarray) -> "Figure":
     from evcs_gym.plots.figures import COLOURS, new_figure
 
-    figure, axes = new_figure(1, 2, (9, 3.4))
-    for k, (ax, title) in enumerate(zip(axes[0], ("Drivers missed, %", "Mean wait, minutes"), strict=True)):
-        unit = 1 if k else 100
-        promised, simulated, margin = (unit * values[k] for values in series)
-        ax.stairs(simulated + margin, hours, baseline=simulated - margin, fill=True, color=COLOURS[0], alpha=0.25)
-        ax.stairs(simulated, hours, baseline=None, color=COLOURS[0], linewidth=1.6, label="simulated, 95% interval")
-        ax.stairs(promised, hours, baseline=None, color=COLOURS[1], label="promised")
-        ax.axhline(unit * most[k], color="0.3", linestyle="--", linewidth=1, label="limit")
-        ax.set(title=title, xlabel="Hour of arrival", xlim=hours[[0, -1]], ylim=(0, None))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    scenario = check.simulated.counts.scenario
+    hours, long = np.arange(scenario.slots + 1) * scenario.slot_hours, scenario.slots * scenario.slot_hours > 48
+    figure, axes = new_figure(2, 1, (9, 5.2), sharex=True) if long else new_figure(1, 2, (9, 3.4))
+    for k, (ax, title, unit) in enumerate(
+        zip(axes.flat, ("Drivers missed, %", "Mean wait, minutes"), (100, 1), strict=True)
+    ):
+        losses, margins = unit * check.simulated.losses[k], unit * check.simulated.margins[k]
+        ax.stairs(losses + margins, hours, baseline=losses - margins, fill=True, color=COLOURS[0], alpha=0.25)
+        ax.stairs(losses, hours, baseline=None, color=COLOURS[0], linewidth=1.6, label="simulated, 95% interval")
+        ax.stairs(unit * promised[k], hours, baseline=None, color=COLOURS[1], label="promised")
+        if check.replayed:
+            ax.stairs(unit * check.replayed.losses[k], hours, baseline=None, color=COLOURS[2], label="replayed")
+        if (limit := check.simulated.limits[k]).binds:
+            ax.axhline(unit * limit.most, color="0.3", linestyle="--", linewidth=1, label="limit")
+        ax.set(title=title, xlim=hours[[0, -1]], ylim=(0, None))
+        if long:
+            ax.set_xticks(np.arange(0, hours[-1] + 1, 24 * np.ceil(hours[-1] / 24 / 14)))
+    figure.axes[-1].set_xlabel(f"Hours since {scenario.first_day.capitalize()} 00:00" if long else "Hour of arrival")
+    if not long:
+        figure.axes[0].set_xlabel("Hour of arrival")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -1,129 +1,112 @@
-"""Sizing with the pricing policy in the loop: the most profit after capital cost, within the QoS targets."""
+"""Sizing with the pricing policy in the loop: the most profit after capital cost, within the service targets."""
 
-import itertools
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, NamedTuple, get_args
 
 import numpy as np
 from pydantic import Field
 
-from evcs_gym.coupling import overflow_links, price_links
 from evcs_gym.envs.spaces import check_seed
-from evcs_gym.errors import InputError
-from evcs_gym.evaluation import Evaluation, Progress, evaluate, half_width
-from evcs_gym.policy import Policy
+from evcs_gym.errors import InputError, option, suggest
+from evcs_gym.evaluation import Progress, half_width
+from evcs_gym.policy import Policy, policy_on
+from evcs_gym.policy import PolicySource as PolicySource
+from evcs_gym.policy import policy_for as policy_for
+from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import Positive, Share, Table
-from planning.costs import capital_costs, cost_notes, equipment_costs
-from planning.economics import FlatPrices, Lifetime, affordable_episodes, outcome_rows, station_profit
-from planning.results import InfeasibleError, Plan, Status
-from planning.sizing.sizes import charger_range, most_places, resized, station_rows
+from planning.costs import cost_notes, equipment_costs
+from planning.economics import Lifetime, outcome
+from planning.ledger import ledger
+from planning.operation import FlatPrices, affordable_runs, operate
+from planning.results import InfeasibleError, Plan, Record, Status
+from planning.sizing.candidates import PRICE_LEVELS, Candidates, Maker, Rules, Trial
+from planning.sizing.checking import Checker, ServiceCheck
+from planning.sizing.repair import add_capacity
+from planning.sizing.sizes import Records, StationSize, size_limits, sizes_of, station_records
+from planning.sizing.targets import NO_TARGETS, Targets, limits_of, qos_limits
 
-PolicySource = Policy | Callable[[Scenario], Policy]
-"""A policy, or a function that makes one for each candidate."""
+Sizes = Literal["free", "at-least", "fixed"]
 
-_PRICE_LEVELS = 20
+_FLAT, _POLICY = "flat prices", "policy"
+_SEARCH_SEEDS = 2**40  # keeps the days of the search apart from those on which its winners are compared
+_FIRST_PRICE_LEVEL = 6
 
 
 class PriceAwareOptions(Table):
+    """The settings of `size_with_policy`.
+
+    Example:
+        >>> PriceAwareOptions(time_limit=30).qos_tolerance
+        0.01
+    """
+
     lifetime: Lifetime = Lifetime()
+    """The years and the interest over which capital is spread, in place of those in the scenario's costs."""
     episodes: Annotated[int, Field(ge=2)] | None = None
-    """Days on which all candidates are compared; the winner is confirmed on four times as many others."""
+    """Episodes on which all candidates are compared. The winner is confirmed on four times as many others."""
     qos_tolerance: Share = 0.01
-    """How far pooled QoS may be below target in a slot."""
+    """How far a slot's pooled QoS may be below the station's target."""
     time_limit: Positive = 120.0
     """Seconds for the search."""
 
 
-def policy_for(source: PolicySource) -> Callable[[Scenario], Policy]:
-    """Policies with `for_scenario` are moved to each candidate, and those marked `tied_to_network` are refused."""
-    if hasattr(source, "for_scenario"):
-        return source.for_scenario
-    if getattr(source, "tied_to_network", False):
-        raise InputError(
-            "this policy was made for one network's sizes and cannot price others; use 'generalist', a named rule, "
-            "or --retrain (in Python, pass a function that makes a policy for a scenario)"
-        )
-    return (lambda _: source) if isinstance(source, Policy) else source
+@dataclass(frozen=True)
+class PriceAwareSummary(Record):
+    """The headline numbers of a plan under a policy.
+
+    Attributes:
+        capital_cost: The cost of the new chargers and waiting places, with their grid connection.
+        gain_over_flat: The plan's profit an episode, less that of the best plan under flat prices.
+        gain_ci95: Half the width of the 95% interval of that gain.
+        candidates: How many candidates were simulated.
+        targets_met: Whether the plan meets every target.
+        recommended: `policy` or `flat prices`: the plan that misses fewer targets, or else the one that earns more.
+    """
+
+    capital_cost: float
+    gain_over_flat: float
+    gain_ci95: float
+    candidates: int
+    targets_met: bool
+    recommended: str
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    point: np.ndarray
-    """(stations, 3): chargers, waiting places, and the level of the flat price if there is no policy."""
+@dataclass(frozen=True)
+class PricedStation(StationSize):
+    """A station as planned, beside its size and its price in the best plan under flat prices."""
+
+    flat_chargers: int
+    flat_waiting_places: int
+    flat_price: float
+
+
+@dataclass(frozen=True)
+class Comparison(Record):
+    """One measure of an episode under flat prices and under the policy, each with half its 95% interval."""
+
+    measure: str
+    flat: float = field(metadata={"key": "flat prices"})
+    flat_ci95: float = field(metadata={"key": "flat prices ci95"})
+    policy: float | None = field(default=None, metadata={"optional": True})
+    policy_ci95: float | None = field(default=None, metadata={"key": "policy ci95", "optional": True})
+
+
+class _Winner(NamedTuple):
+    """The best plan under one way of pricing. `searched` is the search's best, before it was confirmed."""
+
     scenario: Scenario
     policy: Policy
-    profit: np.ndarray
-    shortfall: np.ndarray
-    """Of each station: drivers by which its slots miss the target."""
+    check: ServiceCheck
+    qos_shortfall: np.ndarray
+    searched: Trial
+    timed_out: bool
+    tried: int
 
     @property
-    def merit(self) -> tuple[float, float]:
-        return -float(self.shortfall.sum()), float(self.profit.sum())
-
-
-class Candidates:
-    """Simulates sizes on common random numbers. Without a policy, flat prices are part of the search."""
-
-    def __init__(
-        self, scenario: Scenario, make: Callable[[Scenario], Policy] | None, options: PriceAwareOptions, seed: int
-    ) -> None:
-        self._scenario, self._make, self._options, self._seed = scenario, make, options, seed
-        self.episodes = options.episodes or affordable_episodes(scenario, 3e5)
-        bounds = [[charger_range(s), (0, most_places(s)), (0, 0 if make else _PRICE_LEVELS)] for s in scenario.stations]
-        self._low, self._high = np.moveaxis(np.array(bounds), 2, 0)
-        self.tried: dict[bytes, _Trial] = {}
-
-    def trial(self, point: np.ndarray) -> _Trial:
-        point = np.clip(point, self._low, self._high)
-        if point.tobytes() not in self.tried:
-            sized = resized(self._scenario, point[:, :2])
-            policy = self._make(sized) if self._make else FlatPrices(2 * point[:, 2] / _PRICE_LEVELS - 1)
-            result = evaluate(policy, sized, self.episodes, self._seed)
-            profit = station_profit(result) - self._options.lifetime.per_episode(capital_costs(sized), sized)
-            self.tried[point.tobytes()] = _Trial(point, sized, policy, profit, self.shortfall(result))
-        return self.tried[point.tobytes()]
-
-    def shortfall(self, result: Evaluation) -> np.ndarray:
-        """Slots with under 100 simulated drivers are left out: their QoS is mostly chance."""
-        drivers = result.means["arrivals"]
-        gaps = (self._scenario.qos_targets - self._options.qos_tolerance - result.pooled_qos).clip(0)
-        return (gaps * drivers * (drivers * len(result.returns) >= 100)).sum(axis=0)
-
-    def best(self, start: np.ndarray, deadline: float) -> _Trial:
-        """Pattern search. All stations take each step at once and each keeps its best; the whole must then agree."""
-        current, count = self.trial(start), len(start)
-        coupled = count > 1 and (price_links(self._scenario).nnz or overflow_links(self._scenario).nnz)
-        wide = itertools.product((-1, 0, 1), range(-3, 4)) if self._make else itertools.product((-1, 0, 1), (-2, 0, 2))
-        moves = np.array([(c, b, p) for c, b in wide for p in ((0,) if self._make else (-2, -1, 0, 1, 2))])
-        axes = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-        stride = np.column_stack([np.maximum(start[:, 0] // 5, 1), np.full(count, 2), np.full(count, 3)])
-        for steps in (axes[:, None] * stride, axes, moves):
-            while time.monotonic() < deadline:
-                trials = [current, *(self.trial(current.point + step) for step in steps if time.monotonic() < deadline)]
-                own = [max(trials, key=lambda t: (-t.shortfall[i], t.profit[i])).point[i] for i in range(count)]
-                trials.append(self.trial(np.array(own)))
-                if coupled:  # a station's own gain may be another's loss
-                    trials += [
-                        self.trial(np.where(np.arange(count)[:, None] == i, own, current.point))
-                        for i in range(min(count, 20))
-                        if time.monotonic() < deadline
-                    ]
-                if (better := max(trials, key=lambda t: t.merit)) is current:
-                    break
-                current = better
-        return current
-
-    def confirmed(self, trial: _Trial, seed: int) -> _Trial:
-        """Add chargers where other days show that the winner met its targets by luck."""
-        for _ in range(10):
-            short = self.shortfall(evaluate(trial.policy, trial.scenario, 4 * self.episodes, seed)) > 0
-            if (more := self.trial(trial.point + np.outer(short, (1, 0, 0)))) is trial:
-                break
-            trial = more
-        return trial
+    def missed(self) -> int:
+        return int((self.qos_shortfall > 0).sum()) + len(self.check.failures)
 
 
 def size_with_policy(
@@ -133,62 +116,153 @@ def size_with_policy(
     *,
     seed: int = 0,
     progress: Progress | None = None,
+    targets: Targets | None = None,
+    replay: Replay | None = None,
+    sizes: Sizes = "free",
 ) -> Plan:
-    """Chargers and waiting places under `policy`, beside the best plan under flat prices (which None asks for).
+    """Find the chargers and waiting places that earn most under a policy, beside the best plan under flat prices.
 
-    The search starts from the scenario's sizes. The plan's objective is `profit`, unless it was `grid`.
+    Candidates are compared in running operation, by profit after all capital and maintenance. Each station keeps its
+    QoS target, and stations and classes keep their own sizing targets. The search starts from the scenario's sizes.
+
+    Args:
+        scenario: A Scenario, its file or a built-in id. The plan's objective is `profit`, unless it was `grid`.
+        policy: A policy, or a function that makes one for each candidate. None asks for flat prices alone.
+        options: The settings of the search.
+        seed: Fixes the simulated drivers.
+        progress: Called with the searches done and their number.
+        targets: The network's throughput and wait, which the plan must keep under the policy.
+        replay: The sessions of a log, on which the targets must hold as well.
+        sizes: `free` may shrink stations. With `at-least` they only grow, and `targets` also hold at the reference
+            prices. With `fixed` only the flat prices are searched, and a missed target is reported without an error.
+
+    Returns:
+        The plan under the policy. `facts["recommended"]` says whether the flat plan in its `stations` table is better.
+
+    Raises:
+        InfeasibleError: If no size that fits meets the targets.
+        InputError: If the policy was made for the present sizes only, and they may change.
+
+    Example:
+        >>> plan = size_with_policy("TwoStations", None, PriceAwareOptions(episodes=14), sizes="fixed")
+        >>> [row["flat_price"] > 17 for row in plan.tables["stations"]]
+        [True, True]
     """
-    scenario, options, started = load_scenario(scenario), options or PriceAwareOptions(), time.monotonic()
-    check_seed(seed)
+    options, started = options or PriceAwareOptions(), time.monotonic()
+    scenario, seed = options.lifetime.applied_to(load_scenario(scenario)), check_seed(seed)
     scenario = scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
-    makers = {"flat prices": None} | ({} if policy is None else {"policy": policy_for(policy)})
-    start, winners, tried = np.array([(s.chargers, s.waiting_places, 6) for s in scenario.stations]), {}, 0
+    rules = _rules(scenario, options, targets, sizes)
+    makers: dict[str, Maker | None] = {_FLAT: None}
+    if policy is not None:
+        makers[_POLICY] = (lambda plan: policy_on(policy, plan)) if sizes == "fixed" else policy_for(policy)
+    winners: dict[str, _Winner] = {}
+    start = np.column_stack([sizes_of(scenario), _first_price_levels(scenario)])
     for number, (label, make) in enumerate(makers.items(), 1):
-        candidates = Candidates(scenario, make, options, 3 * seed + 2**40)
         deadline = started + options.time_limit * number / len(makers)
-        best, timed_out = candidates.best(start, deadline), time.monotonic() > deadline
-        winners[label] = winner = candidates.confirmed(best, 3 * seed + 2**40 + 1)
-        start, tried = winner.point, tried + len(candidates.tried)
+        winners[label] = winner = _search(scenario, make, rules, start, deadline, seed, replay)
+        start[:, :2] = sizes_of(winner.scenario)
         if progress:
             progress(number, len(makers))
-    if winner.shortfall.any() and not timed_out:
-        name = scenario.names[int(winner.shortfall.argmax())]
+    if winner.missed and not winner.timed_out and sizes != "fixed":
+        if not winner.qos_shortfall.any():
+            raise InfeasibleError(f"no size that fits keeps the targets. {winner.check.failures[0]}")
+        name = scenario.names[int(winner.qos_shortfall.argmax())]
         raise InfeasibleError(
             f"no size that fits at {name!r} meets its qos_target; lower it or raise the site's limits"
         )
-    outcomes = {label: outcome_rows(t.policy, t.scenario, options.lifetime, seed) for label, t in winners.items()}
-    gains = outcomes[label][1] - outcomes["flat prices"][1]
-    facts = {
-        "capital_cost": float(equipment_costs(winner.scenario).sum()),
-        "gain_over_flat": float(gains.mean()),
-        "gain_ci95": half_width(gains),
-        "candidates": tried,
-        "targets_met": not winner.shortfall.any(),
-    }
-    comparison = [
-        {"measure": rows[0]["measure"]}
-        | {
-            f"{name}{suffix}": row[key]
-            for name, row in zip(outcomes, rows, strict=True)
-            for suffix, key in (("", "mean"), (" ci95", "ci95"))
-        }
-        for rows in zip(*(rows for rows, _ in outcomes.values()), strict=True)
-    ]
-    flat = winners["flat prices"]
-    beside = [
-        row
-        | {
-            "flat_chargers": c,
-            "flat_waiting_places": b,
-            "flat_price": float(np.interp(p, (0, _PRICE_LEVELS), s.price_range)),
-        }
-        for row, s, (c, b, p) in zip(station_rows(winner.scenario), scenario.stations, flat.point.tolist(), strict=True)
-    ]
-    notes = (
-        "Profit is revenue less energy, demand charge and capital, for one episode; the comparison is on fresh days.",
-        f"Capital is spread over {options.lifetime.years} years at {options.lifetime.interest:.0%}. Pooled QoS may be "
-        f"{options.qos_tolerance:g} below target in a slot.",
-        *cost_notes(scenario),
+    status = Status(float(winner.searched.profit.sum()), None, time.monotonic() - started, timed_out=winner.timed_out)
+    return _plan(winners, status, options, seed)
+
+
+def _rules(scenario: Scenario, options: PriceAwareOptions, targets: Targets | None, sizes: Sizes) -> Rules:
+    if sizes not in get_args(Sizes):
+        raise InputError(f"{option('sizes')} cannot be {sizes!r}; {suggest(str(sizes), get_args(Sizes))}")
+    low = high = given = sizes_of(scenario)
+    if sizes != "fixed":
+        low, high = size_limits(scenario)
+    if sizes == "at-least":
+        low, high = np.maximum(low, given), np.maximum(high, given)
+    limits = [limit for limit in limits_of(scenario, targets or NO_TARGETS) if limit.binds]
+    return Rules(low, high, options.qos_tolerance, limits, sizes == "at-least", options.episodes)
+
+
+def _first_price_levels(scenario: Scenario) -> np.ndarray:
+    """Start from the reference price where a station has one."""
+    nearest = np.rint((scenario.reference_actions + 1) / 2 * PRICE_LEVELS).astype(int)
+    return np.where([s.reference_price is None for s in scenario.stations], _FIRST_PRICE_LEVEL, nearest)
+
+
+def _search(
+    scenario: Scenario,
+    make: Maker | None,
+    rules: Rules,
+    start: np.ndarray,
+    deadline: float,
+    seed: int,
+    replay: Replay | None,
+) -> _Winner:
+    """Search, confirm the winner on other days, and repair it until the full check passes."""
+    candidates = Candidates(scenario, make, rules, _SEARCH_SEEDS + 3 * seed)
+    searched = candidates.best(start, deadline)
+    timed_out = time.monotonic() > deadline
+    trial, shortfall = candidates.confirmed(searched, _SEARCH_SEEDS + 3 * seed + 1)
+    checker = Checker([*rules.limits, *qos_limits(scenario, rules.qos_tolerance)], seed, replay)
+    plan, policy = trial.scenario, trial.policy
+    check = checker(plan, policy)
+    if (rules.low < rules.high).any():
+        remake = make or (lambda _: trial.policy)
+        try:
+            if rules.also_at_reference_prices and (sizes_of(plan)[:, 1] > rules.low[:, 1]).any():
+                plan = add_capacity(plan, Checker(rules.limits, seed, replay), change_places=False)[0]
+            plan, check = add_capacity(
+                plan, checker, remake, check if plan is trial.scenario else None, change_places=False
+            )
+        except InfeasibleError:  # the check stands as missed, and the caller decides whether that is an error
+            plan = trial.scenario
+        policy = policy if plan is trial.scenario else remake(plan)
+    return _Winner(plan, policy, check, shortfall, searched, timed_out, len(candidates.tried))
+
+
+def _plan(winners: dict[str, _Winner], status: Status, options: PriceAwareOptions, seed: int) -> Plan:
+    """Compare the winners on fresh days, and describe the last of them."""
+    flat, winner = winners[_FLAT], winners.get(_POLICY, winners[_FLAT])
+    scenario, runs = winner.scenario, affordable_runs(flat.scenario, 2e6, 28)
+    outcomes = [outcome(ledger(operate(w.scenario, w.policy, seed, runs=runs))) for w in winners.values()]
+    gains = outcomes[-1][1] - outcomes[0][1]
+    policy_wins = winner is not flat and (-winner.missed, gains.mean()) >= (-flat.missed, 0)
+    summary = PriceAwareSummary(
+        capital_cost=float(equipment_costs(scenario).sum()),
+        gain_over_flat=float(gains.mean()),
+        gain_ci95=half_width(gains),
+        candidates=sum(w.tried for w in winners.values()),
+        targets_met=not winner.missed,
+        recommended=_POLICY if policy_wins else _FLAT,
     )
-    status = Status(float(best.profit.sum()), None, time.monotonic() - started, timed_out=timed_out)
-    return Plan(winner.scenario, "price-aware", status, facts, {"stations": beside, "comparison": comparison}, notes)
+    comparison = [
+        Comparison(measures[0].measure, *(value for m in measures for value in (m.mean, m.ci95)))
+        for measures in zip(*(measures for measures, _ in outcomes), strict=True)
+    ]
+    assert isinstance(flat.policy, FlatPrices)
+    stations = [
+        PricedStation(
+            **vars(record),
+            flat_chargers=s.chargers,
+            flat_waiting_places=s.waiting_places,
+            flat_price=float(np.interp(action, (-1, 1), s.price_range)),
+        )
+        for record, s, action in zip(
+            station_records(scenario), flat.scenario.stations, flat.policy.actions, strict=True
+        )
+    ]
+    short = [repr(name) for name, gap in zip(scenario.names, winner.qos_shortfall, strict=True) if gap > 0]
+    notes = [f"Missed: the QoS target of {', '.join(short)}."] if short else []
+    notes += [
+        *winner.check.notes(),
+        "Profit is revenue less energy, demand charges, maintenance and capital, for one episode of running operation. "
+        "The comparison is on other days than the search.",
+        f"Capital is spread over {scenario.costs.years} years at {scenario.costs.interest:.0%}. A slot's QoS may "
+        f"be {options.qos_tolerance:g} below its target.",
+        *cost_notes(scenario),
+    ]
+    records: Records = {"stations": stations, "comparison": comparison, "service": winner.check.records()}
+    return Plan.of(scenario, "price-aware", status, summary, records, notes)

@@ -8,16 +8,16 @@ import time
 
 import numpy as np
 
-from planning.milp import INF, Milp, NoSolution
 from planning.results import InfeasibleError, Status
-from planning.sizing.queue_model import Options, QueueModel
+from planning.sizing.knapsack import Options, solve_knapsack
+from planning.sizing.queue_model import QueueModel
 
 _SLACK, _ROUGH_GAP = 1e-7, 3e-3
 _MOST_COMBINATIONS, _MOST_CANDIDATES = 3e7, 400_000
 
 
 class Search:
-    """A plan is one option's index for each station."""
+    """Searches the queue model. Here a plan is an array that holds the index of one option for each station."""
 
     def __init__(self, model: QueueModel) -> None:
         self.model = model
@@ -27,9 +27,11 @@ class Search:
         self._scale = np.maximum(self._most, 1e-4)
 
     def sizes(self, plan: np.ndarray) -> np.ndarray:
+        """Return the chargers and waiting places of one plan or several, (…, stations, 2)."""
         return np.stack([options.sizes[plan[..., i]] for i, options in enumerate(self.options)], axis=-2)
 
     def cost(self, plan: np.ndarray) -> float:
+        """Return the cost of a plan's equipment."""
         return float(sum(options.costs[k] for options, k in zip(self.options, plan, strict=True)))
 
     def _alone(self, plan: np.ndarray) -> np.ndarray:
@@ -42,12 +44,13 @@ class Search:
         return (self._promised(plan) <= self._most + _SLACK).all(axis=-1)
 
     def solve(self, seconds: float, gap: float) -> tuple[np.ndarray, Status]:
+        """Return the cheapest plan found within `seconds`, and its status. Raises InfeasibleError if none fits."""
         started = time.monotonic()
         coupled = self.model.routing is not None
         bounding = [self.model.options(i, as_bound=True) for i in range(len(self.options))] if coupled else self.options
-        first = self._knapsack(bounding, self._most, seconds / (4 if coupled else 1), gap)
+        first = solve_knapsack(bounding, self._most, self._scale, seconds / (4 if coupled else 1), gap)
         if first is None:
-            raise self.infeasible(self._promised(self._roomiest()), self._roomiest())
+            raise self._infeasible(self._promised(self._roomiest()), self._roomiest())
         plan, bound, timed_out = first
         if coupled:
             start, repaired = plan, self._repaired(plan)
@@ -69,9 +72,9 @@ class Search:
                 room * np.clip(self._most / self._promised(plan).clip(1e-12), 0.5, 1.4) ** 0.5, self._most
             )
             seconds = (deadline - time.monotonic()) / left
-            if seconds < 0 or (again := self._knapsack(self.options, room, seconds, _ROUGH_GAP)) is None:
+            if seconds < 0 or (again := solve_knapsack(self.options, room, self._scale, seconds, _ROUGH_GAP)) is None:
                 break
-            plan = again[0]
+            plan = again.plan
             plans.append(self._repaired(plan))
         return plans
 
@@ -80,7 +83,7 @@ class Search:
         excess = [(o.rows / self._scale).max(axis=1) + 1e9 * (o.sizes[:, 0] < o.sizes[-1, 0]) for o in self.options]
         return np.array([values.argmin() for values in excess])
 
-    def infeasible(self, values: np.ndarray, plan: np.ndarray) -> InfeasibleError:
+    def _infeasible(self, values: np.ndarray, plan: np.ndarray) -> InfeasibleError:
         row = int(((values - self._most) / self._scale).argmax())
         limit, slot = self.model.limits[row // self.model.scenario.slots], row % self.model.scenario.slots
         worst = max(limit.stations, key=lambda i: self.options[i].rows[plan[i], row])
@@ -91,62 +94,18 @@ class Search:
             "raise that station's site.max_chargers, site.max_power_kw or power_cap_kw"
         )
 
-    def _knapsack(
-        self, options: list[Options], room: np.ndarray, seconds: float, gap: float
-    ) -> tuple[np.ndarray, float, bool] | None:
-        """The plan, the bound and whether time ran out; None if nothing fits."""
-        deadline = time.monotonic() + seconds
-        owner = np.repeat(np.arange(len(options)), [len(o.costs) for o in options])
-        costs, rows = (
-            np.concatenate([o.costs for o in options]),
-            np.concatenate([o.rows for o in options]) / self._scale,
-        )
-        room, firsts = room / self._scale, np.searchsorted(owner, np.arange(len(options)))
-
-        def model(kept: np.ndarray) -> Milp:
-            milp = Milp()
-            taken = milp.variables(costs[kept], 0, INF, integer=True)
-            milp.entries(np.ones(len(options)), 1, (owner[kept], taken, 1))
-            milp.rows(-INF, room + 1e-9, (np.where(rows[kept] > 1e-7, rows[kept], 0).T, taken))
-            return milp
-
-        usable = np.flatnonzero((rows <= room + 1e-9).all(axis=1))
-        try:
-            if len(np.unique(owner[usable])) < len(options):
-                return None
-            relaxed = model(usable).solve(max(seconds, 60), relaxed=True)
-        except NoSolution:
-            return None
-        # An option whose reduced cost exceeds a known plan's distance from the bound is in no better plan.
-        by_worth = np.lexsort((relaxed.reduced_costs, owner[usable]))
-        rank = np.arange(len(usable)) - np.searchsorted(owner[usable], owner[usable])
-        best = None
-        for kept in (np.sort(usable[by_worth[rank < 6]]), usable):
-            start = None
-            if best is not None:
-                kept = np.union1d(usable[relaxed.reduced_costs <= costs[best].sum() - relaxed.objective], best)
-                start = (np.arange(len(kept), dtype=np.int32), np.isin(kept, best))
-            try:
-                found = model(kept).solve(
-                    max(deadline - time.monotonic(), 1) / (1 + (kept is not usable and best is None)), gap, start=start
-                )
-            except NoSolution:
-                continue
-            proven = best is not None or kept is usable
-            best, bound = kept[found.values > 0.5], max(found.bound, relaxed.objective) if proven else relaxed.objective
-            if costs[best].sum() - bound <= gap * costs[best].sum():
-                break
-        return None if best is None else (best - firsts, bound, found.timed_out)
-
     def tightened(self, plan: np.ndarray, values: np.ndarray, seconds: float) -> np.ndarray:
-        """Solve again, with less room in the limits that `values` (measured for `plan`) exceed. It stays less."""
+        """Solve again with tighter limits wherever the plan's measured losses, `values`, are too high.
+
+        The limits stay tight in later calls.
+        """
         values, alone = values.ravel(), self._alone(plan)
         shrunk = alone * np.clip(0.995 * self._most / values.clip(1e-12), 0.7, 1)
         self._room = np.where(values > self._most, np.minimum(self._room, shrunk), self._room)
-        again = self._knapsack(self.options, self._room, seconds, _ROUGH_GAP)
-        if again is None or np.array_equal(again[0], plan):
+        again = solve_knapsack(self.options, self._room, self._scale, seconds, _ROUGH_GAP)
+        if again is None or np.array_equal(again.plan, plan):
             return self.grown(plan, values)
-        return again[0]
+        return again.plan
 
     def grown(self, plan: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add what removes most excess for its cost, a step a station at most, until `values` should be in limits."""
@@ -174,7 +133,7 @@ class Search:
             _, i, plan[i], values = max(offers, key=lambda offer: offer[0])
             grew += 1
         if not grew:
-            raise self.infeasible(values, plan)
+            raise self._infeasible(values, plan)
         return plan
 
     def _repaired(self, plan: np.ndarray) -> np.ndarray:

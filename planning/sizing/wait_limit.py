@@ -2,22 +2,28 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from evcs_gym.coupling import rates_at
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.queueing import erlang_c, time_varying_queue, worst_wait_hours
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.replay import Replay
+from evcs_gym.scenario import Scenario, ScenarioLike, Station, load_scenario
 from evcs_gym.scenario.fields import MAX_CHARGERS
 from planning.costs import cost_notes, equipment_costs
-from planning.results import InfeasibleError, Plan, Status
-from planning.service_check import simulate_service, worst_slot_row
-from planning.sizing.sizes import charger_range, resized, station_rows
+from planning.results import InfeasibleError, Plan, Record, Status
+from planning.sizing.checking import Checker
+from planning.sizing.network import queue_model_note
+from planning.sizing.repair import add_capacity
+from planning.sizing.simulated_search import needs_simulated_search, peak_offered_load
+from planning.sizing.sizes import Records, charger_range, resized, sizes_of, station_records
+from planning.sizing.targets import Limit
 
 
 def _first(enough: Callable[[int], bool], low: int, guess: int, most: int) -> int | None:
-    """The least count above `low` that is enough, by doubling steps from a guess and then bisection."""
+    """Return the least count above `low` that is enough, by doubling steps from a guess and then bisection."""
     high, step = min(max(guess, low + 1), most), 1
     while not enough(high):
         if high == most:
@@ -37,7 +43,7 @@ def fewest_chargers(
     slot_hours: float = 1.0,
     most: int = MAX_CHARGERS,
 ) -> int | None:
-    """By M(t)/M/s over a repeating day; None if `most` are too few."""
+    """Return the fewest chargers that keep the wait of M(t)/M/s over a repeating day, or None if `most` are too few."""
     load = np.asarray(arrival_rates) / service_rate
     guess = int((load.mean() + 2 * load.max()) / 3) + 1
 
@@ -48,7 +54,7 @@ def fewest_chargers(
 
 
 def fewest_if_stationary(arrival_rate: float, service_rate: float, max_wait_hours: float) -> int:
-    """What M/M/s at the mean rate would buy."""
+    """Return the fewest chargers that keep the mean wait of the stationary M/M/s queue."""
     load = arrival_rate / service_rate
 
     def enough(chargers: int) -> bool:
@@ -60,75 +66,131 @@ def fewest_if_stationary(arrival_rate: float, service_rate: float, max_wait_hour
 def places_for_nearly_all(
     arrival_rates: np.ndarray, service_rate: float, chargers: int, slot_hours: float = 1.0
 ) -> int:
-    """Waiting places that are all taken at most once in 10,000 times, at any hour."""
+    """Return enough waiting places that all are taken at most once in 10,000 times, at any hour."""
     if arrival_rates.mean() >= chargers * service_rate:
         return MAX_CHARGERS
     laws = time_varying_queue(arrival_rates, service_rate, chargers, slot_hours=slot_hours).laws
     return int(np.clip((laws.cumsum(axis=1).min(axis=0) < 1 - 1e-4).sum() + 1 - chargers, 0, MAX_CHARGERS))
 
 
+@dataclass(frozen=True)
+class WaitSummary(Record):
+    """The headline numbers of the method `wait-limit`.
+
+    Attributes:
+        capital_cost: The cost of the new chargers and waiting places, with their grid connection.
+        added_chargers: The chargers that were added to the search's answer to meet the limits in the check.
+        targets_met: Whether every station keeps its limit in the simulation, and in the replay if there is one.
+    """
+
+    capital_cost: float
+    added_chargers: int
+    targets_met: bool
+
+
+@dataclass(frozen=True)
+class StationaryAnswer(Record):
+    """The chargers that M/M/s at a station's mean rate would buy, and the worst wait that they would give."""
+
+    station: str
+    chargers_by_mean_rate: int
+    their_worst_wait_minutes: float
+
+
 def size_for_wait(
-    scenario: ScenarioLike, max_wait_minutes: float = 10.0, *, repair: bool = True, seed: int = 0
+    scenario: ScenarioLike,
+    max_wait_minutes: float = 10.0,
+    *,
+    repair: bool = True,
+    seed: int = 0,
+    replay: Replay | None = None,
 ) -> Plan:
-    """Each station alone. It gets waiting places for nearly all; wireless lanes are left as they are."""
+    """Size each station alone, with waiting places for nearly all drivers. The arguments are those of `size`."""
     scenario, started = load_scenario(scenario), time.monotonic()
     if not max_wait_minutes > 0:
-        raise InputError("max_wait_minutes must be above 0")
-    rates, hours = rates_at(scenario, -1.0).T, scenario.slot_hours
-    sizes = np.array([(s.chargers, s.waiting_places) for s in scenario.stations])
-    limits = np.array([s.site.max_wait_minutes or max_wait_minutes for s in scenario.stations])
-    sized = [i for i, s in enumerate(scenario.stations) if s.kind != "wireless" and not s.charger_types]
-    for i in sized:
+        raise InputError(f"{option('max_wait_minutes')} must be above 0")
+    limits = {
+        i: Limit(s.name, np.array([i]), "wait", s.site.max_wait_minutes or max_wait_minutes)
+        for i, s in enumerate(scenario.stations)
+        if s.kind != "wireless" and not s.charger_types and not s.site.competitor
+    }
+    observed, rates = needs_simulated_search(scenario), rates_at(scenario, scenario.reference_actions).T
+    checker = Checker(list(limits.values()), seed, replay, lenient=not observed)
+    sizes = _by_simulation(scenario, list(limits), checker) if observed else _by_formula(scenario, limits, rates)
+    fewest, plan = float(sizes[:, 0].sum()), resized(scenario, sizes)
+    status = Status(fewest, None if observed else fewest, time.monotonic() - started)
+    plan, check = add_capacity(plan, checker, change_places=False) if repair else (plan, checker(plan))
+    promised, naive = [], []
+    for i in () if observed else limits:
+        station = plan.stations[i]
+        count = fewest_if_stationary(rates[i].mean(), station.service_rate, limits[i].most / 60)
+        waits = [
+            60 * worst_wait_hours(rates[i], station.service_rate, n, plan.slot_hours) for n in (station.chargers, count)
+        ]
+        promised.append(waits[0])
+        naive.append(StationaryAnswer(station.name, count, waits[1]))
+    summary = WaitSummary(float(equipment_costs(plan).sum()), int(sizes_of(plan)[:, 0].sum() - fewest), check.met)
+    source = (
+        f"The promised wait is the worst moment's, and the simulated one the worst slot's. {queue_model_note(scenario)}"
+    )
+    notes = (
+        *check.notes(),
+        "The objective counts chargers.",
+        "No queue formula describes observed sessions, so the chargers were found by simulation."
+        if observed
+        else source,
+        "Waiting places are not limited by site.max_waiting_places here. Lanes and mixed stations are unchanged.",
+        *cost_notes(plan),
+    )
+    service = check.records(None if observed else promised)
+    records: Records = {"stations": station_records(plan), "service": service, "stationary_model": naive}
+    return Plan.of(plan, "wait-limit", status, summary, records, notes)
+
+
+def _by_formula(scenario: Scenario, limits: dict[int, Limit], rates: np.ndarray) -> np.ndarray:
+    sizes, hours = sizes_of(scenario), scenario.slot_hours
+    for i, limit in limits.items():
         station = scenario.stations[i]
         least, most = charger_range(station)
-        sizes[i, 0] = max(
-            fewest_chargers(rates[i], station.service_rate, limits[i] / 60, hours, most) or _too_few(scenario, i), least
-        )
+        fewest = fewest_chargers(rates[i], station.service_rate, limit.most / 60, hours, most)
+        if fewest is None:
+            raise _too_few(station)
+        sizes[i, 0] = max(fewest, least)
         sizes[i, 1] = places_for_nearly_all(rates[i], station.service_rate, sizes[i, 0], hours)
-    fewest = float(sizes[:, 0].sum())
-    status = Status(fewest, fewest, time.monotonic() - started)
-    while True:
-        counts = simulate_service(resized(scenario, sizes), seed)
-        waits = {i: counts.wait_minutes(np.array([i])) for i in sized}
-        late = [i for i in sized if (waits[i][0] - waits[i][1]).max() > limits[i]]
-        if not late or not repair:
-            break
-        for i in late:
-            sizes[i, 0] = (
-                sizes[i, 0] + 1 if sizes[i, 0] < charger_range(scenario.stations[i])[1] else _too_few(scenario, i)
-            )
-    plan, service, naive = resized(scenario, sizes), [], []
-    for i in sized:
-        name, service_rate = scenario.names[i], scenario.stations[i].service_rate
-        promised = 60 * worst_wait_hours(rates[i], service_rate, sizes[i, 0], hours)
-        service.append(worst_slot_row(f"{name}: wait, minutes", limits[i], promised, waits[i], highest=True))
-        count = fewest_if_stationary(rates[i].mean(), service_rate, limits[i] / 60)
-        wait = 60 * worst_wait_hours(rates[i], service_rate, count, hours)
-        naive.append({"station": name, "chargers_by_mean_rate": count, "their_worst_wait_minutes": wait})
-    facts = {
-        "capital_cost": float(equipment_costs(plan).sum()),
-        "added_chargers": int(sizes[:, 0].sum() - fewest),
-        "targets_met": not late,
-    }
-    notes = (
-        "The objective counts chargers. The promised wait is the worst "
-        "moment's; the simulated one is the worst slot's.",
-        "Waiting places are not limited by site.max_waiting_places here; "
-        "wireless lanes and mixed stations are unchanged.",
-        *cost_notes(scenario),
-    )
-    return Plan(
-        plan,
-        "wait-limit",
-        status,
-        facts,
-        {"stations": station_rows(plan), "service": service, "stationary_model": naive},
-        notes,
-    )
+    return sizes
 
 
-def _too_few(scenario: Scenario, i: int) -> int:
-    raise InfeasibleError(
-        f"the wait at {scenario.names[i]!r} stays above its limit with all {charger_range(scenario.stations[i])[1]} "
-        "chargers that fit; relax it, or raise the station's site.max_chargers, site.max_power_kw or power_cap_kw"
+def _by_simulation(scenario: Scenario, sized: list[int], checker: Checker) -> np.ndarray:
+    """Bisect every station's chargers at once. The room is what the busiest kind of day needs nearly always."""
+    from scipy.stats import poisson
+
+    sizes, demand = sizes_of(scenario), scenario.demand
+    if not sized:
+        return sizes
+    busiest = max(demand.daily_levels, default=1) * (1 + 3 * np.hypot(demand.daily_cv, demand.station_daily_cv))
+    room = poisson.isf(1e-4, busiest * peak_offered_load(scenario)[sized] + 1e-9).astype(int) + 1
+    least, most = np.array([charger_range(scenario.stations[i]) for i in sized]).T
+
+    def keep_limits(chargers: np.ndarray) -> np.ndarray:
+        # Vehicles that wait stay longer than they would with chargers for all, so the line gets twice the difference.
+        sizes[sized] = np.column_stack([chargers, (2 * (room - chargers)).clip(1, MAX_CHARGERS)])
+        return checker.simulate(resized(scenario, sizes)).excess.max(axis=1) <= 0
+
+    too_few, enough = least - 1, room.clip(least, most)
+    while not (kept := keep_limits(enough)).all():
+        if (full := ~kept & (enough == most)).any():
+            raise _too_few(scenario.stations[sized[full.argmax()]])
+        too_few, enough = np.where(kept, too_few, enough), np.where(kept, enough, np.minimum(2 * enough, most))
+    while (unsettled := enough - too_few > 1).any():
+        middle = np.where(unsettled, (too_few + enough) // 2, enough)
+        kept = keep_limits(middle) | ~unsettled
+        too_few, enough = np.where(kept, too_few, middle), np.where(kept, middle, enough)
+    keep_limits(enough)
+    return sizes
+
+
+def _too_few(station: Station) -> InfeasibleError:
+    return InfeasibleError(
+        f"the wait at {station.name!r} stays above its limit with all {charger_range(station)[1]} chargers that fit; "
+        "relax it, or raise the station's site.max_chargers, site.max_power_kw or power_cap_kw"
     )

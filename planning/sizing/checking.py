@@ -1,0 +1,215 @@
+"""Checking a plan against its service targets, by simulation and on the sessions of a log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from evcs_gym.policy import Policy
+from evcs_gym.replay import Replay
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.scenario.network import WEEKDAYS
+from planning.results import Check, Rows
+from planning.service_check import Counts, ServiceRow, replay_service, simulate_service
+from planning.sizing.targets import Limit, Targets, limits_of
+
+_ROUNDING = 1e-9
+_LIKE_DEMAND = 1.2  # the largest ratio between a log's demand and a scenario's that goes without remark
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The losses that one simulation, or one replay, shows for some limits.
+
+    Attributes:
+        counts: What was counted.
+        limits: The limits.
+        lenient: Whether a limit is missed only where its whole 95% interval lies beyond it.
+    """
+
+    counts: Counts
+    limits: Sequence[Limit]
+    lenient: bool = False
+
+    @cached_property
+    def _estimates(self) -> np.ndarray:
+        estimates = [limit.estimate(self.counts) for limit in self.limits]
+        return np.reshape(estimates, (len(self.limits), 2, self.counts.scenario.slots))
+
+    @property
+    def losses(self) -> np.ndarray:
+        """The loss of each limit in each slot."""
+        return self._estimates[:, 0]
+
+    @property
+    def margins(self) -> np.ndarray:
+        """Half the width of each loss's 95% interval."""
+        return self._estimates[:, 1]
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        """How far each limit is missed in each slot. It is negative where there is room."""
+        most = np.reshape([limit.most for limit in self.limits], (-1, 1))
+        # QoS is judged for every station and slot, so chance alone would put some of them beyond their limit.
+        doubtful = [self.lenient or limit.measure == "qos" for limit in self.limits]
+        return self.losses - most - _ROUNDING - np.reshape(doubtful, (-1, 1)) * np.nan_to_num(self.margins)
+
+    @property
+    def met(self) -> bool:
+        """Whether every limit holds in every slot."""
+        return bool((self.excess <= 0).all())
+
+    def worst(self, k: int) -> tuple[float, float]:
+        """Return the measure of limit `k` in its worst slot, and half the width of its interval."""
+        slot = self.losses[k].argmax()
+        return float(self.limits[k].shown(self.losses[k, slot])), float(self.margins[k, slot])
+
+    def check(self, k: int) -> Check:
+        """Return the verdict on limit `k`."""
+        limit, (value, margin), counts = self.limits[k], self.worst(k), self.counts
+        source = "the log's sessions replayed" if counts.replayed else f"{counts.episodes:,} episodes on end"
+        interval = f", ± {margin:.2g}" if np.isfinite(margin) else ""
+        detail = f"worst at {slot_name(counts, int(self.losses[k].argmax()))}{interval}; {source}"
+        name = f"{limit.name}, replayed" if counts.replayed else limit.name
+        return Check(name, round(limit.shown(limit.most), 12), value, bool((self.excess[k] <= 0).all()), detail)
+
+
+def slot_name(counts: Counts, slot: int) -> str:
+    """Return the time at which a slot begins, with its day if an episode has several."""
+    scenario = counts.scenario
+    day, minutes = divmod(round(slot * scenario.slot_minutes), 1440)
+    clock, weekday = f"{minutes // 60:02}:{minutes % 60:02}", (day + WEEKDAYS.index(scenario.first_day)) % 7
+    if scenario.slots * scenario.slot_hours <= 24:
+        return clock
+    if counts.replayed and scenario.days > 1:
+        weekends = any(station.weekend_arrivals_per_hour for station in scenario.stations)
+        return f"{clock} on {'weekends' if weekday >= 5 else 'weekdays'}" if weekends else clock
+    return f"{clock} on {WEEKDAYS[weekday].capitalize()}"
+
+
+@dataclass(frozen=True, eq=False)
+class ServiceCheck:
+    """A plan's service beside its targets.
+
+    Attributes:
+        simulated: The measurement by simulation.
+        replayed: The measurement on a log's sessions, if a log was given.
+    """
+
+    simulated: Measurement
+    replayed: Measurement | None = None
+
+    @property
+    def measurements(self) -> list[Measurement]:
+        """The measurements that were made."""
+        return [self.simulated] if self.replayed is None else [self.simulated, self.replayed]
+
+    @property
+    def met(self) -> bool:
+        """Whether every target holds in every slot, in the simulation and in the replay."""
+        return all(measurement.met for measurement in self.measurements)
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """The verdict on each target: first by simulation, and then in the replay."""
+        return tuple(m.check(k) for m in self.measurements for k in range(len(m.limits)))
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """A sentence for each target that is missed."""
+        missed = (check for check in self.checks if not check.passed)
+        return tuple(f"Missed: {c.check} is {c.value:.3f} for a target of {c.limit:g} ({c.detail})." for c in missed)
+
+    @property
+    def rows(self) -> Rows:
+        """The `records` as flat dictionaries."""
+        return [record.row() for record in self.records()]
+
+    def records(self, promised: Sequence[float] | None = None) -> list[ServiceRow]:
+        """Return each target's worst slot, beside what a method `promised` for it."""
+        records = []
+        for k, limit in enumerate(self.simulated.limits):
+            replayed = self.replayed.worst(k) if self.replayed else ()
+            target, promise = round(limit.shown(limit.most), 12), None if promised is None else float(promised[k])
+            records.append(ServiceRow(limit.name, target, promise, *self.simulated.worst(k), *replayed))
+        return records
+
+    def notes(self) -> list[str]:
+        """Return sentences on how the service was measured, and on each target that is missed."""
+        counts = self.simulated.counts
+        notes = [f"Simulated figures are from {counts.episodes:,} episodes on end, after the queues have settled."]
+        if self.replayed:
+            logged, expected = (m.counts.new.mean(axis=0).sum() for m in (self.replayed, self.simulated))
+            days = counts.scenario.slots * counts.scenario.slot_hours / 24
+            notes.append(
+                f"Replayed figures are from {logged * self.replayed.counts.episodes:,.0f} sessions, with like days "
+                f"pooled: {logged / days:,.1f} a day, beside the scenario's {expected / days:,.1f}."
+            )
+            if not logged / _LIKE_DEMAND <= expected <= logged * _LIKE_DEMAND:
+                notes[-1] += " As these differ, check that the replay has the growth and the period of the scenario."
+        return [*self.failures, *notes]
+
+
+@dataclass(frozen=True, eq=False)
+class Checker:
+    """Checks plans of different sizes on the same drivers.
+
+    Attributes:
+        limits: What the plans must keep.
+        seed: Fixes the simulated drivers.
+        replay: The sessions of a log, on which the limits must hold too.
+        lenient: Whether a simulated limit is missed only where its whole 95% interval lies beyond it.
+        drivers: About how many drivers each simulation counts.
+    """
+
+    limits: Sequence[Limit]
+    seed: int = 0
+    replay: Replay | None = None
+    lenient: bool = False
+    drivers: float = 1.5e6
+
+    def __call__(self, scenario: Scenario, policy: Policy | None = None) -> ServiceCheck:
+        """Check a plan under a policy, or at the reference prices."""
+        return ServiceCheck(self.simulate(scenario, policy), self.replayed(scenario, policy))
+
+    def simulate(self, scenario: Scenario, policy: Policy | None = None) -> Measurement:
+        """Measure a plan by simulation."""
+        return Measurement(
+            simulate_service(scenario, self.seed, self.drivers, policy=policy), self.limits, self.lenient
+        )
+
+    def replayed(self, scenario: Scenario, policy: Policy | None = None) -> Measurement | None:
+        """Measure a plan on the log's sessions. Returns None if there is no log."""
+        if self.replay is None:
+            return None
+        return Measurement(replay_service(scenario, self.replay, self.seed, policy=policy), self.limits)
+
+
+def check_service(
+    scenario: ScenarioLike,
+    targets: Targets | None = None,
+    *,
+    policy: Policy | None = None,
+    seed: int = 0,
+    replay: Replay | None = None,
+) -> ServiceCheck:
+    """Check a network against service targets in running operation.
+
+    Args:
+        scenario: A Scenario, its file or a built-in id.
+        targets: The network's targets; by default 90% and 10 minutes. Those of stations and classes are checked too.
+        policy: Sets the prices. By default they are the reference prices.
+        seed: Fixes the drivers. With the seed that `size` had, they are the drivers that checked its plan.
+        replay: The sessions of a log, on which the targets are checked as well.
+
+    Returns:
+        The verdict (`met`), the figures (`rows`, `checks`) and a sentence for each miss (`failures`).
+
+    Example:
+        >>> check_service("TwoStations", Targets(min_throughput=0.9)).met
+        False
+    """
+    scenario = load_scenario(scenario)
+    limits = [limit for limit in limits_of(scenario, targets or Targets()) if limit.binds]
+    return Checker(limits, seed, replay)(scenario, policy)

@@ -1,0 +1,90 @@
+import itertools
+
+import numpy as np
+import pytest
+from builders import network, station
+from independent_queue import markov_sessions, worst_hour
+
+import agents
+from evcs_gym import InputError, load_scenario, save_scenario
+from planning import PriceAwareOptions, SizeOptions, size, size_with_policy
+from planning.operation import FlatPrices, operate
+from planning.sizing import Targets
+
+QUICK = PriceAwareOptions(episodes=140)
+LOWEST = FlatPrices(-np.ones(1))
+
+
+@pytest.mark.parametrize("name", ["queue-rule", "generalist"])
+@pytest.mark.filterwarnings("ignore:.*outside the generalist")
+def test_price_aware_sizing_equals_exhaustive_search(name):
+    site = {
+        "max_chargers": 8,
+        "max_waiting_places": 3,
+        "charger_cost": 150_000,
+        "waiting_place_cost": 30_000,
+        "fixed_cost": 0,
+    }
+    scenario = network(station(arrivals_per_hour=[6, 14, 20, 9] * 6, elasticity=0.8, site=site), objective="profit")
+    days, profits = 365 * sum(1.05**-year for year in range(1, 11)), {}
+    for chargers, places in itertools.product(range(1, 9), range(4)):
+        sized = scenario.replace_stations(chargers=chargers, waiting_places=places)
+        result = operate(sized, agents.load_policy(name, sized), 2**40, runs=30, days=7).evaluation
+        if result.pooled_qos.min() >= 0.79:
+            costs = (150_000 * chargers + 30_000 * places) / days + 0.03 * 150_000 * chargers / 365
+            profits[chargers, places] = result.means["revenue"].sum() - costs
+    plan = size_with_policy(scenario, lambda s: agents.load_policy(name, s), PriceAwareOptions(episodes=210))
+    (built,) = plan.scenario.stations
+    assert plan.status.objective == pytest.approx(max(profits.values()))
+    assert (built.chargers, built.waiting_places) == max(profits, key=profits.get)
+
+
+def test_an_overnight_garage_is_sized_for_running_operation():
+    """From empty stations, a day never sees the vehicles of the evening before."""
+    rates = [1, 1, 0.2, 0.2, 0.2, 0.2, 0.5] + [1] * 8 + [2] + [3] * 6 + [2, 2]
+    garage = station(kind="parking", arrivals_per_hour=rates, chargers=20, mean_service_minutes=600, power_kw=3.7)
+    scenario = network(garage | {"qos_target": 0.9, "price_range": (0.1, 0.2), "elasticity": 0.76}, objective="profit")
+    plan = size_with_policy(scenario, LOWEST)
+    (built,) = plan.scenario.stations
+    assert 0.88 <= worst_hour(built, *markov_sessions(built, 3000)).qos <= 0.93
+    (revenue,) = [row["policy"] for row in plan.tables["comparison"] if row["measure"] == "revenue"]
+    assert revenue == pytest.approx(sum(rates) * 10 * 0.1 * 0.96, rel=0.04)
+
+
+@pytest.mark.parametrize("sizes", ["free", "at-least"])
+def test_pricing_keeps_the_targets_of_sizing(sizes):
+    scenario = network(station(rate=12, price_range=(1, 2), elasticity=0.8), objective="profit")
+    targets = SizeOptions(min_throughput=0.99, max_wait_minutes=1)
+    sized = size(scenario, targets).scenario
+    plan = size_with_policy(sized, LOWEST, QUICK, targets=targets, sizes=sizes)
+    (built,) = plan.scenario.stations
+    service = worst_hour(built, *markov_sessions(built, 1000), pooled=True)
+    assert plan.facts["targets_met"] and service.throughput >= 0.99 and service.wait_minutes <= 1
+    assert (
+        built.chargers
+        == sized.stations[0].chargers
+        > size_with_policy(sized, LOWEST, QUICK).scenario.stations[0].chargers
+    )
+    assert (plan.tables["stations"][0]["flat_chargers"] < built.chargers) == (sizes == "free")
+
+
+def test_fixed_sizes_report_missed_targets_and_recommend_flat_prices():
+    scenario = network(station(rate=25, elasticity=0.8), objective="profit")
+    plan = size_with_policy(scenario, LOWEST, QUICK, targets=Targets(), sizes="fixed")
+    assert plan.scenario.stations == scenario.stations
+    assert (plan.facts["targets_met"], plan.facts["recommended"]) == (False, "flat prices")
+    assert plan.notes[0].startswith("Missed")
+
+
+def test_a_policy_tied_to_one_network_is_refused_or_retrained(evcs):
+    scenario = network(
+        station(rate=2, slots=4, elasticity=0.5, site={"max_chargers": 2, "max_waiting_places": 0}), objective="profit"
+    )
+    with pytest.raises(InputError, match="--retrain"):
+        size_with_policy(scenario, agents.solve_optimal(scenario.replace_stations(waiting_places=0)))
+    save_scenario(scenario, "s.toml")
+    plan = evcs("size", "s.toml", "--policy", "td3", "--retrain", "--steps", 2000, "--out", "o.toml")
+    assert load_scenario("o.toml").stations[0].chargers == 2
+    assert {"drivers priced away", "peak load, kW", "grid cost", "profit"} < {
+        row["measure"] for row in plan["comparison"]
+    }
