@@ -1,5 +1,7 @@
 """Running independent jobs on local processes or a Dask cluster, behind one `Executor`."""
 
+import asyncio
+import logging
 import multiprocessing.connection
 import os
 import pickle
@@ -43,7 +45,7 @@ def open_executor(scheduler: str | None = None, workers: int | None = None) -> I
             client = Client(scheduler, timeout=15, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"{scheduler}: no Dask scheduler answers ({error}); check the address") from None
-        with client:
+        with _without_cancellation_tracebacks(), client:
             if not client.nthreads():
                 message = f"{scheduler} has no workers yet; the jobs wait until one joins (dask worker {scheduler})"
                 warnings.warn(message, stacklevel=3)
@@ -59,6 +61,21 @@ def open_executor(scheduler: str | None = None, workers: int | None = None) -> I
         yield _Sender(processes, with_code=False)
     finally:
         processes.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _without_cancellation_tracebacks() -> Iterator[None]:
+    """Dask logs a traceback when it stops trying to reach a lost scheduler. The failed jobs already report that."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
 
 
 def run_jobs(executor: Executor, jobs: Mapping[Key, Callable[[], Any]]) -> Iterator[tuple[Key, Future[Any]]]:
