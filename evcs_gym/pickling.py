@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped]
 
 # These wrappers record, check or draw. They change neither observations nor actions.
 PASSIVE_WRAPPERS = frozenset(

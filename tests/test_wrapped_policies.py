@@ -15,7 +15,7 @@ import agents
 from evcs_gym import InputError, evaluate, simulate
 from evcs_gym.envs import DemandForecast, DiscretePrices, VectorDemandForecast, VectorDiscretePrices
 from evcs_gym.envs.multiagent import PricingParallelEnv
-from evcs_gym.wrapped import WrappedPolicy
+from evcs_gym.wrapped import WrappedPolicy, observations_for
 
 DAYS, SEED = 7, 3
 SCENARIO = network(
@@ -88,6 +88,7 @@ def test_tqc_behind_vec_normalize_also_from_its_files(tmp_path):
     expected, count = in_sb3(model, frozen), env.obs_rms.count
     assert_earns(model, expected)
     assert env.training and env.obs_rms.count == count
+    np.testing.assert_array_equal(observations_for(model, np.ones((1, 5))), frozen.normalize_obs(np.ones((1, 5))))
 
     with pytest.raises(InputError, match="normalised observations"):
         evaluate(TQC.load(tmp_path / "model.zip"), SCENARIO, 2)
@@ -104,6 +105,8 @@ def test_dqn_on_discrete_prices(tmp_path):
     model = excited(DQN("MlpPolicy", Monitor(wrapped(), str(tmp_path)), buffer_size=10))
     expected = in_sb3(model, DummyVecEnv([wrapped]))
     assert_earns(model, expected)
+    with pytest.raises(InputError, match="only play whole episodes"):
+        observations_for(model, np.ones((1, 5)))
     model.save(tmp_path / "dqn")
     loaded = DQN.load(tmp_path / "dqn")
     with pytest.raises(InputError, match=r"Discrete\(9\).*WrappedPolicy"):

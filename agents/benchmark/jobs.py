@@ -100,8 +100,8 @@ def run_entry(
     started, started_cpu = time.monotonic(), time.process_time()
     try:
         policy, curve, files = _make_policy(scenario, entrant, seed)
-    except NotApplicableError as reason:
-        return {"not_applicable": str(reason).partition(";")[0]}
+    except NotApplicableError as error:
+        return {"not_applicable": str(error).partition(";")[0]}
     steps = curve[-1]["steps"] if curve else int(getattr(policy, "num_timesteps", 0))
     record = {
         "track": entrant.track,

@@ -41,7 +41,7 @@ class EnvTemplate:
         self._shared: list[Any] = []
         with io.BytesIO() as stream:
             pickler = Pickler(stream)
-            pickler.persistent_id = self._reference  # type: ignore[method-assign]
+            pickler.persistent_id = self._reference
             try:
                 pickler.dump(env)
             except Exception as error:
@@ -66,7 +66,7 @@ class EnvTemplate:
 
     def _clone(self, twins: list["_Twin"]) -> Any:
         unpickler = _Unpickler(io.BytesIO(self._pickled))
-        unpickler.persistent_load = lambda number: twins[-1 - number] if number < 0 else self._shared[number]  # type: ignore[method-assign, assignment]
+        unpickler.persistent_load = lambda number: twins[-1 - number] if number < 0 else self._shared[number]  # type: ignore[method-assign]
         return unpickler.load()
 
     def actor(self, simulator: Simulator, driver: Driver) -> Actor:

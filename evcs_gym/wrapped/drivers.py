@@ -83,7 +83,7 @@ def _pettingzoo(policy: Any, envs: list[Any]) -> Step:
 def _torchrl(module: Any, envs: list[Any]) -> Step:
     """As `EnvBase.rollout` does, so that transforms and recurrent modules find their keys."""
     import torch
-    from torchrl.envs import ExplorationType, set_exploration_type, step_mdp
+    from torchrl.envs import ExplorationType, set_exploration_type, step_mdp  # type: ignore[import-untyped]
 
     for env in envs:
         for part in env.modules():

@@ -110,6 +110,25 @@ def actor_factory(policy: Any, simulator: Simulator) -> Callable[[], Actor]:
     return partial(plain_actor, policy, simulator.copies, prepare)
 
 
+def observations_for(policy: Any, observations: np.ndarray) -> np.ndarray:
+    """Return observations as the policy expects them, for code that asks it about states outside any episode.
+
+    An SB3 model's VecNormalize is applied. Other policies get the observations as they are.
+
+    Raises:
+        InputError: If the model has other wrappers, which may depend on the episode, or has lost its VecNormalize.
+    """
+    normalisers, core = _peel(policy.get_env() if inherits(policy, "BaseAlgorithm") else None)
+    if isinstance(core, gym.Wrapper | gym.vector.VectorWrapper) or library_name(core) == "VecFrameStack":
+        raise InputError(
+            f"the model was trained behind {type(core).__name__}, so it can only play whole episodes; "
+            "give a policy whose predict takes the environment's own observations"
+        )
+    if not normalisers:
+        _check_not_normalised(policy)
+    return _normalise(normalisers, observations)
+
+
 def _peel(env: Any) -> tuple[list[Any], Any]:
     """Take off the outer layers that need no copy for each episode.
 
