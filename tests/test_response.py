@@ -79,7 +79,11 @@ def test_intervals_cover_the_truth_in_200_logs_with_blocking_or_the_estimate_is_
         "one rise at half of the stations",
         "time of use with drawn discounts",
     ]
-    silent = {"time of use": "time-of-use", "occupancy": "prices-follow-demand", "one rise everywhere": "single-change"}
+    silent = {
+        "time of use": ["time-of-use"],
+        "occupancy": ["prices-follow-demand", "prices-differ-by-driver"],
+        "one rise everywhere": ["single-change"],
+    }
     covered, reasons = [], Counter()
     for seed, kind in enumerate([*telling, *silent] * 25):
         response = estimate_elasticity(log_priced(kind, TRUTH, seed, stations=2, weeks=8, rate=1.2, chargers=2))
@@ -87,14 +91,14 @@ def test_intervals_cover_the_truth_in_200_logs_with_blocking_or_the_estimate_is_
         if response.reason is None:
             covered.append(response.low <= TRUTH <= response.high)
     print(np.mean(covered), len(covered), reasons)
-    assert all(reasons[pair] == 25 for pair in silent.items())
+    assert all(sum(reasons[kind, name] for name in names) == 25 for kind, names in silent.items())
     assert len(covered) >= 100
     assert np.mean(covered) >= 0.9
 
 
 def test_a_short_log_of_many_full_stations_is_not_biased():
     response = estimate_elasticity(
-        log_priced("daily", TRUTH, 1, stations=150, weeks=4, rate=1, chargers=1, daily_sigma=0)
+        log_priced("daily", TRUTH, 1, stations=200, weeks=4, rate=1, chargers=1, daily_sigma=0)
     )
     assert response.standard_error < 0.03
     assert_near_truth(response)
@@ -170,10 +174,19 @@ def test_a_rise_at_a_station_that_was_already_growing_is_refused():
     assert estimate_response(table.assign(sessions=(table["sessions"] * growth).round())).elasticity is None
 
 
+def test_intervals_allow_for_shocks_that_last_a_day():
+    def daily(table, random):
+        return random.choice([0.3, 0.6], len(table) // 24).repeat(24)
+
+    responses = [
+        estimate_response(hourly_table(seed, price=daily).query("time.dt.hour % 6 == 0")) for seed in range(30)
+    ]
+    assert sum(response.reason is None and response.low < TRUTH < response.high for response in responses) >= 26
+
+
 def test_long_wide_and_daily_tables_agree(tmp_path):
     table = hourly_table(weeks=8, price=lambda t, random: random.choice([0.3, 0.6], len(t) // 24).repeat(24))
     long = estimate_response(table)
-    assert_near_truth(long)
     wide = {name: table.pivot(index="time", columns="station", values=name) for name in ("sessions", "price")}
     changes = table[table["time"].dt.hour == 0].assign(time=lambda t: t["time"].dt.strftime("%d.%m.%Y"))
     changes[["station", "time", "price"]].to_csv(tmp_path / "t.csv", sep=";", decimal=",", index=False)

@@ -20,6 +20,7 @@ _WIDEST = 0.5  # an interval wider than ± this says less than the published evi
 _FEWEST_DEGREES = 3
 _PLACEBO_CONFIDENCE = 0.99
 _HARMLESS_PLACEBO = 0.1
+_MOST_REWEIGHTINGS = 5
 _STEP_WINDOW = 4 * WEEK
 
 
@@ -169,24 +170,29 @@ def _elasticity(panel: Panel) -> PriceResponse:
 
 
 def _fit(panel: Panel, regressors: np.ndarray, effects: FixedEffects, guess: float | None = None) -> PoissonFit | None:
-    """Fit the regression. `guess` is an earlier estimate of the first coefficient, which saves a pass over a log.
+    """Fit the regression. `guess` is an earlier estimate of the first coefficient, which saves passes over a log.
 
     The likelihood compares the weeks of each station-hour in pairs, and divides by their total exposure. In a log that
     total depends on the arrivals, because they fill the station, and this overstates the elasticity by up to 15% in a
-    short log of busy stations. Weighting each station-hour by the same total undoes the division.
+    short log of busy stations. Weighting each station-hour by the same total undoes the division. The total depends
+    on the coefficient, so the two are found in turn.
     """
     if not panel.from_sessions:
         return fit_poisson(panel.demand, panel.exposure, regressors, effects)
-    if guess is None:
-        if (plain := fit_poisson(panel.demand, panel.exposure, regressors, effects)) is None:
+    station_rows = np.bincount(panel.station).clip(1)
+    within = regressors[0] - (np.bincount(panel.station, regressors[0]) / station_rows)[panel.station]
+    fit = fit_poisson(panel.demand, panel.exposure, regressors, effects) if guess is None else None
+    for _ in range(_MOST_REWEIGHTINGS):
+        if (coefficient := fit.coefficients[0] if fit else guess) is None:
             return None
-        guess = float(plain.coefficients[0])
-    within = (
-        regressors[0] - (np.bincount(panel.station, regressors[0]) / np.bincount(panel.station).clip(1))[panel.station]
-    )
-    totals = np.bincount(effects.first, panel.exposure * np.exp((guess * within).clip(-20, 20)))[effects.first]
-    weights = totals / (np.bincount(panel.station, totals) / np.bincount(panel.station).clip(1))[panel.station]
-    return fit_poisson(panel.demand, panel.exposure, regressors, effects, weights)
+        totals = np.bincount(effects.first, panel.exposure * np.exp((coefficient * within).clip(-20, 20)))[
+            effects.first
+        ]
+        weights = totals / (np.bincount(panel.station, totals) / station_rows)[panel.station]
+        fit = fit_poisson(panel.demand, panel.exposure, regressors, effects, weights)
+        if fit is None or guess is not None or abs(fit.coefficients[0] - coefficient) < fit.poisson_error() / 3:
+            break
+    return fit
 
 
 def _interval(
@@ -260,7 +266,9 @@ def _free_to_paid(panel: Panel) -> tuple[Interval | None, str]:
         return None, ""
     with suppress(CannotTellError):
         comparison = identification.compare(panel, paid.astype(float), "date")
-        if identification.has_control_stations(comparison):
+        if identification.keeps_variation(
+            comparison, comparison.panel.price > 0
+        ) and identification.has_control_stations(comparison):
             panel, effects, persistent = comparison.panel, comparison.effects, comparison.persistent
             basis = "compared with stations that did not change then"
         else:

@@ -141,14 +141,21 @@ def design_experiment(
         if options.price is not None:
             raise InputError(f"a scenario states today's prices itself; leave out {option('price')}")
         today, elasticities = baseline.from_scenario(source, seed), source.demand.elasticity_range or DEFAULT_RANGE
+        likely = source.mean_elasticity or sum(elasticities) / 2
     else:
         today, elasticities = baseline.from_log(source, options.price), DEFAULT_RANGE
+        likely = sum(elasticities) / 2
     levels = _price_levels(today, options, source if isinstance(source, Scenario) else None)
     cases = [(elasticity, curve) for elasticity in elasticities for curve in get_args(Curve)]
-    factors = [_demand_factors(levels / today.prices[:, None], *case) for case in cases]
+    relative = levels / today.prices[:, None]
+    factors = [_demand_factors(relative, *case) for case in cases]
 
     is_high = _draw_turns(today, _MOST_SCHEDULED_WEEKS, random, together=options.together)
-    weekly_variance = max(_weekly_variance(today, levels, factor, is_high[:, :56]) for factor in factors)
+    # The fewer drivers come at the high price, the longer it takes, so the length allows for a strong response.
+    strong = np.minimum(
+        _demand_factors(relative, elasticities[1], "constant-elasticity"), _demand_factors(relative, likely, "linear")
+    )
+    weekly_variance = _weekly_variance(today, levels, strong, is_high[:, :56])
     lengths = np.arange(_FEWEST_WEEKS, _MOST_WEEKS + 1, 2)
     reached = _half_width(weekly_variance, lengths)
     weeks = int(lengths[min((reached > options.precision).sum(), len(lengths) - 1)])

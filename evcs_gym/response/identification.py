@@ -15,7 +15,7 @@ PERIODS = {"date": 24, "week": WEEK, "four-week": 4 * WEEK}
 ABSORBED_SHARE = 0.1
 """Effects that leave less than this share of the variation in prices give way to those of a longer period."""
 
-_LEAST_VARIANCE = 1e-5  # of the log price: changes of about 0.3%
+_LEAST_VARIANCE = 1e-4  # of the log price: changes of about 1%
 _TIME_OF_USE_SHARE = 0.02
 _NOISE_SHARE = 0.05
 _LASTING = 0.5  # the correlation of a price with that of a week later
@@ -110,7 +110,7 @@ def finest_comparison(panel: Panel) -> Comparison:
             if period != "date":  # one station with a row a day has nothing to compare within a date
                 raise
             continue
-        if comparison.variance >= ABSORBED_SHARE * beyond_hour:
+        if keeps_variation(comparison, np.log(comparison.panel.price)):
             return comparison
     raise _single_change()
 
@@ -147,6 +147,12 @@ def check_comparison(comparison: Comparison) -> None:
         few_changes = comparison.lasting or periods.sum() ** 2 < 3 * np.square(periods).sum()
         if few_changes and not has_control_stations(comparison):
             raise _single_change()
+
+
+def keeps_variation(comparison: Comparison, regressor: np.ndarray) -> bool:
+    """Return whether the effects of periods leave a fair share of the variation in a regressor."""
+    before = _variance_within(regressor, comparison.weights, comparison.effects.first)
+    return comparison.variance > ABSORBED_SHARE * before
 
 
 def has_control_stations(comparison: Comparison) -> bool:

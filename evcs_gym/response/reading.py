@@ -83,6 +83,10 @@ def read_panel(source: Source, tariffs: Source | Sequence[Source] | None, hints:
                 price[rows] = by_station[stations[k]].at(clock[rows])
     header = table.find("exposure", r"exposure( \w+)?|open hours|hours with room")
     exposure = _amounts(table, header)[source_rows] if header else np.ones(len(clock))
+    if not header:
+        table.notes.append(
+            "The table does not say when stations were full, so the response of busy ones is understated."
+        )
     order = np.lexsort((clock, number))
     counted = bool(demand and re.search(rf"\b({_COUNT})\b", words(demand)) and (values % 1 > 0).sum() == 0)
     panel = Panel(number, np.floor(clock + 1e-7).astype(int), values, exposure, price, values, counted).rows(order)

@@ -16,6 +16,8 @@ from evcs_gym.response.panel import Tariff, hours_since_1970
 _QUARTERS = 96  # prices may change at any quarter of an hour
 _SAME_PRICE = 0.02  # prices worked out from rounded costs differ by this share
 _FEW_SURPRISES = 0.01  # of the sessions
+_BLUR = 0.01  # of the variance of the prices
+_SEVERAL = 3
 _FREQUENT_CHANGE = 0.1  # of the days
 _FREE_WINDOW = 21  # sessions
 
@@ -42,7 +44,7 @@ def revealed_tariffs(sessions: pd.DataFrame) -> tuple[dict[str, Tariff], float]:
     times, prices = hours_since_1970(priced["arrival"]), priced["price"].to_numpy()
     order = np.argsort(station, kind="stable")
     own = _read(station[order], times[order], prices[order])
-    shared = _read(np.zeros_like(station), times, prices)
+    shared = _read(np.zeros_like(station), times, prices) if len(names) > 1 else own
     # One tariff for all stations is revealed sooner, but it must explain the prices as well as their own do.
     if shared.surprises <= _FEW_SURPRISES and shared.noise <= 2 * own.noise + 1e-9:
         return dict.fromkeys(names, shared.tariffs[0]), shared.noise
@@ -50,12 +52,23 @@ def revealed_tariffs(sessions: pd.DataFrame) -> tuple[dict[str, Tariff], float]:
 
 
 def _read(group: np.ndarray, times: np.ndarray, prices: np.ndarray) -> _Reading:
-    """Find a tariff for each group of sessions. They are sorted by group and time."""
+    """Find a tariff for each group of sessions. They are sorted by group and time.
+
+    Rare changes are first left to surprise the reader, which wastes fewer sessions. If that blurs the prices, every
+    time of day with several changes is allowed for.
+    """
+    reading = _read_with(group, times, prices, _FEW_SURPRISES)
+    log_prices = pd.Series(np.log(prices[prices > 0]))
+    variance = (log_prices - log_prices.groupby(group[prices > 0]).transform("mean")).pow(2).mean()
+    return _read_with(group, times, prices, 0.0) if reading.noise > _BLUR * variance else reading
+
+
+def _read_with(group: np.ndarray, times: np.ndarray, prices: np.ndarray, surprises: float) -> _Reading:
     quarter = np.floor(times * 4 + 1e-7).astype(int)
     follows = np.append(False, group[1:] == group[:-1])
     changed = follows & ~np.isclose(prices, np.roll(prices, 1), rtol=_SAME_PRICE, atol=0)
     days = len(np.unique(group * 2**32 + quarter // _QUARTERS))
-    wait = _quarters_until_change(quarter, follows, changed, days)
+    wait = _quarters_until_change(quarter, follows, changed, days, surprises)
     expires = quarter + wait[quarter % _QUARTERS]
     reveals = ~follows | (quarter >= np.roll(expires, 1))
 
@@ -75,10 +88,13 @@ def _read(group: np.ndarray, times: np.ndarray, prices: np.ndarray) -> _Reading:
     return _Reading(tariffs, (changed & ~reveals).sum() / max((~reveals).sum(), 1), float(noise))
 
 
-def _quarters_until_change(quarter: np.ndarray, follows: np.ndarray, changed: np.ndarray, days: int) -> np.ndarray:
+def _quarters_until_change(
+    quarter: np.ndarray, follows: np.ndarray, changed: np.ndarray, days: int, surprises: float
+) -> np.ndarray:
     """For each quarter of the day, return how many pass until prices may change; infinity if they seldom do.
 
-    Times of day are added, the most telling first, until they explain nearly all changes between successive sessions.
+    Times of day are added, the most telling first, until they explain the changes between successive sessions, but
+    for a share `surprises` of the sessions.
     """
     before = np.roll(quarter, 1)
     # A pair of successive sessions matters only by the quarter of the first and the quarters between the two.
@@ -93,8 +109,8 @@ def _quarters_until_change(quarter: np.ndarray, follows: np.ndarray, changed: np
     while True:
         explained = spans @ changes
         best = int(np.argmax(explained + roundness))
-        enough = changes.sum() <= _FEW_SURPRISES * pairs.sum() and explained[best] < _FREQUENT_CHANGE * days
-        if enough or explained[best] == 0:
+        enough = changes.sum() <= surprises * pairs.sum() and explained[best] < _FREQUENT_CHANGE * days
+        if enough or explained[best] < (1 if surprises else _SEVERAL):
             break
         chosen.append(best)
         pairs, changes = pairs * ~spans[best], changes * ~spans[best]
