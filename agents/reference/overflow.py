@@ -125,7 +125,8 @@ class JointChain:
 def best_decentralized(scenario: Scenario) -> OccupancyTable:
     """Find the best prices for the network if each station sees only the time and its own occupancy.
 
-    The search can end in a local optimum, so it starts both from the best flat prices and from the middle ones.
+    The search has many local optima. It starts from the best flat prices, from the middle ones, and from schedules
+    in which the stations take turns to be the cheap one.
     """
     with explained(scenario, "no best decentralized policy", "use 'model-based' instead"):
         chain = JointChain(scenario)
@@ -134,6 +135,8 @@ def best_decentralized(scenario: Scenario) -> OccupancyTable:
     options, values = price_combinations(np.linspace(-1, 1, 5), len(chain.shape)), np.zeros((1, 1))
     for slot in reversed(range(scenario.slots)):
         values = chain.option_values(slot, options, values)
-    flat = np.tile(options[values[0].argmax(), chain.model.owner], (scenario.slots, 1))
-    results = [chain.decentralize(np.linspace(-1, 1, 21), start) for start in (flat, np.zeros(flat.shape))]
+    count, slots = len(chain.shape), np.arange(scenario.slots)[:, None]
+    turns = [np.where((np.arange(count) + way * slots) % count == 0, -1.0, 1.0) for way in (1, -1)]
+    starts = [np.tile(options[values[0].argmax()], (len(slots), 1)), np.zeros((len(slots), count)), *turns]
+    results = [chain.decentralize(np.linspace(-1, 1, 21), start[:, chain.model.owner]) for start in starts]
     return OccupancyTable(max(results, key=lambda result: result[0])[1], chain.model.capacity)

@@ -61,6 +61,8 @@ class Market(NamedTuple):
     """What each of its prices is worth to other stations and to later slots, in the same shape."""
     per_blocked: np.ndarray | None = None
     """What a driver whom it blocks is worth to other stations, (slots, stations)."""
+    surcharge_per_kwh: np.ndarray | None = None
+    """What one more kWh adds to the penalty for overloading the feeder, (slots,)."""
 
 
 class Solution(NamedTuple):
@@ -75,7 +77,8 @@ class Solution(NamedTuple):
 def option_values(model: MarkovModel, menu: Menu, market: Market, slot: int, ahead: np.ndarray) -> np.ndarray:
     """The slot's mean reward plus the mean of `ahead`, (states, options)."""
     rates, per_blocked = market.rates[slot], None if market.per_blocked is None else market.per_blocked[slot]
-    earnings = model.earnings(slot, menu.prices, rates, ahead, per_blocked)
+    surcharge = 0.0 if market.surcharge_per_kwh is None else market.surcharge_per_kwh[slot]
+    earnings = model.earnings(slot, menu.prices, rates, ahead, per_blocked, surcharge)
     return earnings - model.penalty(slot, rates) + market.side_effects[slot, model.owner]
 
 

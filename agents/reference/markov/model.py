@@ -76,6 +76,15 @@ class MarkovModel:
         wanted = np.ceil(6 * np.quantile(self._stay, 0.9) / self.hours)
         return int(min(wanted, 2 * self.scenario.slots_in(7))) if self.continuous else 0
 
+    @cached_property
+    def load_kw(self) -> np.ndarray:
+        """The mean power that the chargers draw. Only some of the vehicles of observed sessions are still charging."""
+        if self._profile is None:
+            return self._drawn_kw
+        efficiency = np.array([s.efficiency for s in self.scenario.stations])
+        per_vehicle = self._profile.power_kw / (self._profile.offered_load + 1e-12) / efficiency
+        return np.where(self._observed[self.owner], self._busy * per_vehicle[:, self.owner], self._drawn_kw)
+
     def chains(self, slot: int) -> Chains:
         """The stations' chains during a slot."""
         return Chains(self.first, self.departures[slot], self.admits[slot])
@@ -87,15 +96,18 @@ class MarkovModel:
         rates: np.ndarray,
         ahead: np.ndarray,
         per_blocked: np.ndarray | None = None,
+        surcharge_per_kwh: float = 0.0,
     ) -> np.ndarray:
         """The slot's mean reward before the QoS penalty, plus the mean of the values `ahead` of the state at its end.
 
         A price is credited with all that its drivers will pay, whenever they pay it. `per_blocked` is what a driver
-        who is blocked at each station is worth to the others.
+        who is blocked at each station is worth to the others, and the surcharge is added to the price of energy.
         """
         per_session, per_hour, at_end, booked = self.accounts(slot, prices)
         rate, admits = rates[self.owner], self.admits[slot, :, None]
         per_hour = per_hour + (rate * admits - self._giving_up[slot, :, None]) * per_session
+        if surcharge_per_kwh:
+            per_hour -= surcharge_per_kwh * self.load_kw[slot, :, None]
         if per_blocked is not None:
             per_hour += rate * (1 - admits) * per_blocked[self.owner, None]
         return expected(self.chains(slot), rates, self.hours, ahead + at_end, per_hour) - booked

@@ -1,8 +1,9 @@
 """Solving the Markov model of a whole network.
 
 Each station is solved alone against the others' mean prices and mean overflow. It is credited with what its price
-and its blocked drivers are worth to the others, at their marginal value of one more driver. The means and the values
-are then updated, and the stations solved again: a mean-field approximation with shadow prices.
+and its blocked drivers are worth to the others, at their marginal value of one more driver. Under the `grid`
+objective it also pays for its energy's part in overloading the feeder. The means and the values are then updated,
+and the stations solved again: a mean-field approximation with shadow prices.
 """
 
 from functools import cached_property, lru_cache
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtr
 
 from agents.reference.markov.induction import Market, Menu, Solution, flat_choices, follow, induce, option_values
 from agents.reference.markov.model import MarkovModel
@@ -29,6 +31,8 @@ class Means(NamedTuple):
     """Drivers who would have come at the reference price."""
     shadow_prices: np.ndarray
     """The value of one more arrival an hour."""
+    load_kw: np.ndarray
+    load_variance: np.ndarray
 
 
 class NetworkSolution:
@@ -41,9 +45,9 @@ class NetworkSolution:
         self._routes = _overflow_shares(self._free)
         self._worlds = _plausible_scenarios(self._free)
         shape = (scenario.slots, len(scenario.stations))
-        self.means = Means(np.broadcast_to(self.menu.actions.mean(axis=1), shape), *np.zeros((3, *shape)))
+        self.means = Means(np.broadcast_to(self.menu.actions.mean(axis=1), shape), *np.zeros((5, *shape)))
         coupled = self._links.nnz or self._routes.nnz or scenario.demand.return_share
-        for step in _STEPS if coupled else ():
+        for step in _STEPS if coupled or scenario.objective == "grid" else ():
             market = self._market()
             found = self._means_under(market, induce(self.model, self.menu, market))
             settled = step < 1 and np.abs(found.actions - self.means.actions).max() < 0.01
@@ -114,7 +118,16 @@ class NetworkSolution:
             inflow = inflow + self._returning @ means.put_off_per_hour
             side_effects = side_effects + self._put_off * (self._returning.T @ means.shadow_prices)[..., None]
         per_blocked = means.shadow_prices @ self._routes.T / self.model.hours if self._routes.nnz else None
-        return Market(own + inflow[..., None], side_effects, per_blocked)
+        return Market(own + inflow[..., None], side_effects, per_blocked, self._surcharge_per_kwh())
+
+    def _surcharge_per_kwh(self) -> np.ndarray | None:
+        """The overload penalty times the chance of an overload in each slot, taking the total load to be normal."""
+        scenario, means = self.scenario, self.means
+        if scenario.objective != "grid" or scenario.energy.feeder_headroom_kw is None:
+            return None
+        room_kw = scenario.by_slot(scenario.energy.feeder_headroom_kw) - means.load_kw.sum(axis=1)
+        room_kw += sum(scenario.by_slot(s.pv_kw) for s in scenario.stations)
+        return scenario.energy.overload_penalty_per_kwh * ndtr(-room_kw / np.sqrt(means.load_variance.sum(axis=1) + 1))
 
     def _worth_of_raising_prices(self) -> np.ndarray:
         """What the other stations gain for each unit of a station's action, (slots, stations)."""
@@ -140,7 +153,7 @@ class NetworkSolution:
         return sparse.csr_array((counted, (back % slots, left)), shape=(slots, slots))
 
     def _means_under(self, market: Market, solution: Solution) -> Means:
-        model, means = self.model, Means(*np.zeros((4, *self.means.actions.shape)))
+        model, means = self.model, Means(*np.zeros((6, *self.means.actions.shape)))
         extra = 0.01 * market.rates.max(axis=(0, 2)) + 1e-4
         busier = market._replace(rates=market.rates + extra[:, None])
         for slot, shares in follow(model, market, solution.choices):
@@ -149,6 +162,11 @@ class NetworkSolution:
             means.shadow_prices[slot] = model.by_station((shares * (more - now)).sum(axis=1)) / extra
             means.actions[slot] = (by_option * self.menu.actions).sum(axis=1)
             means.put_off_per_hour[slot] = (by_option * self._put_off[slot]).sum(axis=1)
+            if self.scenario.objective == "grid":
+                during = (shares.sum(axis=1) + model.advance(slot, market.rates[slot], shares)) / 2
+                means.load_kw[slot] = model.by_station(during * model.load_kw[slot])
+                squares = model.by_station(during * model.load_kw[slot] ** 2)
+                means.load_variance[slot] = (squares - means.load_kw[slot] ** 2).clip(0)
             if self._routes.nnz:
                 blocked = (shares * model.blocked(slot, market.rates[slot])).sum(axis=1)
                 means.blocked_per_hour[slot] = model.by_station(blocked) / model.hours
