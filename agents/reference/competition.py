@@ -20,6 +20,7 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import quote
+from evcs_gym.wrapped import observations_for
 
 _MOST_ROWS = 2e5
 _OTHER_QOS = (0.0, 0.5, 0.85)
@@ -124,7 +125,10 @@ def _tabulate(
 
 
 def _actions_of(policy: Policy, observations: np.ndarray, stations: int, other_qos: tuple[float, ...]) -> np.ndarray:
-    actions, state = policy.predict(observations.copy(), deterministic=True)
+    def ask(rows: np.ndarray) -> tuple[np.ndarray, object]:
+        return policy.predict(observations_for(policy, rows.copy()), deterministic=True)
+
+    actions, state = ask(observations)
     actions = np.array(actions, float)
     if actions.shape != (len(observations), stations) or not np.abs(actions).max() <= 1 + 1e-6:
         raise InputError(
@@ -133,12 +137,12 @@ def _actions_of(policy: Policy, observations: np.ndarray, stations: int, other_q
         )
     if state is not None:
         raise NotApplicableError("a policy has memory")
-    if not np.allclose(policy.predict(observations.copy(), deterministic=True)[0], actions, atol=1e-6):
+    if not np.allclose(ask(observations)[0], actions, atol=1e-6):
         raise NotApplicableError("a policy draws its prices at random")
     for qos in other_qos:
         changed = observations.copy()
         changed[:, 2::2] = qos
-        if not np.allclose(policy.predict(changed, deterministic=True)[0], actions, atol=1e-6):
+        if not np.allclose(ask(changed)[0], actions, atol=1e-6):
             raise NotApplicableError("a policy reacts to the observed QoS")
     return actions
 
