@@ -14,22 +14,28 @@ INF = np.inf
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The result of one solve."""
+
     values: np.ndarray
+    """The value of each variable, by its index."""
     objective: float
     bound: float
+    """No solution has a lower objective."""
     timed_out: bool
     reduced_costs: np.ndarray
     """Meaningful only for a relaxed solve."""
 
 
 class NoSolution(Exception):
+    """The programme is infeasible, or time ran out before a first solution."""
+
     def __init__(self, timed_out: bool) -> None:
         super().__init__("time ran out before a first solution" if timed_out else "infeasible")
         self.timed_out = timed_out
 
 
 class Milp:
-    """Minimises. Variables and rows can be added between solves."""
+    """A programme that minimises a linear cost plus `offset`. Variables and rows can be added between solves."""
 
     def __init__(self, offset: float = 0.0) -> None:
         self._highspy = import_extra("highspy", "Planning", "planning")
@@ -81,6 +87,7 @@ class Milp:
             raise ValueError("HiGHS refused a row: a coefficient is not finite or is too large")
 
     def limit(self, variables: np.ndarray, low: ArrayLike, high: ArrayLike) -> None:
+        """Set new bounds on these variables."""
         bounds = (np.array(np.broadcast_to(side, variables.shape), float).ravel() for side in (low, high))
         self._highs.changeColsBounds(variables.size, variables.ravel(), *bounds)
 
@@ -92,7 +99,17 @@ class Milp:
         relaxed: bool = False,
         start: tuple[np.ndarray, ArrayLike] | None = None,
     ) -> Solution:
-        """`start` gives some variables' values, which HiGHS completes. Raises NoSolution if it has none to return."""
+        """Solve the programme as it stands.
+
+        Args:
+            seconds: The time limit.
+            gap: The relative gap at which to stop.
+            relaxed: Solve the linear relaxation.
+            start: Some variables and their values in a first solution, which HiGHS completes.
+
+        Raises:
+            NoSolution: If there is no solution to return.
+        """
         highs, statuses = self._highs, self._highspy.HighsModelStatus
         relaxed = relaxed or len(self._integers) == 0
         kinds = np.full(len(self._integers), 0 if relaxed else 1, np.uint8)
@@ -113,7 +130,7 @@ class Milp:
         return Solution(np.array(solution.col_value), objective, bound, timed_out, np.array(solution.col_dual))
 
     def solve_or(self, fallback: np.ndarray, variables: np.ndarray, seconds: float, gap: float) -> Solution:
-        """`solve` from `fallback`, feasible values of `variables`, which are returned if time runs out at once."""
+        """Solve from `fallback`, which are feasible values of `variables`, and return them if time runs out at once."""
         try:
             return self.solve(seconds, gap, start=(variables, fallback))
         except NoSolution as failure:

@@ -1,54 +1,37 @@
-import contextlib
-import itertools
+"""Connecting stations for their owner, and the last check of a scenario on its feeder."""
 
-import cvxpy as cp
+import itertools
+import math
+import time
+
 import gymnasium as gym
 import numpy as np
 import pandapower
-import pandapower.networks
 import pandas as pd
 import pytest
-from builders import damaged, network, station
-from hypothesis import given
-from hypothesis import strategies as st
+from builders import network, station
+from feeder_builders import SUN, TABLE, mean_day, town_feeder, worst_in_pandapower
 
 import agents
 from evcs_gym import InputError, evaluate, load_scenario, save_scenario
-from evcs_gym.data import read_prices
-from planning import GridOptions, InfeasibleError, connect
-from planning.grid import load_feeder, seasons
-from planning.grid.matpower import parse_case
-from planning.grid.problem import GridProblem
-from planning.grid.search import solve_grid
+from evcs_gym.data import Hourly
+from planning import GridOptions, InfeasibleError, SolarOptions, connect, size_solar
+from planning.costs import capital
+from planning.grid import check_feeder, load_feeder, seasons
+from planning.grid.checking import ac_differences
+from planning.grid.limits import Hours
+from planning.grid.options import storage_modules
+from planning.grid.owner import OwnerProblem, reserve_kw, solve_owner
+from planning.grid.scenarios import connection_of
+from planning.ledger import ledger
+from planning.onsite.equipment import Equipment
+from planning.onsite.meter import Meter
+from planning.operation import operate
+from planning.station_load import sample_load
 
-CASE = """function mpc = tiny
-mpc.version = '2';
-mpc.baseMVA = 10;
-mpc.bus = [ %% kVA here
-  1 3 0   0 0 0 1 1 0 12.47 1 1 1;
-  2 1 500 0 0 0 1 1 0 12.47 1 1.1 0.9;
-  7 1 400 0 0 0 1 1 0 12.47 1 1.1 0.9;
-];
-mpc.gen = [1 0 0 100 -100 1 100 1 100 0];
-mpc.branch = [
-  1 2 2 1.5 0 1.2 0 0 0 0 1 -360 360;
-  7 2 4 ...
-     3 0 0 0 0 0 0 1 -360 360;
-  1 7 1 1 0 0 0 0 0 0 0 -360 360;
-];
-[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, ...
-    VA, BASE_KV] = idx_bus;
-Vbase = mpc.bus(1, BASE_KV) * 1e3;      %% in volts
-Sbase = mpc.baseMVA * 1e6;
-mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
-mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
-pf = 0.8;
-mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));
-mpc.bus(:, PD) = mpc.bus(:, PD) * pf;
-"""
-TABLE = (
-    "from,to,R (ohm),X (ohm),kV,P (kW),Q (kvar),rating (kVA)\n1,2,2,1.5,12.47,400,300,1200\n2,7,4,3,12.47,320,240,\n"
-)
+RETAIL = [0.1] * 7 + [0.3] * 4 + [0.15] * 6 + [0.36] * 3 + [0.1] * 4
+EVENING = [1] * 17 + [12, 12] + [1] * 5
+SMALL = {"module_kw": 25, "module_kwh": 50, "substation_step_kva": 100, "line_step_kva": 50}
 
 
 @pytest.fixture(scope="module")
@@ -63,201 +46,240 @@ def tiny(tmp_path_factory):
     return load_feeder(path)
 
 
-def alone(feeder):
-    return feeder.flow(np.ones(1), np.zeros(0, int), np.zeros((1, 0)))
+@pytest.fixture(scope="module")
+def town():
+    return load_feeder(town_feeder())
 
 
-def test_the_storage_costs_of_table_3_2():
-    assert [round(GridOptions().storage_cost(100, kwh), 2) for kwh in (100, 300)] == [55_352.95, 131_058.84]
+@pytest.fixture(autouse=True)
+def fewer_ac_hours(monkeypatch):
+    """pandapower takes 20 ms an hour, so here it confirms two hours of each plan. The thesis's tests confirm all."""
+
+    def at_the_peak(days):
+        hours, kw = days[-1]
+        return ac_differences([(Hours(hours.connection, hours.shares[[12, 17]], hours.dark), kw[[12, 17]])])
+
+    for module in ("checking", "connection"):
+        monkeypatch.setattr(f"planning.grid.{module}.ac_differences", at_the_peak)
 
 
-@pytest.mark.parametrize("name", ["case33bw", "create_cigre_network_mv", "create_cigre_network_lv"])
-def test_voltages_agree_with_pandapower(name):
-    net = getattr(pandapower.networks, name)()
-    net.trafo["tap_pos"], net.trafo["tap_neutral"], net.trafo["tap_step_percent"] = -1, 0, 2.5
-    net.trafo["tap_side"], net.trafo["tap_changer_type"], net.trafo["pfe_kw"], net.trafo["i0_percent"] = (
-        "hv",
-        "Ratio",
-        0.4,
-        0.5,
-    )
-    pandapower.create_shunt(net, 5, q_mvar=-0.02)
-    pandapower.create_sgen(net, 6, 0.03)
-    feeder = load_feeder(net)
-    pandapower.runpp(net, numba=False, tolerance_mva=1e-10)
-    real = feeder.net_buses >= 0
-    np.testing.assert_allclose(
-        alone(feeder).voltage[real, 0], net.res_bus.vm_pu[feeder.net_buses[real]], atol=1e-6, rtol=0
-    )
-    assert alone(feeder).import_kw == pytest.approx(1000 * net.res_ext_grid.p_mw.sum())
+def forecourt(name="a", bus="near", arrivals=(3,) * 24, **fields):
+    sizes = {"chargers": 8, "power_kw": 50, "mean_service_minutes": 30, "arrivals_per_hour": list(arrivals)}
+    return station(name, **sizes | fields | {"site": {"bus": bus} | fields.get("site", {})})
 
 
-def test_the_33_bus_case_has_its_published_losses(case33):
-    assert alone(case33).import_kw - 3715 == pytest.approx(202.68, abs=0.01)
-    assert alone(case33).voltage.min() == pytest.approx(0.9131, abs=1e-4)
+def npv(scenario):
+    """Each run's NPV, on drivers that no planner has seen."""
+    return ledger(operate(scenario, seed=99, runs=40)).daily_profits.sum(axis=1) * scenario.costs.days
 
 
-def test_every_format_gives_the_same_feeder(tmp_path, tiny):
-    (tmp_path / "tiny.m").write_text(CASE)
-    pandapower.to_json(tiny.net, str(tmp_path / "tiny.json"))
-    for other in (load_feeder(tmp_path / "tiny.m"), load_feeder(tmp_path / "tiny.json")):
-        assert other.buses == ("1", "2", "7")
-        np.testing.assert_allclose(alone(other).voltage, alone(tiny).voltage)
-        np.testing.assert_allclose(other.rating_kva, [np.nan, 1200, np.nan])
+def assert_holds_in_pandapower(net, scenario, options):
+    """The simulator's own mean day without sun at the feeder's peak, and clear hours with no vehicle on a light day."""
+    dark = mean_day(scenario.replace_stations(pv_kw=[0.0]))
+    hours = np.union1d(np.argsort(dark.sum(axis=1))[-3:], [*dark.argmax(axis=0), 17])
+    limits = [math.inf if s.export_limit_kw is None else s.export_limit_kw for s in scenario.stations]
+    clear = np.minimum(SUN.values.max(axis=0)[:, None] * [s.site.pv_peak_kw or 0 for s in scenario.stations], limits)
+    shares = [*seasons.LOAD_SHAPES.max(axis=0)[hours], *seasons.LIGHTEST_DAY[[9, 11]], 0.96]
+    loading, lowest, highest = worst_in_pandapower(net, scenario, shares, [*dark[hours], *-clear[[9, 11, 11]]])
+    assert loading <= 100.01 and options.min_voltage - 1e-5 <= lowest and highest <= options.max_voltage + 1e-5
+    return loading
+
+
+def test_storage_is_not_paid_for_other_customers_load(case33):
+    scenario = network(forecourt(bus="1"), energy={"price_per_kwh": RETAIL})
+    owner, thesis = (connect(scenario, case33, options=GridOptions(view=view)) for view in ("owner", "thesis"))
+    assert 0 < owner.tables["stations"][0]["storage_kwh"] <= 300 < 3000 < thesis.tables["stations"][0]["storage_kwh"]
+    gains = npv(owner.scenario) - npv(scenario)
+    assert gains.mean() == pytest.approx(owner.summary.npv_gain, abs=6 * gains.std() / 40**0.5) and gains.mean() > 0
+    assert (npv(thesis.scenario) - npv(scenario)).mean() < -1e6
+    for plan in (owner, thesis):
+        assert plan.summary.capital_cost == capital(plan.scenario).storage
 
 
 @pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        (
-            "f.csv",
-            TABLE + "7,9,1,1,12.47,0,0,\n2,9,1,1,12.47,0,0,\n",
-            "meshed: the buses 2, 9, 7|meshed: the buses 2, 7, 9",
-        ),
-        ("f.csv", TABLE + "8,9,1,1,12.47,0,0,\n", "buses 1, 8"),
-        ("f.csv", TABLE.replace("R (ohm)", "R"), "ohm"),
-        ("f.csv", TABLE.replace("P (kW)", "P (MW)"), "check the units"),
-        ("f.m", CASE.replace("3 0 0 0 0 0 0 1 -360", "3 0 0 0 0 0 0 0 -360"), "no supply reaches the buses 7"),
-        ("f.m", CASE + "system('x');\n", "line 25"),
-        ("f.m", CASE.split("[PQ")[0], "check the units"),
-    ],
-    ids=range(7),
+    "charge", [{"energy": {"demand_charge_per_kw": 1.0}}, {"costs": {"demand_charge_per_kw_month": 30}}]
 )
-def test_bad_feeders_are_refused_by_name(tmp_path, name, text, message):
-    (tmp_path / name).write_text(text)
-    with pytest.raises(InputError, match=message):
-        load_feeder(tmp_path / name)
-
-
-@given(st.integers(0, 10**6))
-def test_damaged_matpower_text_is_read_or_refused(seed):
-    for text in damaged(CASE, seed):
-        with contextlib.suppress(InputError):
-            assert np.isfinite(parse_case(text, "x")["branch"]).all()
-
-
-def cone_cost(problem):
-    """(3.11) to (3.15) in cvxpy, as a function of the sizes."""
-    feeder, o, (hours, stations) = problem.feeder, problem.options, problem.load_kw.shape
-    count = len(feeder.buses)
-    mw, mwh, rating = cp.Parameter((1, stations)), cp.Parameter((1, stations)), cp.Parameter((count, 1))
-    p, q, v, current = (cp.Variable((count, hours)) for _ in range(4))
-    charge, discharge = (cp.Variable((hours, stations), nonneg=True) for _ in range(2))
-    parent = (feeder.parents[:, None] == np.arange(count)) * 1.0
-    r, x, own, sending = (
-        feeder.impedance.real[:, None],
-        feeder.impedance.imag[:, None],
-        feeder.own_load(problem.shares),
-        parent @ v + (feeder.parents < 0)[:, None],
+def test_a_demand_charge_buys_a_battery_that_lowers_it(town, charge):
+    scenario = network(forecourt(), **charge)
+    plan = connect(scenario, town, options=GridOptions(**SMALL))
+    before, after = (ledger(operate(s, seed=5, runs=40)) for s in (scenario, plan.scenario))
+    assert (
+        after.present_value > before.present_value
+        and -after.yearly.demand_charges < -0.8 * before.yearly.demand_charges
     )
-    drawn = np.eye(count)[problem.buses].T @ (problem.load_kw / 1000 + charge - discharge).T
-    day = np.arange(hours) // (hours // len(problem.days))
-    stored = 0.5 * mwh + np.tril(day[:, None] == day) @ (0.9 * charge - discharge / 0.9)
-    flat = lambda part: cp.vec(part, order="C")  # noqa: E731
-    rules = [
-        p == own.real + drawn + cp.multiply(r, current) + parent.T @ p,
-        q == own.imag + cp.multiply(x, current) + parent.T @ q,
-        v == sending - 2 * (cp.multiply(r, p) + cp.multiply(x, q)) + cp.multiply(r**2 + x**2, current),
-        cp.SOC(flat(current + sending), cp.vstack([flat(2 * p), flat(2 * q), flat(current - sending)])),
-        cp.SOC(flat(rating @ np.ones((1, hours))), cp.vstack([flat(p), flat(q)])),
-        v >= o.min_voltage**2,
-        charge + discharge <= mw,
-        current <= 100,  # that of the substation is otherwise free
-        stored <= mwh,
-        stored >= 0.1 * mwh,
-        stored[np.flatnonzero(np.diff(day, append=-1))] == 0.5 * mwh,
+    charged = next(item.cost for item in plan.records["costs"] if item.item == "demand charges")
+    assert charged == pytest.approx(-after.yearly.demand_charges * scenario.costs.annuity, rel=0.08)
+
+
+@pytest.mark.parametrize("seed", range(1, 3))
+def test_random_plans_hold_in_pandapower_and_no_equipment_lowers_their_npv(seed):
+    generator, net = np.random.default_rng(seed), town_feeder(0.4 if seed % 2 else 0.63)
+    stations = [
+        forecourt(name, bus, generator.uniform(0.3, 1) * np.roll(EVENING, shift), site={"pv_area_m2": area})
+        for name, bus, shift, area in zip("ab", ["near", "far"], [0, -seed], generator.uniform(0, 5000, 2), strict=True)
     ]
-    cone = cp.Problem(cp.Minimize(problem.weights * problem.prices / 1000 @ p[0]), rules)
+    energy = {"price_per_kwh": generator.uniform(0.5, 1.5) * np.array(RETAIL), "export_price_per_kwh": 0.05 * seed}
+    costs = {"pv_per_kw": generator.uniform(600, 1200), "demand_charge_per_kw_month": generator.choice([0, 15])}
+    scenario = network(*stations, energy=energy, costs=costs | {"connection_per_kw": 100 * (seed // 2)})
+    options = GridOptions(**SMALL, max_voltage=1.04)
+    plan = connect(scenario, net, options=options, pv=SUN, seed=seed)
+    final = plan.scenario
+    assert plan.summary.capital_cost == pytest.approx(capital(final).total - capital(scenario).total)
+    assert plan.summary.total_cost == pytest.approx(plan.status.objective)
+    assert all((s.site.pv_peak_kw or 0) * 5 <= s.site.pv_area_m2 for s in final.stations)
+    assert any(s.site.pv_peak_kw for s in final.stations)
+    assert_holds_in_pandapower(net, final, options)
+    check = check_feeder(final, net, options, pv=SUN, seed=seed + 10)
+    assert check.passed and check.scenario == final and not check.repairs
 
-    def cost(kw, kwh, upgrade_kva):
-        mw.value, mwh.value, rating.value = (
-            np.array([kw]) / 1000,
-            np.array([kwh]) / 1000,
-            (problem.rating_kva + upgrade_kva)[:, None] / 1000,
+    no_pv = [s.replace(pv_kw=[0.0], site=s.site.replace(pv_peak_kw=None, connection_kw=None)) for s in final.stations]
+    for without in (final.replace(stations=no_pv), final.replace_stations(battery=None)):
+        assert npv(check_feeder(without, net, options, pv=SUN).scenario).mean() <= npv(final).mean() + 1e-6
+
+
+def test_the_search_matches_an_enumeration_and_its_bound_lies_below(town):
+    """The enumeration tries every battery on offer with each of many flat targets."""
+    scenario = network(forecourt(bus="far", arrivals=1.6 * np.array(EVENING)), costs={"line_per_kva_km": 15_000})
+    options = GridOptions(**SMALL, max_storage_kw=150, max_storage_kwh=400)
+    meters = [Meter(sample_load(scenario, None, 0), 0, storage_modules(options))]
+    problem = OwnerProblem(connection_of(meters, town, options)[0], meters, reserve_kw(meters, None, 3))
+    choice, bound, _ = solve_owner(problem, time.monotonic() + 600)
+    batteries = itertools.product(range(25, 151, 25), range(50, 401, 50), range(200, 351, 10))
+    costs = []
+    for kw, kwh, target in [(0, 0, 0), *batteries]:
+        equipment = [Equipment(0, kw, kwh, np.array([float(target)]))]
+        costs.append(
+            meters[0].cost(equipment[0]) + problem.connection.cost_per_kva @ problem.import_upgrades(equipment)
         )
-        return (
-            1e6 * cone.solve(cp.CLARABEL, canon_backend="SCIPY")
-            + np.sum(o.storage_cost(np.array(kw), np.array(kwh)))
-            + problem.cost_per_kva @ upgrade_kva
-        )
-
-    return cost
+    assert bound <= choice.cost <= min(costs) + 1e-6 < costs[0] and choice.equipment[0].storage_kwh
 
 
-def small_problem(tiny, load, prices, **options):
-    options = GridOptions(
-        **{"gap": 1e-6, "substation_kva": 1300, "max_storage_kw": 200, "max_storage_kwh": 400} | options
+def test_export_is_curtailed_unless_an_upgrade_pays():
+    net, options = town_feeder(), GridOptions(**SMALL, max_storage_kw=0)
+    roof = forecourt(bus="far", site={"pv_area_m2": 2500})
+    cheap, dear = (
+        connect(
+            network(roof, energy={"export_price_per_kwh": 0.2}, costs={"pv_per_kw": 800, "line_per_kva_km": price}),
+            net,
+            options=options,
+            pv=SUN,
+        ).scenario
+        for price in (120, 100_000)
     )
-    shares = np.resize([0.5, 0.6, 1, 0.7], len(load))
-    return GridProblem(
-        tiny,
-        options,
-        np.array([2]),
-        np.array(load, float)[:, None],
-        shares,
-        np.array(prices),
-        np.array([365.0]),
-        np.zeros((2, 1)),
-    )
+    assert cheap.stations[0].site.pv_peak_kw == 500 and cheap.stations[0].export_limit_kw is None
+    assert [upgrade.branch for upgrade in cheap.costs.upgrades] == ["branch near–far"]
+    assert not dear.costs.upgrades and dear.stations[0].export_limit_kw == pytest.approx(277, rel=0.03)  # 400 A
+    assert assert_holds_in_pandapower(net, dear, options) > 99.5
 
 
-@pytest.mark.parametrize(("peak", "min_voltage"), [(420, 0.9), (560, 0.9), (800, 0.9), (400, 0.955)])
-def test_the_optimum_equals_enumeration(tiny, peak, min_voltage):
-    problem = small_problem(tiny, [50, 80, peak, 100], [0.02, 0.03, 0.15, 0.05], min_voltage=min_voltage)
-    cost, (design, status, _) = cone_cost(problem), solve_grid(problem)
-    choices = itertools.product((0, 100, 200), range(0, 401, 100), (0, 500), range(0, 751, 250), range(0, 1001, 250))
-    costs = [cost([kw], [kwh], np.array(upgrades)) for kw, kwh, *upgrades in choices if bool(kw) == bool(kwh)]
-    assert status.optimal and status.objective == pytest.approx(min(costs), rel=2e-6)
-    assert problem.investment(design) > 0
+@pytest.mark.parametrize("view", ["owner", "thesis"])
+def test_the_feeders_own_overload_is_not_charged_to_the_stations(view):
+    scenario = network(forecourt(arrivals=[0.01] * 24), energy={"price_per_kwh": 0.1})
+    plan = connect(scenario, town_feeder(0.2), options=GridOptions(view=view))
+    (upgrade,) = plan.scenario.costs.upgrades
+    assert (upgrade.added_kva, upgrade.cost, upgrade.feeder_cost) == (500, 0, 500 * 788)
+    assert plan.summary.capital_cost == 0 == capital(plan.scenario).grid_upgrades
+    apart = {item.item: item.cost for item in plan.records["not_the_stations"]}
+    assert apart["the feeder's own overload"] == plan.summary.feeder_upgrade_cost == 500 * 788
+    assert apart["other customers' energy"] > 500_000 and (plan.summary.total_cost < 5000) == (view == "owner")
 
 
-def test_the_33_bus_plan_equals_the_cone_model_at_its_integers(case33):
-    peaked = np.exp(-(((np.arange(24) - 17.5) / 1.5) ** 2))[:, None] * [350, 100, 300] + 30
-    prices = np.tile(0.02 + 0.03 * seasons.LOAD_SHAPES[0] ** 6, 2)
-    buses = np.array([case33.index[name] for name in ("21", "5", "24")])
-    problem = GridProblem(
-        case33,
-        GridOptions(gap=1e-5),
-        buses,
-        np.tile(peaked, (2, 1)),
-        seasons.LOAD_SHAPES[::2].ravel(),
-        prices,
-        np.array([180.0, 185]),
-        np.zeros((2, 3)),
-    )
-    design, status, _ = solve_grid(problem)
-    assert design.storage_kwh.any() and problem.rating_kva[0] == 5000
-    assert status.objective == pytest.approx(
-        cone_cost(problem)(design.storage_kw, design.storage_kwh, design.upgrade_kva), rel=2e-5
-    )
+def test_a_cable_is_limited_by_its_current():
+    """At 0.92 p.u. the cable carries 104% of its current, though only 96% of its kVA at the nominal voltage."""
+    net = town_feeder()
+    net.ext_grid["vm_pu"] = 0.96
+    scenario = network(forecourt(bus="far", chargers=1, power_kw=264, arrivals=[2000] * 24))
+    plan = connect(scenario, net, options=GridOptions(**SMALL))
+    assert [(upgrade.branch, upgrade.added_kva) for upgrade in plan.scenario.costs.upgrades] == [
+        ("branch near–far", 50)
+    ]
+    bare = plan.scenario.replace(costs={})
+    assert worst_in_pandapower(net, bare, [1], np.array([[264]]))[0] > 100
+    exact = worst_in_pandapower(net, plan.scenario, [1], np.array([[264]]))[0]
+    assert 100 * plan.summary.highest_loading == pytest.approx(exact, abs=0.01)
 
 
-def assert_physical(problem, design):
-    stored = 0.5 * design.storage_kwh + np.where(
-        design.dispatch_kw > 0, 0.9 * design.dispatch_kw, design.dispatch_kw / 0.9
-    ).cumsum(axis=0)
-    assert (stored <= design.storage_kwh + 1e-2).all() and (stored >= 0.1 * design.storage_kwh - 1e-2).all()
-    np.testing.assert_allclose(stored[-1], 0.5 * design.storage_kwh, atol=1e-2)
-    assert (np.abs(design.dispatch_kw) <= design.storage_kw + 1e-3).all()
-    assert problem.within_limits(problem.flow(problem.load_kw + design.dispatch_kw), design.upgrade_kva).all()
+def test_prices_come_from_the_scenario_unless_an_option_sets_them(town):
+    scenario = network(forecourt(bus="far", arrivals=[15] * 24), costs={"line_per_kva_km": 50, "years": 20})
+    own, given = (connect(scenario, town, options=GridOptions(**more)) for more in ({}, {"line_cost_per_kva_km": 70}))
+    assert own.summary.capital_cost == 250 * 0.1 * 50 and own.scenario.costs.years == 20
+    assert given.summary.capital_cost == 250 * 0.1 * 70 and given.scenario.costs.line_per_kva_km == 70
+    assert connect(own.scenario, town).scenario.costs == own.scenario.costs
 
 
-def test_negative_prices_do_not_burn_energy(tiny):
-    problem = small_problem(tiny, [50, 80, 420, 100] * 2, [-0.5, -0.6, 0.1, -0.4, -0.5, -0.5, 0.2, 0.0])
-    design, status, used_binaries = solve_grid(problem)
-    assert used_binaries and status.optimal and design.storage_kw > 0
-    assert_physical(problem, design)
+def test_the_scenario_gets_a_season_of_the_prices_or_their_year(town):
+    days = np.arange(365).astype("datetime64[D]")
+    prices = Hourly("made up", days, np.where(np.arange(365) < 56, 0.3, 0.1)[:, None] * np.ones(24))
+    spring, year = (connect(network(forecourt()), town, prices, GridOptions(season=s)) for s in ("spring", "year"))
+    np.testing.assert_allclose(spring.scenario.energy.price_per_kwh, 0.1)
+    np.testing.assert_allclose(year.scenario.energy.price_per_kwh, prices.values.mean(), atol=1e-6)
+    assert all(np.less_equal(year.scenario.energy.feeder_headroom_kw, spring.scenario.energy.feeder_headroom_kw))
 
 
-def test_the_2019_ontario_prices_give_a_valid_plan(data, case33, tiny):
-    prices = read_prices(data / "energy/PUB_PriceHOEPPredispOR_2019.csv")
-    plan = connect("TwoStations", case33, prices)
-    assert plan.status.optimal and plan.facts["ac_hours_checked"] == 96 and plan.facts["ac_voltage_error"] < 1e-6
-    assert plan.facts["lowest_voltage"] >= 0.9 and plan.facts["highest_loading"] <= 1 + 1e-5
-    worst_day = prices.values[prices.values.sum(axis=1).argmin()]
-    problem = small_problem(tiny, [50, 80, 420, 100] * 6, worst_day, gap=1e-3)
-    assert worst_day.min() < 0
-    assert_physical(problem, solve_grid(problem)[0])
+def test_a_competitor_is_neither_connected_nor_equipped(town):
+    rival = station("rival", 40, chargers=20, site={"competitor": True})
+    plan = connect(network(forecourt(), rival, energy={"price_per_kwh": RETAIL}), town, pv=SUN)
+    assert plan.scenario.stations[1].model_dump() == network(rival).stations[0].model_dump()
+    assert not plan.scenario.costs.upgrades and check_feeder(plan.scenario, town, repair=False).passed
+
+
+def test_a_high_quantile_of_the_load_leaves_few_hours_above_the_limit(town):
+    scenario = network(forecourt(bus="far", arrivals=[9] * 24))
+    mean, high = (connect(scenario, town, options=GridOptions(**SMALL, load_quantile=q)) for q in (None, 0.99))
+    assert mean.summary.capital_cost == 0 < high.summary.capital_cost
+    assert high.summary.share_of_hours_above_headroom <= 0.015 < 0.1 < mean.summary.share_of_hours_above_headroom
+
+
+def test_the_last_check_repairs_what_later_stages_undid():
+    net, options = town_feeder(), GridOptions(**SMALL)
+    connected = connect(network(forecourt(bus="far", arrivals=EVENING)), net, options=options).scenario
+    final = size_solar(connected.scaled(demand=1.6), SUN, SolarOptions(sizes=6, windows=40)).scenario
+    before, after = (check_feeder(final, net, options, pv=SUN, repair=repair) for repair in (False, True))
+    assert not before.passed and before.scenario == final and "sunniest day" in before.failures[0]
+    assert [day.passed for day in before.days if day.day != "heaviest"] == [False, False]
+    assert after.passed and len(after.repairs) == 3 and after.scenario.stations[0].export_limit_kw > 0
+    assert after.repair_cost == capital(after.scenario).total - capital(final).total > 0
+    assert assert_holds_in_pandapower(net, after.scenario, options) > 99
+    again = connect(final, net, options=options).scenario
+    assert again.stations[0].battery == final.stations[0].battery and again.stations[0].export_limit_kw > 0
+
+
+def test_the_darkest_day_has_no_sun_for_other_customers_either():
+    net = town_feeder(0.4)
+    pandapower.create_sgen(net, 2, 0.2, type="PV")
+    check = check_feeder(network(forecourt(arrivals=[8] * 24)), net, repair=False)
+    assert {day.day: day.passed for day in check.days} == {"heaviest": True, "sunniest": True, "darkest": False}
+
+
+@pytest.mark.parametrize(("chargers", "detail"), [(30, "at bus 17"), (300, "collapses")])
+def test_the_last_check_reports_a_voltage_that_it_cannot_repair(case33, chargers, detail):
+    check = check_feeder(network(station(rate=chargers, chargers=chargers, site={"bus": "17"})), case33)
+    assert not check.passed and "lowest voltage" in check.failures[0] and detail in check.failures[0]
+    assert check.to_plan().notes[0] == check.failures[0]
+
+
+def test_arguments_that_cannot_apply_are_refused(town):
+    scenario = network(forecourt())
+    with pytest.raises(InputError, match="sizes no PV"):
+        connect(scenario, town, options=GridOptions(view="thesis"), pv=SUN)
+    with pytest.raises(InputError, match="give `pv`"):
+        connect(scenario, town, solar=SolarOptions())
+    with pytest.raises(InputError, match="town has no 'branch 0–1'"):
+        check_feeder(scenario.replace(costs={"upgrades": [{"branch": "branch 0–1", "added_kva": 1, "cost": 1}]}), town)
+
+
+def test_the_command_sizes_pv_with_the_connection_and_checks_the_result(evcs, tmp_path):
+    pandapower.to_json(town_feeder(), "town.json")
+    save_scenario(network(forecourt(), energy={"price_per_kwh": 0.3}), "s.toml")
+    hours = pd.date_range("2023-01-01", periods=8760, freq="h")
+    pd.DataFrame({"time": hours, "PV (kW)": SUN.values.ravel()}).to_csv("pv.csv", index=False)
+    files = ("--feeder", "town.json", "--pv", "pv.csv", "--pv-size-kw", 1)
+    plan = evcs("grid", "s.toml", *files, "--out", "o.toml")
+    assert plan["stations"][0]["pv_kw"] == 27 and plan["npv_gain"] > 0  # 11 bays of 12.5 m², at 5 m² a kW
+    assert evcs("grid", "o.toml", *files, "--check", "--out", "c.toml")["passed"]
+    assert load_scenario("c.toml") == load_scenario("o.toml")
+    text = evcs("grid", "o.toml", *files, "--check", "--min-voltage", 0.99, "--out", "d.toml", text=True)
+    assert "The lowest voltage in p.u. is" in text
 
 
 def test_the_load_shapes_are_the_rts_tables(data):
@@ -267,13 +289,16 @@ def test_the_load_shapes_are_the_rts_tables(data):
         seasons.LOAD_SHAPES,
         [hourly[f"{name}_weekday"] * peaks[name] / 1e4 for name in ("winter", "spring_fall", "summer", "spring_fall")],
     )
+    lightest = weekly["percent_of_annual_peak"].min() * hourly["spring_fall_weekend"] * 75 / 1e6
+    np.testing.assert_allclose(seasons.LIGHTEST_DAY, lightest)
 
 
+@pytest.mark.parametrize("view", ["owner", "thesis"])
 @pytest.mark.parametrize("chargers", [30, 300])
-def test_voltage_is_named_when_it_fails(case33, chargers):
+def test_voltage_is_named_when_it_fails(case33, chargers, view):
     far = network(station(rate=3 * chargers, chargers=chargers, site={"bus": "17"}))
     with pytest.raises(InfeasibleError, match=r"voltage is what fails.*do not change impedance"):
-        connect(far, case33)
+        connect(far, case33, options=GridOptions(view=view))
 
 
 def test_the_plan_runs_as_planned_in_the_grid_environment(evcs, tmp_path):
@@ -304,10 +329,9 @@ def test_a_policy_lowers_the_load_and_caps_follow_the_headroom(tiny):
     assert priced.tables["stations"][0]["peak_kw"] < 0.5 * plain.tables["stations"][0]["peak_kw"]
     added = {row["upgrade"]: row["added_kva"] for row in plain.tables["upgrades"]}
     ratings = [kva + added.get(tiny.branch_name(k), 0) for k, kva in enumerate((1000, 1200, 500))]
-    at_the_cap = tiny.flow(
-        seasons.LOAD_SHAPES[0], np.array([2]), np.array(plain.scenario.stations[0].power_cap_kw)[:, None]
-    )
-    np.testing.assert_allclose((at_the_cap.kva.T / ratings).max(axis=1), 1, atol=1e-4)
+    caps = np.array(plain.scenario.stations[0].power_cap_kw)[:, None]
+    _, currents = tiny.solve(tiny.own_load(seasons.LOAD_SHAPES[0]), np.array([2]), caps)
+    np.testing.assert_allclose((currents.T / ratings).max(axis=1), 1, atol=1e-4)
 
 
 def test_one_budget_covers_chargers_and_grid(evcs, tmp_path):

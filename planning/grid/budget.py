@@ -1,4 +1,4 @@
-"""Service against investment in chargers and grid together (Abdalrahman, Figure 3.7 and section 5.2)."""
+"""Service against investment in chargers and grid together (Abdalrahman's thesis, Figure 3.7 and section 5.2)."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -14,7 +14,7 @@ from planning.grid.reading import load_feeder
 from planning.results import InfeasibleError, Plan, Rows
 from planning.sizing.budget import LEVELS, best_within
 from planning.sizing.network import size_network
-from planning.sizing.queue_model import Targets
+from planning.sizing.targets import Targets
 
 
 def _planner(
@@ -24,25 +24,30 @@ def _planner(
     options: GridOptions | None,
     targets: Targets | None,
     seed: int,
+    budget: float = float("inf"),
 ) -> Callable[[float], Plan]:
+    """Return the function that sizes the stations for a throughput target and then connects them."""
     network, grid, others = load_scenario(scenario), load_feeder(feeder), targets or Targets()
+    options = options or GridOptions()
 
     @cache
-    def connected(sized: Scenario) -> Plan:
-        return connect(sized, grid, prices, options, seed=seed)
+    def connected(sized: Scenario, with_storage: bool) -> Plan:
+        chosen = options if with_storage else options.replace(max_storage_kw=0, max_storage_kwh=0)
+        return connect(sized, grid, prices, chosen, seed=seed)
 
     def plan_for(level: float) -> Plan:
         sized = size_network(network, others.replace(min_throughput=level), seed=seed, time_limit=10)
-        plan = connected(sized.scenario)
-        costs = {"equipment_cost": sized.facts["capital_cost"], "grid_cost": plan.facts["capital_cost"]}
-        stations = [sizes | row for sizes, row in zip(sized.tables["stations"], plan.tables["stations"], strict=True)]
-        tables = {**plan.tables, "stations": stations, "service": sized.tables["service"] + plan.tables["service"]}
-        return replace(
-            plan,
-            facts={**plan.facts, "capital_cost": sum(costs.values())} | costs,
-            tables=tables,
-            notes=sized.notes + plan.notes,
-        )
+        plan, equipment = connected(sized.scenario, True), sized.facts["capital_cost"]
+        buys_storage = any(station.storage_kwh for station in plan.records["stations"])
+        if buys_storage and equipment <= budget < equipment + plan.summary.capital_cost:
+            with suppress(InfeasibleError):  # a battery that only earns money must not cost the drivers service
+                plan = min(plan, connected(sized.scenario, False), key=lambda plan: plan.summary.capital_cost)
+        cost = plan.summary.capital_cost
+        summary = replace(plan.summary, capital_cost=equipment + cost, equipment_cost=equipment, grid_cost=cost)
+        sizes = {row["station"]: row for row in sized.tables["stations"]}
+        stations = [sizes.get(row["station"], {}) | row for row in plan.tables["stations"]]
+        plan = plan.with_summary(summary).with_records("service", sized.records["service"] + plan.records["service"])
+        return replace(plan, tables={**plan.tables, "stations": stations}, notes=sized.notes + plan.notes)
 
     return plan_for
 
@@ -57,19 +62,31 @@ def investment_curve(
     *,
     seed: int = 0,
 ) -> Rows:
-    """For each throughput target that can be met: the stations are sized anew, and then connected."""
+    """Size and connect the stations anew for each of several throughput targets, and list what that costs.
+
+    Args:
+        scenario: The stations and their demand.
+        feeder: Anything that `load_feeder` takes.
+        prices: Hourly energy prices, in place of the scenario's.
+        options: The options of `connect`.
+        targets: The other sizing targets, such as the longest wait.
+        levels: The throughput targets, as shares of the drivers.
+        seed: Fixes the simulated drivers.
+
+    Returns:
+        One row for each target that can be met, with `min_throughput` and the capital for `equipment`, for the `grid`
+        and for both `together`.
+
+    Example:
+        >>> [row["min_throughput"] for row in investment_curve("TwoStations", levels=[0.8])]
+        [0.8]
+    """
     plan_for, rows = _planner(scenario, feeder, prices, options, targets, seed), []
     for level in levels:
         with suppress(InfeasibleError):
-            facts = plan_for(level).facts
-            rows.append(
-                {
-                    "min_throughput": level,
-                    "equipment": facts["equipment_cost"],
-                    "grid": facts["grid_cost"],
-                    "together": facts["capital_cost"],
-                }
-            )
+            summary = plan_for(level).summary
+            costs = {"equipment": summary.equipment_cost, "grid": summary.grid_cost, "together": summary.capital_cost}
+            rows.append({"min_throughput": level} | costs)
     return rows
 
 
@@ -83,9 +100,28 @@ def connect_for_budget(
     *,
     seed: int = 0,
 ) -> Plan:
-    """The highest throughput at which the cheapest chargers and their cheapest connection fit one budget."""
-    level, plan = best_within(
-        budget, _planner(scenario, feeder, prices, options, targets, seed), lambda plan: plan.facts["capital_cost"]
-    )
+    """Find the highest throughput at which the cheapest chargers and their connection fit one budget.
+
+    Args:
+        scenario: The stations and their demand.
+        budget: The capital for chargers, waiting places, storage and the stations' upgrades together.
+        feeder: Anything that `load_feeder` takes.
+        prices: Hourly energy prices, in place of the scenario's.
+        options: The options of `connect`.
+        targets: The other sizing targets, such as the longest wait.
+        seed: Fixes the simulated drivers.
+
+    Returns:
+        The plan of `connect` for those sizes. Its summary also has `best_throughput` and the two parts of the cost.
+
+    Raises:
+        InfeasibleError: If even the smallest stations cost more than the budget.
+
+    Example:
+        >>> plan = connect_for_budget("TwoStations", 500_000)  # doctest: +SKIP
+    """
+    plan_for = _planner(scenario, feeder, prices, options, targets, seed, budget)
+    level, plan = best_within(budget, plan_for, lambda plan: plan.summary.capital_cost)
     note = "The budget covers chargers, waiting places, storage and upgrades. The status is that of the connection."
-    return replace(plan, facts={**plan.facts, "budget": budget, "best_throughput": level}, notes=(note, *plan.notes))
+    plan = plan.with_summary(replace(plan.summary, budget=budget, best_throughput=level))
+    return replace(plan, notes=(note, *plan.notes))

@@ -107,7 +107,7 @@ def from_pandapower(original: Any, source: str) -> Feeder:
         net_buses[order],
         tuple(notes),
         Circuits(*(np.concatenate(parts, axis=-1) for parts in zip(*circuits, strict=True))) if circuits else None,
-        -power(_solar_generators(net))[order],
+        -power(_renewables(net))[order],
     )
     if np.isnan(feeder.flow(np.ones(1), np.zeros(0, int), np.zeros((1, 0))).voltage).any():
         raise InputError(
@@ -163,9 +163,9 @@ def _check_circuits(
             raise InputError(f"{place} has parallel circuits with different phase shifts; open one of them")
 
 
-def _solar_generators(net: Any) -> Any:
+def _renewables(net: Any) -> Any:
     generators = in_service(net, "sgen")
-    return generators[generators["type"].astype(str).str.contains("pv|solar", case=False).astype(bool)]
+    return generators[generators["type"].astype(str).str.contains("pv|solar|wind|^w[pt]$", case=False).astype(bool)]
 
 
 def ac_power_flow(
@@ -178,7 +178,7 @@ def ac_power_flow(
         shares: The other customers' load in each case, as a share of their annual peak.
         buses: The positions of the buses at which load is added.
         added_kw: The added load, (cases, len(buses)).
-        dark: The cases in which the other customers' PV gives nothing. By default there are none.
+        dark: The cases in which the other customers' PV and wind give nothing. By default there are none.
 
     Returns:
         The voltages, (buses, cases), and the feeder's import in kW, (cases,). Both are NaN where the method does not
@@ -188,13 +188,14 @@ def ac_power_flow(
 
     net, solved = copy.deepcopy(feeder.net), False
     voltages, imports = np.full((len(feeder.buses), len(shares)), np.nan), np.full(len(shares), np.nan)
-    own, panels = net.load.scaling.copy(), _solar_generators(net).scaling.copy()
+    own, weather = net.load.scaling.to_numpy(float, copy=True), _renewables(net).scaling.copy()
     with quietly():
         added = pandapower.create_loads(net, feeder.net_buses[buses], 0.0)
+        own_mw, ones = net.load.p_mw.to_numpy()[: len(own)].copy(), np.ones(len(added))
         for case, (share, kw) in enumerate(zip(shares, added_kw, strict=True)):
-            net.load.loc[own.index, "scaling"], net.load.loc[added, "p_mw"] = share * own.to_numpy(), kw / 1000
-            if len(panels) and dark is not None:
-                net.sgen.loc[panels.index, "scaling"] = 0.0 if dark[case] else panels.to_numpy()
+            net.load["scaling"], net.load["p_mw"] = np.append(share * own, ones), np.append(own_mw, kw / 1000)
+            if len(weather) and dark is not None:
+                net.sgen.loc[weather.index, "scaling"] = 0.0 if dark[case] else weather.to_numpy()
             reuse = {"recycle": {"bus_pq": True, "gen": False, "trafo": False}} if solved else {}
             try:
                 pandapower.runpp(net, **_POWER_FLOW, **reuse)

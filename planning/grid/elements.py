@@ -140,6 +140,8 @@ def _unused(net: Any) -> list[str]:
     couplers = net.switch[net.switch.closed.astype(bool) & ~((net.switch.et == "b") & (net.switch.z_ohm > 0))]
     if "in_ka" in couplers and (count := couplers.in_ka.notna().sum()):
         notes.append(f"The current ratings of {count} closed switch(es) are not checked.")
+    if (limits := in_service(net, "ext_grid").reindex(columns=["max_p_mw"]).max_p_mw.dropna()).between(0, 1e3).any():
+        notes.append(f"The supply's dispatch limit of {limits.sum():,.4g} MW is not taken as the substation's rating.")
     shares = [net[table].get("max_loading_percent", ()) for table in ("line", "trafo", "trafo3w")]
     if count := sum(0 < share < 100 for column in shares for share in column):
         notes.append(f"{count} branch(es) have a max_loading_percent below 100. Their full rating is used.")

@@ -83,8 +83,8 @@ class Feeder:
     """Everything in the source that was simplified, assumed or left unused."""
     circuits: Circuits | None = field(default=None, repr=False)
     """The circuits that make up the branches. Without them, a branch's current is that of its series impedance."""
-    solar: np.ndarray | None = field(default=None, repr=False)
-    """The part of `fixed_load` that comes from other customers' PV, which gives nothing on a dark day."""
+    renewables: np.ndarray | None = field(default=None, repr=False)
+    """The part of `fixed_load` that comes from PV and wind, which give nothing on the darkest day."""
 
     @cached_property
     def below(self) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""Costs and limits of a grid connection."""
+"""The choices and limits of a grid connection."""
 
 from typing import Annotated, Literal, Self
 
@@ -7,46 +7,81 @@ from pydantic import Field, model_validator
 
 from evcs_gym.scenario.fields import Amount, Efficiency, Positive, Share, Table
 from planning.costs import present_value_factor
+from planning.onsite.equipment import StorageModules
 
-Season = Literal["winter", "spring", "summer", "autumn"]
+COST_FIELDS = {
+    "storage_cost_per_kw": "storage_per_kw",
+    "storage_cost_per_kwh": "storage_per_kwh",
+    "storage_upkeep_per_kwh": "storage_upkeep_per_kwh",
+    "substation_cost_per_kva": "transformer_per_kva",
+    "line_cost_per_kva_km": "line_per_kva_km",
+    "years": "years",
+    "interest": "interest",
+}
+"""The options that set a field of the scenario's `costs`, and that field."""
 
 
 class GridOptions(Table):
-    """The costs, steps and limits are those of Abdalrahman's Table 3.1 and section 3.5.3."""
+    """How `connect` plans a connection, and the limits that it and `check_feeder` hold the feeder to.
+
+    Prices come from the scenario's `costs`. A price, `years` or `interest` that is given here replaces the one there,
+    and is written into the plan. The modules, steps and limits are those of Abdalrahman's thesis, Table 3.1.
+
+    Example:
+        >>> GridOptions(min_voltage=0.95, module_kwh=50).view
+        'owner'
+    """
 
     storage_cost_per_kw: Amount = 175.0
+    """Cost of a battery's power. If it is not given, the scenario's holds."""
     storage_cost_per_kwh: Amount = 305.0
+    """Cost of a battery's nominal capacity. If it is not given, the scenario's holds."""
     storage_upkeep_per_kwh: Amount = 15.0
-    """A year."""
+    """Yearly maintenance of a battery's nominal capacity. If it is not given, the scenario's holds."""
     substation_cost_per_kva: Amount = 788.0
-    """Also of any other transformer."""
+    """Cost of enlarging a substation or another transformer. If it is not given, the scenario's holds."""
     line_cost_per_kva_km: Amount = 120.0
+    """Cost of reinforcing a line. If it is not given, the scenario's holds."""
     years: Annotated[int, Field(ge=1, le=100)] = 5
+    """Years over which costs are counted. If it is not given, the owner's view takes the scenario's."""
     interest: Share = 0.01
+    """The discount rate a year. If it is not given, the owner's view takes the scenario's."""
     module_kw: Positive = 100.0
+    """Battery power is bought in multiples of this."""
     module_kwh: Positive = 100.0
+    """Nominal battery capacity is bought in multiples of this."""
     substation_step_kva: Positive = 500.0
+    """A substation or another transformer is enlarged in multiples of this."""
     line_step_kva: Positive = 250.0
+    """A line is reinforced in multiples of this."""
     max_storage_kw: Amount = 2000.0
-    """New, at one station. Assumed, as is the next."""
+    """The most new battery power at one station. Assumed."""
     max_storage_kwh: Amount = 10_000.0
+    """The most new nominal battery capacity at one station. Assumed."""
     storage_efficiency: Efficiency = 0.9
-    """Each way."""
+    """Efficiency of a new battery, once on charging and once on discharging."""
     initial_share: Share = 0.5
-    """Stored at midnight."""
+    """Share of the nominal capacity that is stored when an episode starts, and in the thesis's view every midnight."""
     lowest_share: Annotated[float, Field(ge=0, le=0.9)] = 0.1
+    """Share of the nominal capacity that is never used."""
     min_voltage: Annotated[float, Field(ge=0.7, le=1)] = 0.9
-    """Per unit."""
+    """The lowest voltage allowed at any bus, per unit."""
     max_voltage: Annotated[float, Field(ge=1, le=1.5)] = 1.1
+    """The highest voltage allowed at any bus, per unit."""
     substation_kva: Positive | None = None
-    """Of each supply point. By default assumed from the feeder's own peak, like any missing rating."""
-    season: Season = "winter"
-    """Whose day of prices, dispatch and headroom is written into the scenario."""
+    """Rating of each supply point. By default it is assumed from the feeder's own peak, like any missing rating."""
+    season: Literal["winter", "spring", "summer", "autumn", "year"] = "winter"
+    """The season whose prices and headroom the scenario gets. `year` gives the mean prices and the least headroom."""
     cap_power: bool = False
     """Also cap each station at what its bus can take, which keeps random peaks off the feeder and costs service."""
     gap: Annotated[float, Field(ge=1e-7, le=0.5)] = 1e-3
+    """A plan counts as optimal when its cost is within this share of the bound."""
     time_limit: Positive = 240.0
-    """Seconds."""
+    """Seconds after which the search returns its best plan."""
+    view: Literal["owner", "thesis"] = "owner"
+    """Whose cost is minimised: that of the stations' owner, or that of a feeder's owner who buys all its energy."""
+    load_quantile: Annotated[float, Field(ge=0.5, lt=1)] | None = None
+    """Plan for the hourly load that each station stays under on this share of days. By default it is the mean."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -56,11 +91,26 @@ class GridOptions(Table):
 
     @property
     def present_value(self) -> float:
+        """What 1 a year is worth today in the thesis's view, where it is paid at the start of each of the `years`."""
         return present_value_factor(self.years, self.interest)
 
     def storage_cost(self, kw: np.ndarray | float, kwh: np.ndarray | float) -> np.ndarray | float:
-        """The first term of (3.11)."""
+        """Return the price and discounted upkeep of a battery at these options' prices (the thesis's equation 3.11)."""
         return (
             self.storage_cost_per_kw * kw
             + (self.storage_cost_per_kwh + self.storage_upkeep_per_kwh * self.present_value) * kwh
         )
+
+
+def storage_modules(options: GridOptions) -> StorageModules:
+    """Return the battery modules that the options offer."""
+    usable = round(1 - options.lowest_share, 9)
+    return StorageModules(
+        options.module_kw,
+        options.module_kwh,
+        options.max_storage_kw,
+        options.max_storage_kwh,
+        options.storage_efficiency,
+        usable,
+        round((options.initial_share - options.lowest_share) / usable, 6),
+    )

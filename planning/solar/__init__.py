@@ -1,4 +1,4 @@
-"""The cheapest PV and battery that keep the share of load drawn from the grid under a limit (Rouhani 4.2)."""
+"""PV and a battery at each station, sized for the highest NPV or for self-sufficiency."""
 
 from planning.solar.options import SolarOptions
 from planning.solar.plan import size_solar

@@ -1,4 +1,4 @@
-"""Sizes that hold on unseen windows: Chebyshev curves and their upper envelope (Rouhani 4.2.1)."""
+"""Sizes that hold on unseen windows: Chebyshev curves and their upper envelope (Rouhani's thesis, section 4.2.1)."""
 
 import math
 from dataclasses import dataclass
@@ -13,13 +13,17 @@ MOST_PV = 100
 
 
 def chebyshev_factor(samples: int, risk: float) -> float:
-    """The least β with f(β) ≤ risk, where the bracket of (4.7) is a floor. Infinite if the samples are too few."""
+    """Return how many standard deviations above a sample's mean a new value lies with at most this risk.
+
+    This is Chebyshev's inequality for a sample (Rouhani's equation 4.7, with its bracket read as rounding down). The
+    factor is infinite if the samples are too few.
+    """
     room = math.floor(risk * (samples + 1) + 1e-9) - 1 / max(samples, 1)
     return math.sqrt((samples + 1) * (samples**2 - 1) / (samples**2 * room)) if room > 0 and samples > 1 else math.inf
 
 
 def chebyshev_curve(sizes: np.ndarray, confidence: float) -> np.ndarray:
-    """Mean + β × deviation of each column. Its infeasible windows use up their share of the risk."""
+    """Return Chebyshev's bound on each column of sizes. Infeasible windows use up their share of the risk."""
     bounds = []
     for column in sizes.T:
         feasible = column[np.isfinite(column)]
@@ -30,14 +34,18 @@ def chebyshev_curve(sizes: np.ndarray, confidence: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SizingCurves:
+    """The sizes that each window needs, and the bounds on them."""
+
     batteries: np.ndarray
-    """kWh; the first is none."""
+    """The battery sizes tried, in kWh. The first is 0."""
     pv_needed: np.ndarray
-    """(windows, batteries)."""
+    """The least PV for each window and battery, in kW."""
     pv_bound: np.ndarray
+    """The bound on PV for each battery."""
     pvs: np.ndarray
+    """The PV sizes tried, in kW."""
     battery_bound: np.ndarray
-    """For each of `pvs`."""
+    """The bound on the battery for each PV size."""
 
     @property
     def envelope(self) -> np.ndarray:
@@ -52,10 +60,10 @@ class SizingCurves:
 
 
 def sizing_curves(loads: np.ndarray, suns: np.ndarray, options: SolarOptions) -> SizingCurves:
-    """From windows of load in kW and of sun in kW a kW, (windows, hours)."""
+    """Compute the curves from windows of load in kW and of the output of a kW of PV, each (windows, hours)."""
     day_kwh, share = 24 * max(loads.mean(), 1e-9), options.max_grid_share
     even_kw = day_kwh / 24 / max(suns.mean(), 1e-9)
-    count = options.sizes * options.battery
+    count = options.sizes if options.battery else 0
     batteries = np.append(0, np.geomspace(0.1 * (1 - share) * day_kwh, day_kwh * min(10, options.window_days), count))
     pvs = np.geomspace(0.3 * (1 - share), MOST_PV, count) * even_kw
     pv_needed = smallest(loads, suns, share, batteries, True, MOST_PV * even_kw)

@@ -1,4 +1,7 @@
-"""Problem (4.5) of Rouhani by greedy dispatch and bisection. The battery is Table 4.2's, and starts full."""
+"""The least PV or battery for one window of load and sun, by greedy dispatch and bisection.
+
+This solves problem 4.5 of Rouhani's thesis. The battery is that of its Table 4.2, and starts each window full.
+"""
 
 import numpy as np
 
@@ -12,7 +15,7 @@ C_RATE = 1.0
 
 @cached
 def grid_kwh(load: np.ndarray, sun: np.ndarray, pv_kw: float, battery_kwh: float) -> float:
-    """Energy that one window of hours draws from the grid."""
+    """Return the energy that one window of hours draws from the grid."""
     stored, drawn = battery_kwh, 0.0
     for hour in range(len(load)):
         surplus = pv_kw * sun[hour] - load[hour]
@@ -30,7 +33,7 @@ def grid_kwh(load: np.ndarray, sun: np.ndarray, pv_kw: float, battery_kwh: float
 def smallest(
     loads: np.ndarray, suns: np.ndarray, share: float, given: np.ndarray, find_pv: bool, most: float
 ) -> np.ndarray:
-    """(windows, given): the least PV for each given battery, or the reverse. Infinite where `most` is too little."""
+    """Return the least PV for each window and given battery, or the reverse; infinite where `most` is too little."""
     found = np.empty((len(loads), len(given)))
     for w in range(len(loads)):
         allowed = (share + 1e-12) * loads[w].sum()

@@ -1,0 +1,211 @@
+"""The PV and battery with the highest NPV at each station, within its area and its export limit."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from evcs_gym.data import Hourly
+from evcs_gym.envs.spaces import check_seed
+from evcs_gym.errors import InputError, option
+from evcs_gym.evaluation import Progress, half_width
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario, Station
+from planning.costs import capital, station_capital
+from planning.onsite.confirming import confirmed, with_equipment
+from planning.onsite.equipment import Equipment, StorageModules, panels_kw
+from planning.onsite.meter import HOURS_A_YEAR, Meter
+from planning.onsite.search import best_equipment
+from planning.results import Plan, Record, Status
+from planning.solar.options import SolarOptions, with_solar_costs
+from planning.station_load import SEARCH_SEED, sample_load, spans_whole_days
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_EFFICIENCY, _USABLE_SHARE, _MOST_STORAGE = 0.9, 0.9, 100_000.0
+
+
+@dataclass(frozen=True)
+class NpvSummary(Record):
+    """The headline numbers of sizing for the highest NPV.
+
+    Attributes:
+        capital_cost: What the new PV and batteries cost to buy.
+        npv_gain: What they add to the ledger's NPV, where every day has the mean sun.
+        npv_gain_ci95: Half the width of its 95% interval.
+        npv_gain_in_real_weather: What they add when the sun varies from day to day as in the table.
+    """
+
+    capital_cost: float
+    npv_gain: float
+    npv_gain_ci95: float
+    npv_gain_in_real_weather: float
+
+
+@dataclass(frozen=True)
+class NpvStation(Record):
+    """What is added at one station.
+
+    Attributes:
+        station: Its name.
+        pv_kw: New peak PV power.
+        max_pv_kw: The most that would fit.
+        battery_kw: New battery power.
+        battery_kwh: New nominal battery capacity.
+        cost: What these cost to buy.
+        npv_gain: What they add to the ledger's NPV.
+        grid_share: Imports ÷ the chargers' energy, in real weather.
+        curtailed_share: The share of all PV output that the export limit cuts off, in real weather.
+    """
+
+    station: str
+    pv_kw: float
+    max_pv_kw: float
+    battery_kw: float
+    battery_kwh: float
+    cost: float
+    npv_gain: float
+    grid_share: float
+    curtailed_share: float
+
+
+def solar_meters(
+    scenario: Scenario, pv: Hourly, options: SolarOptions, modules: StorageModules, policy: Policy | None, seed: int
+) -> list[Meter]:
+    """Simulate the load, and return each station's meter with its room for PV.
+
+    Raises:
+        InputError: If the scenario's slots do not follow the time of day, so that it cannot hold a day of sun.
+    """
+    if not spans_whole_days(scenario):
+        raise InputError(
+            f"{scenario.name}: its arrival profile spans {scenario.profile_slots * scenario.slot_hours:g} hours, so "
+            "it cannot hold a day of sun; give arrivals_per_hour for 24 hours"
+        )
+    sample = sample_load(scenario, policy, check_seed(seed) + SEARCH_SEED)
+    return [
+        Meter(sample, i, modules, pv, _room_kw(scenario, station, pv, options), station.site.competitor)
+        for i, station in enumerate(scenario.stations)
+    ]
+
+
+def _room_kw(scenario: Scenario, station: Station, pv: Hourly, options: SolarOptions) -> float:
+    area = station.site.pv_area_m2
+    area = options.area_per_bay_m2 * station.capacity if area is None else area
+    free_kw = area / scenario.costs.pv_m2_per_kw - panels_kw(scenario, station, pv)
+    return 0.0 if station.site.competitor else float(max(int(free_kw + 1e-9), 0))
+
+
+def pv_notes(scenario: Scenario, pv: Hourly, options: SolarOptions) -> list[str]:
+    """Return the sentences that state the sun, the price and the area that PV was sized with."""
+    costs = scenario.costs
+    notes = [
+        f"The sun is from {pv.source}, {len(pv.days)} days, which give {HOURS_A_YEAR * pv.values.mean():,.0f} kWh a "
+        f"year from each kW. PV costs {costs.pv_per_kw:,g} a kW and {costs.pv_upkeep_per_kw:g} a year, and export "
+        f"earns {scenario.energy.export_price_per_kwh:g} a kWh.",
+        *pv.notes,
+    ]
+    if len(pv.days) < 360:
+        notes.append(f"The {len(pv.days)} days of sun stand for the whole year. A year of it gives a truer yield.")
+    if any(station.site.pv_area_m2 is None and not station.site.competitor for station in scenario.stations):
+        notes.append(
+            f"A site without pv_area_m2 is assumed to have {options.area_per_bay_m2:g} m² of canopy for each charger "
+            f"and waiting place, and a kW takes {costs.pv_m2_per_kw:g} m²."
+        )
+    return notes
+
+
+def weather_notes(meters: Sequence[Meter], equipment: Sequence[Equipment]) -> list[str]:
+    """Return a sentence on what the scenario's mean day of sun hides, if any PV is bought."""
+    pairs = [(meter, added) for meter, added in zip(meters, equipment, strict=True) if added.pv_kw]
+    if not pairs:
+        return []
+    hidden = sum(meter.cost(added) - meter.cost(added, mean_sun=True) for meter, added in pairs)
+    return [
+        "PV is sized on the table's real days. The scenario gets their mean, so an appraisal shows an NPV that is "
+        f"about {abs(hidden):,.0f} {'higher' if hidden >= 0 else 'lower'} than in real weather."
+    ]
+
+
+def size_for_npv(
+    scenario: Scenario, pv: Hourly, options: SolarOptions, policy: Policy | None, seed: int, progress: Progress | None
+) -> Plan:
+    """Do the work of `size_solar` for the method `npv`."""
+    started, scenario = time.monotonic(), with_solar_costs(scenario, options)
+    most = _MOST_STORAGE if options.battery else 0.0
+    modules = StorageModules(options.module_kw, options.module_kwh, most, most, _EFFICIENCY, _USABLE_SHARE, 0.5)
+    meters, found = solar_meters(scenario, pv, options, modules, policy, seed), []
+    for meter in meters:
+        found.append(best_equipment(meter))
+        if progress:
+            progress(len(found), len(meters))
+    equipment, gains = confirmed(meters, found, policy, seed)
+    planned, pairs = with_equipment(meters, equipment), list(zip(meters, equipment, strict=True))
+    stations = [
+        _station(meter, added, station, float(gain))
+        for (meter, added), station, gain in zip(pairs, planned.stations, gains.mean(axis=0), strict=True)
+    ]
+    before, after = sum(meter.cost(Equipment()) for meter in meters), sum(meter.cost(added) for meter, added in pairs)
+    total, costs = gains.sum(axis=1), scenario.costs
+    bought = capital(planned).total - capital(scenario).total
+    notes = [
+        f"The sizes give the highest NPV found over {costs.years} years at {100 * costs.interest:g}%, in "
+        f"{costs.currency}. The objective is the present cost of the new equipment and the electricity bills.",
+        f"The load is simulated {'under the policy' if policy else 'at the reference prices'}. A battery costs "
+        f"{costs.storage_per_kw:g} a kW and {costs.storage_per_kwh:g} a kWh, and earns what the simulator pays it.",
+        *pv_notes(scenario, pv, options),
+        *weather_notes(meters, equipment),
+        f"The feeder is not checked. To size PV within its limits, connect the stations with {option('pv')}.",
+    ]
+    if not any(any(meter.tariff) for meter in meters):
+        notes.append("Energy costs nothing here, as the scenario gives it no price; set energy.price_per_kwh.")
+    largest = max(pairs, key=lambda pair: (pair[1].pv_kw, pair[0].max_pv_kw))
+    return Plan.of(
+        planned,
+        "solar",
+        Status(after, None, time.monotonic() - started),
+        NpvSummary(bought, float(total.mean()), half_width(total), before - after),
+        {"stations": stations},
+        notes,
+        {"solar": partial(_plot, *largest)},
+    )
+
+
+def _station(meter: Meter, added: Equipment, planned: Station, gain: float) -> NpvStation:
+    costs, counted = meter.scenario.costs, slice(meter.sample.settling, None)
+    load_kw, net_kw = meter.load_kw[counted], meter.net_kw(added.pv_kw)
+    import_kw, uncurtailed = meter.import_kw(added), meter.battery_rule(added)(net_kw, meter.targets(added))
+    return NpvStation(
+        planned.name,
+        added.pv_kw,
+        meter.max_pv_kw,
+        added.storage_kw,
+        added.storage_kwh,
+        station_capital(costs, planned).total - station_capital(costs, meter.station).total,
+        gain,
+        float(import_kw[counted].clip(0).sum() / max(load_kw.sum(), 1e-9)),
+        float((import_kw - uncurtailed)[counted].sum() / max((load_kw - net_kw[counted]).sum(), 1e-9)),
+    )
+
+
+def _plot(meter: Meter, chosen: Equipment) -> "Figure":
+    from evcs_gym.plots.figures import COLOURS, label, new_figure
+
+    figure, axes = new_figure(1, 1, (7, 4.2))
+    ax, before = axes[0, 0], meter.cost(Equipment())
+    sizes = np.union1d(np.linspace(0, min(meter.max_pv_kw, 3 * chosen.pv_kw or np.inf), 25), [chosen.pv_kw])
+    curves = {"PV alone": Equipment()} | ({"with the chosen battery": chosen} if chosen.storage_kwh else {})
+    for colour, (name, equipment) in zip(COLOURS, curves.items(), strict=False):
+        gains = [before - meter.cost(replace(equipment, pv_kw=kw)) for kw in sizes]
+        ax.plot(sizes, np.array(gains) / 1000, color=colour, label=name)
+    name = f"chosen: {chosen.pv_kw:,.0f} kW of PV, {chosen.storage_kwh:,.0f} kWh"
+    ax.plot(chosen.pv_kw, (before - meter.cost(chosen)) / 1000, "o", color=COLOURS[2], markersize=9, label=name)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    currency = label(meter.scenario.costs.currency, 12)
+    ax.set(title=label(meter.station.name, 60), xlabel="New PV, kW", ylabel=f"Gain in NPV, thousand {currency}")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
