@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
+from evcs_gym.data.linked_tables import TableFile
 from evcs_gym.data.tables import Hints
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.scenario.fields import Positive, Table
 from planning.traffic.builtin import BUILTIN
 from planning.traffic.dynamic import assign_dynamic
@@ -15,23 +16,47 @@ from planning.traffic.reading import Units, read_network, read_routes, read_trip
 from planning.traffic.static import assign_static
 
 _MOST_DYNAMIC_PAIRS = 5000
+_GMNS_NODES, _GMNS_CONFIG = "node.csv", "config.csv"
 
 
 class TrafficSource(Table):
+    """The files that describe a place's roads and the demand on them.
+
+    Example:
+        >>> TrafficSource(net="town.osm.pbf", zones="census.geojson").zones.file
+        'census.geojson'
+    """
+
     net: str = "nguyen-dupuis"
-    """A file, `nguyen-dupuis` or `grid-city`."""
+    """A street map (OpenStreetMap, GraphML or GMNS), a TNTP file, a table of links, `nguyen-dupuis` or `grid-city`."""
     trips: str | None = None
+    """A TNTP file, or a table of origin, destination and trips."""
     nodes: str | None = None
+    """The positions of the nodes: a TNTP file, or a table of node, x and y."""
     routes: str | None = None
     """In place of `trips`: flows that another model has assigned."""
     units: Units = Units()
+    """The units that the files do not state."""
     trip_scale: Positive = 1.0
+    """Multiplies the trips."""
     assignment: Literal["dynamic", "static"] | None = None
-    """By default dynamic for up to 5,000 pairs of zones."""
+    """How trips choose their routes. By default it is dynamic for up to 5,000 pairs of zones."""
+    zones: TableFile | None = None
+    """Points or polygons with population, jobs or visits, as a table or GeoJSON. Demand then follows them."""
+    log: TableFile | None = None
+    """A charging log of the town, from which the hours, stays and energies of sessions are taken."""
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that exist and may be read for this source."""
+        names = [self.net, self.trips, self.nodes, self.routes, *(each.file for each in (self.zones, self.log) if each)]
+        paths = [Path(name) for name in names if name]
+        paths += [Path(self.net).parent / name for name in (_GMNS_NODES, _GMNS_CONFIG)]
+        return [path for path in paths if path.is_file()]
 
 
 def load_roads(source: TrafficSource, hints: Hints | None = None) -> tuple[RoadNetwork, Trips | None]:
-    """With its own trips, if it is built in."""
+    """Return the source's road network, and its own trips if it is a built-in one."""
     if source.net in BUILTIN and not Path(source.net).is_file():
         return BUILTIN[source.net]()
     return read_network(source.net, source.nodes, source.units, hints), None
@@ -40,19 +65,47 @@ def load_roads(source: TrafficSource, hints: Hints | None = None) -> tuple[RoadN
 def load_traffic(
     source: TrafficSource, hints: Hints | None = None, progress: Callable[[int, int], None] | None = None
 ) -> RouteFlows:
+    """Read a road network and its trips, and assign the trips to routes.
+
+    A street map, zones and a log are read by `planning.town.load_town`.
+
+    Args:
+        source: The files, or the name of a built-in network.
+        hints: What the tables leave open.
+        progress: Called with the iterations of the assignment that are done and allowed.
+
+    Returns:
+        The vehicles on each route in each hour.
+
+    Raises:
+        InputError: If a file cannot be read, or there are neither trips nor routes.
+
+    Example:
+        >>> round(float(load_traffic(TrafficSource(assignment="static")).daily.sum()))
+        54000
+    """
+    if source.zones or source.log or source.net.lower().endswith((".pbf", ".osm", ".graphml")):
+        raise InputError("load_traffic reads no street map, zones or log; pass the same source to planning.load_town")
+    return traffic_on(*load_roads(source, hints), source, hints, progress)
+
+
+def traffic_on(
+    network: RoadNetwork,
+    trips: Trips | None,
+    source: TrafficSource,
+    hints: Hints | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> RouteFlows:
+    """Return the source's routes on this network, or assign its trips, or else the given `trips`."""
     if source.trips and source.routes:
-        raise InputError("give trips or routes, not both")
-    network, trips = load_roads(source, hints)
-    others = hints and replace(hints, columns={})
+        raise InputError(f"give {option('trips')} or {option('routes')}, not both")
     if source.routes:
-        flows = read_routes(source.routes, network, others)
+        flows = read_routes(source.routes, network, hints)
         return replace(flows, flows=flows.flows * source.trip_scale)
-    if (trips := read_trips(source.trips, network, source.units, others) if source.trips else trips) is None:
-        raise InputError(f"{source.net}: has no demand of its own; give --trips or --routes")
+    if source.trips:
+        trips = read_trips(source.trips, network, source.units, hints)
+    if trips is None:
+        raise InputError(f"{source.net}: has no demand of its own; give {option('trips')} or {option('routes')}")
     trips = replace(trips, counts=trips.counts * source.trip_scale)
     dynamic = source.assignment == "dynamic" if source.assignment else len(trips.counts) <= _MOST_DYNAMIC_PAIRS
-    return (
-        assign_dynamic(network, trips, progress=progress)
-        if dynamic
-        else assign_static(network, trips, progress=progress)
-    )
+    return (assign_dynamic if dynamic else assign_static)(network, trips, progress=progress)

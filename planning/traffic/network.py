@@ -58,15 +58,23 @@ class RoadNetwork:
         except KeyError as missing:
             raise InputError(f"{what}: node {missing} is not in the network {self.name}; correct it") from None
 
-    def distances_km(self, sources: np.ndarray) -> np.ndarray:
-        """By road from each source to every node, with one-way streets taken both ways."""
-        order = np.lexsort((self.length_km, self.heads, self.tails))
+    def graph(self, lengths: np.ndarray, usable: np.ndarray | None = None) -> sparse.csr_array:
+        """Return the links as a matrix for `scipy.sparse.csgraph`. Of parallel links it keeps the shortest.
+
+        Args:
+            lengths: Each link's length, in any unit.
+            usable: For each link, whether to include it. By default all are included.
+        """
+        order = np.lexsort((lengths, self.heads, self.tails))
+        if usable is not None:
+            order = order[usable[order]]
         first = order[np.unique(self.tails[order] * len(self.nodes) + self.heads[order], return_index=True)[1]]
-        links = (
-            self.length_km[first].clip(1e-9),
-            (self.tails[first].astype(np.int32), self.heads[first].astype(np.int32)),
-        )
-        return dijkstra(sparse.csr_array(links, shape=(len(self.nodes),) * 2), directed=False, indices=sources)
+        ends = (self.tails[first].astype(np.int32), self.heads[first].astype(np.int32))
+        return sparse.csr_array((lengths[first].clip(1e-9), ends), shape=(len(self.nodes),) * 2)
+
+    def distances_km(self, sources: np.ndarray) -> np.ndarray:
+        """Return the km by road from each source to every node, with one-way streets taken both ways."""
+        return dijkstra(self.graph(self.length_km), directed=False, indices=sources)
 
 
 @dataclass(frozen=True, eq=False)
