@@ -1,17 +1,22 @@
-"""Plan a made-up town, and plug a trained policy into the plan: python plan_a_town.py."""
+"""Plan a made-up town from its map, train a pricing policy on the plan, and connect it: python plan_a_town.py.
+
+For your own town, pass the path of an OpenStreetMap extract in place of the made-up one.
+"""
 
 import agents
 import evcs_gym
 import planning
-from planning import traffic
+from evcs_gym.plots import save_figure
+from planning.town import load_town, write_made_up_town
 
-flows = traffic.assign_dynamic(*traffic.grid_city(4, 4, trips=30_000))
-sited = planning.site(flows, planning.SiteOptions(fast=2, parking=1))
+town = load_town(write_made_up_town("town.osm", blocks=12, car_parks=16))
+plan = planning.site(town, planning.SiteOptions(fast=2, parking=3))
+print(plan.status, plan.to_frame("stations"), plan.to_frame("served").round(1), sep="\n")
+save_figure(plan.figures["map"](), "town-map.png")
 
-generalist = agents.load_policy("generalist", sited.scenario)
-sized = planning.size_with_policy(sited.scenario, generalist, planning.PriceAwareOptions(episodes=200))
-print(sized.to_frame("comparison").round(1).to_string(index=False))
+run = agents.train(plan.scenario, "town-run", steps=20_000, force=True)
+print(evcs_gym.evaluate(run.policy, plan.scenario, episodes=100))
 
-connected = planning.connect(sized.scenario, "case33bw", policy=agents.load_policy("generalist", sized.scenario))
-print(connected.status, connected.to_frame("costs").round().to_string(index=False), sep="\n")
+connected = planning.connect(plan.scenario, "case33bw")
+print(connected.status, connected.to_frame("costs").round(), sep="\n")
 evcs_gym.save_scenario(connected.scenario, "town.toml", force=True)

@@ -13,7 +13,8 @@ def abdalrahman() -> None:
     flows, rows = traffic.assign_dynamic(*traffic.nguyen_dupuis()), []
     for count in (2, 3, 4, 5):
         plans = {
-            method: site(flows, SiteOptions(method=method, fast=count)) for method in ("flow-capture", "refuelling")
+            method: site(flows, SiteOptions(method=method, fast=count, assumptions="paper"))
+            for method in ("flow-capture", "refuelling")
         }
         rows.append(
             {"Fast stations": count}
@@ -27,7 +28,10 @@ def abdalrahman() -> None:
 
 def zhang() -> None:
     """Against building every profitable site, on a made-up city in place of Cologne."""
-    plan = site(traffic.assign_static(*traffic.grid_city(8, 8, trips=400_000)), SiteOptions(method="profit"))
+    plan = site(
+        traffic.assign_static(*traffic.grid_city(8, 8, trips=400_000)),
+        SiteOptions(method="profit", assumptions="paper"),
+    )
     rows = plan.tables["comparison"]
     show(
         [
@@ -46,7 +50,17 @@ def wu() -> None:
     flows, rows = traffic.assign_static(*traffic.grid_city(4, 4)), []
     for method in ("nominal", "stochastic", "robust"):
         for linear in (True, False):
-            plan = site(flows, SiteOptions(method=method, linear_rule=linear, gamma=3, max_sites=6, time_limit=30))
+            plan = site(
+                flows,
+                SiteOptions(
+                    method=method,
+                    linear_rule=linear,
+                    gamma=3 if method == "robust" else 1,
+                    max_sites=6,
+                    time_limit=30,
+                    assumptions="paper",
+                ),
+            )
             usual, design = (f"{row['simulated']:.1%}" for row in plan.tables["service"])
             size = {
                 "Stations": len(plan.scenario.stations),
@@ -62,7 +76,10 @@ def wu() -> None:
 
 def tang() -> None:
     """The paper's genetic search beside a search over placements alone, on Nguyen-Dupuis with stand-in trips."""
-    plan = site(traffic.assign_dynamic(*traffic.nguyen_dupuis()), SiteOptions(method="wait-limit", customer="kwh"))
+    plan = site(
+        traffic.assign_dynamic(*traffic.nguyen_dupuis()),
+        SiteOptions(method="wait-limit", customer="kwh", assumptions="paper"),
+    )
     show(
         [
             {

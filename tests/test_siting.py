@@ -4,11 +4,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from evcs_gym import load_scenario
+from evcs_gym import InputError, load_scenario
 from evcs_gym.queueing import erlang_b, mmck
-from planning import SiteOptions, traffic
+from planning import SiteOptions, site, traffic
 from planning.siting import Sites, charging_trips, flow_capture, profit, robust, wait_limit
 from planning.siting.capture_plan import budget_of, shortest_routes
+from planning.siting.methods import METHODS
 
 # Abdalrahman, Table 2.4: links, length, peak and other flow, candidate nodes and links.
 TABLE = [
@@ -208,15 +209,32 @@ def test_tangs_table_3():
     assert wait_limit.WaitProblem(None, None, np.full(3, 5000), None).cost(np.array([51, 101, 33])) == 52_000
 
 
-@pytest.mark.parametrize(
-    "method", ["flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit"]
-)
-def test_every_method_gives_a_scenario_that_runs(evcs, tmp_path, method):
-    (tmp_path / "sites.csv").write_text("node;status\n5;Existing\n6;excluded\n12;\n9;\n11;\n")
-    plan = evcs(
-        "site", "--method", method, "--sites", "sites.csv", "--out", "plan.toml", "--time-limit", 3, "--ev-share", 0.012
+PRICES = {  # of a site, a charger and a waiting place
+    "fast": np.array([100_000, 31_000, 4_000]),
+    "wireless": np.array([150_000, 30_000, 0]),
+    "parking": np.array([20_000, 5_000, 2_000]),
+}
+
+
+@pytest.mark.parametrize("method", list(METHODS))
+def test_every_method_plans_in_the_same_world(evcs, tmp_path, method):
+    (tmp_path / "sites.csv").write_text("node;status;chargers\n5;Existing;3\n6;excluded;\n12;;\n9;;\n11;;\n")
+    flags = ["--sites", "sites.csv", "--time-limit", 3, "--ev-share", 0.012, "--set", "costs.fast.charger=31000"]
+    plan = evcs("site", "--method", method, "--out", "plan.toml", *flags)
+    scenario = load_scenario("plan.toml")
+    nodes = {s.site.node for s in scenario.stations if s.kind != "wireless"}
+    (kept,) = (s for s in scenario.stations if s.site.existing_chargers)
+    assert (kept.site.node, kept.site.existing_chargers) == ("5", 3) and kept.chargers >= 3
+    bought = sum(
+        PRICES[s.kind] @ (s is not kept, s.chargers - 3 * (s is kept), max(s.waiting_places - 2 * (s is kept), 0))
+        for s in scenario.stations
     )
-    nodes = {s.site.node for s in load_scenario("plan.toml").stations if s.kind != "wireless"}
+    assert plan["capital_cost"] == pytest.approx(bought)
+    built_for = sum(sum(s.arrivals_per_hour) * s.session_kwh for s in scenario.stations)
+    assert plan["vehicle_kwh"] == pytest.approx(0.012 * 0.2 * 1.976e6, rel=0.02)  # the trips cover 1.976 million km
+    assert 0.05 * plan["public_kwh"] < built_for <= plan["public_kwh"] == pytest.approx(0.4 * plan["vehicle_kwh"])
+    assert {s.price_unit for s in scenario.stations} == {"kwh"}
+    assert max(s.session_kwh for s in scenario.stations) == pytest.approx(30)
     assert "5" in nodes and nodes <= {"5", "9", "11", "12"}
     assert plan["assignment_gap"] < 0.01 and {"optimal", "bound", "gap", "seconds"} < set(plan)
     assert all(np.isfinite([row["promised"], row["simulated"]]).all() for row in plan["service"])
@@ -224,6 +242,56 @@ def test_every_method_gives_a_scenario_that_runs(evcs, tmp_path, method):
     env = gym.make("evcs/Pricing-v0", scenario="plan.toml")
     env.reset(seed=0)
     assert sum(env.step(env.action_space.low)[4]["admitted"].sum() for _ in range(24)) > 10
+
+
+@pytest.mark.parametrize(("method", "session_kwh"), [("flow-capture", 45), ("profit", 40), ("nominal", 45)])
+def test_the_papers_own_assumptions_stay(method, session_kwh):
+    counts = {"fast": 2} if method == "flow-capture" else {"max_sites": 3}
+    plan = site(table_flows(), SiteOptions(method=method, assumptions="paper", **counts))
+    assert [s.session_kwh for s in plan.scenario.stations] == pytest.approx([session_kwh] * len(plan.scenario.names))
+    if method == "nominal":
+        assert sum(sum(s.arrivals_per_hour) for s in plan.scenario.stations) == pytest.approx(0.65 * 1500, rel=1e-4)
+        assert any("43,875 kWh a day, while" in note for note in plan.notes)
+
+
+def test_tangs_own_assumptions_stay():
+    options = SiteOptions(
+        method="wait-limit", assumptions="paper", max_sites=2, time_limit=1, adoption={"ev_share": 1e-3}
+    )
+    plan = site(table_flows(), options)
+    assert (
+        plan.facts["capital_cost"]
+        == plan.status.objective
+        == 5000 * plan.facts["new_stations"] + 200 * plan.facts["new_chargers"]
+    )
+
+
+def test_a_real_range_builds_stations():
+    flows = table_flows()
+    plan = site(flows, SiteOptions(range_km=300, fast=2))
+    assert (plan.method, plan.summary.new_stations) == ("coverage", 2)
+    km, passes = flows.daily * [row[1] for row in TABLE], flows.by_node().toarray()
+    best = max(km @ passes[:, pair].any(axis=1) for pair in itertools.combinations(range(13), 2)) / km.sum()
+    for method in ("flow-capture", "refuelling"):
+        assert site(flows, SiteOptions(method=method, range_km=300, fast=2)).status.objective == pytest.approx(best)
+
+
+def test_options_that_do_not_apply():
+    with pytest.warns(UserWarning, match="budget is ignored"):
+        plan = site(table_flows(), SiteOptions(method="profit", budget=1, max_sites=2))
+    assert any("budget is ignored" in note for note in plan.notes)
+    with pytest.raises(InputError, match="district_floor does not apply"):
+        site(table_flows(), SiteOptions(method="profit", district_floor=0.5))
+
+
+def test_existing_chargers_from_the_command_line(evcs):
+    plan = evcs("site", "--fast", 2, "--existing", "6=7", "--out", "p.toml")
+    assert (
+        plan["existing_chargers"] == 7
+        and {"station": "fast-6", "chargers": 7, "cost": 0}.items()
+        <= next(row for row in plan["stations"] if row["station"] == "fast-6").items()
+    )
+    assert "6=4" in evcs("site", "--existing", "6=many", "--out", "q.toml", code=2)
 
 
 def test_protection_costs_more_as_gamma_grows(evcs):

@@ -1,7 +1,19 @@
-"""Where to build: from a road network and its traffic to a Scenario."""
+"""Where to build: from a town, or a road network and its traffic, to a Scenario."""
 
+from planning.siting.geojson import plan_geojson
 from planning.siting.methods import gamma_sweep, site
-from planning.siting.options import SiteOptions
+from planning.siting.options import Offer, Rollout, SiteOptions
+from planning.siting.reporting import SitingSummary
 from planning.siting.sites import Sites, read_sites
 
-__all__ = ["SiteOptions", "Sites", "gamma_sweep", "read_sites", "site"]
+__all__ = [
+    "Offer",
+    "Rollout",
+    "SiteOptions",
+    "Sites",
+    "SitingSummary",
+    "gamma_sweep",
+    "plan_geojson",
+    "read_sites",
+    "site",
+]

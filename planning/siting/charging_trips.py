@@ -26,7 +26,7 @@ class ChargingTrips:
     """Trips a day that each sampled one stands for."""
 
     def loads(self, opened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Vehicles and kWh that arrive in each hour, (24, candidates)."""
+        """Return the vehicles and kWh that arrive in each hour, (24, candidates)."""
         chosen = np.flatnonzero(opened)[self.rank[:, opened].argmin(axis=1)]
         trips, cells = np.arange(len(chosen)), 24 * len(opened)
         cell = self.hour[trips, chosen] * len(opened) + chosen
@@ -35,6 +35,7 @@ class ChargingTrips:
 
 
 def sample_charging_trips(flows: RouteFlows, candidates: np.ndarray, vehicles: float, seed: int) -> ChargingTrips:
+    """Sample the trips of `vehicles` electric cars a day, and keep those that charge by the paper's rules."""
     network, generator = flows.network, np.random.default_rng(seed)
     routes, hours = np.divmod(
         generator.choice(flows.flows.size, _SAMPLE, p=flows.flows.ravel() / flows.flows.sum()), 24
@@ -55,16 +56,33 @@ def sample_charging_trips(flows: RouteFlows, candidates: np.ndarray, vehicles: f
         detour[k] = to_node[:, nodes].min(axis=1)
         driven[k], length[k] = along[turn] + detour[k], along[-1]
     arrival = (hours + generator.random(_SAMPLE))[:, None] + driven / SPEED_KMH  # (3)
-    liking = np.interp(arrival % 24, np.arange(24) + 0.5, flows.flows.sum(axis=0) / flows.flows.sum(), period=24)
+    likelihood = np.interp(arrival % 24, np.arange(24) + 0.5, flows.flows.sum(axis=0) / flows.flows.sum(), period=24)
     room = np.minimum(BATTERY_KWH - charge[:, None] + driven * KWH_PER_KM, BATTERY_KWH)
     kwh = np.minimum(np.minimum(wanted, CHARGER_KW * stays)[:, None], room)  # (4)
     charges = charge - length * KWH_PER_KM <= CHARGE_BELOW * BATTERY_KWH  # (1)
-    rank = (1000 * detour).round() - liking  # the shortest detour, and then the likeliest time
+    rank = (1000 * detour).round() - likelihood  # the shortest detour, and then the likeliest time
     return ChargingTrips(rank[charges], arrival.astype(int)[charges] % 24, kwh[charges], vehicles / _SAMPLE)
 
 
+def sample_stops(drivers: RouteFlows, candidates: np.ndarray, session_kwh: float, seed: int) -> ChargingTrips:
+    """Sample from drivers who are known to charge `session_kwh` each, at the candidate with the shortest detour.
+
+    The sample is systematic, so that each hour has its share of it. Among equal detours a driver picks at random.
+    """
+    network, generator = drivers.network, np.random.default_rng(seed)
+    by_hour = drivers.flows.T.ravel()
+    picks = np.searchsorted(by_hour.cumsum(), (np.arange(_SAMPLE) + generator.random()) / _SAMPLE * by_hour.sum())
+    hours, routes = np.divmod(picks.clip(max=len(by_hour) - 1), len(drivers.flows))
+    to_node, on_route = network.distances_km(candidates).clip(max=1e5), drivers.by_node()
+    distinct, which = np.unique(routes, return_inverse=True)
+    detours = np.array([to_node[:, on_route[[route]].indices].min(axis=1) for route in distinct])[which]
+    rank = (1000 * detours).round() + generator.random(detours.shape)
+    hour, kwh = np.broadcast_to(hours[:, None], rank.shape), np.full(rank.shape, session_kwh)
+    return ChargingTrips(rank, hour, kwh, (1 - 1e-9) * float(by_hour.sum()) / _SAMPLE)
+
+
 def reachability(flows: RouteFlows, candidates: np.ndarray) -> np.ndarray:
-    """(8): for each distinct case, the candidates on a route or next to it. Routes that meet none are left out."""
+    """Return the distinct sets of candidates that lie on a route or next to it (the paper's constraint 8)."""
     network = flows.network
     beside = np.arange(len(network.nodes))[:, None] == candidates
     on = beside.copy()

@@ -71,7 +71,7 @@ class CoverageProblem:
     def busy_hours(self) -> np.ndarray:
         """For each site, the hours that can be its busiest: no other hour is as full for every purpose."""
         profiles, which = np.unique(self.occupancy, axis=0, return_inverse=True)
-        as_full = (profiles[:, :, None] <= profiles[:, None, :]).all(axis=3)
+        as_full = np.asarray((profiles[:, :, None] <= profiles[:, None, :]).all(axis=3))
         earlier = np.tri(profiles.shape[1], k=-1, dtype=bool)
         return ~(as_full & (~as_full.swapaxes(1, 2) | earlier)).any(axis=2)[which.ravel()]
 

@@ -1,6 +1,7 @@
 """Solving the coverage problem: a greedy plan, then a mixed-integer programme, then the ties."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
@@ -38,9 +39,15 @@ def solve_coverage(
     plan = greedy_plan(problem)
     best, timed_out = coverage.value(small, plan), False
     bound = float(small.demand[np.unique(small.arc_need)].sum())
-    for soft in (True, False):
-        met = not small.shortfalls(coverage.serve(small, plan)).sum() > 1e-6 if small.floors else True
-        if met and (not soft or best >= (1 - 1e-9) * bound):
+    if problem.budget == INF and best < (1 - 1e-9) * bound:
+        with suppress(NoSolution):
+            found, limit = _most_in_reach(small, plan, left(0.2), gap / 2)
+            bound, worth = min(bound, limit), coverage.value(small, found)
+            if worth > best + 1e-7 * abs(best):
+                plan, best = found, worth
+    for soft in (True, False):  # floors that the first pass misses are binding in the second
+        meets_floors = not small.floors or small.shortfalls(coverage.serve(small, plan)).sum() <= 1e-6
+        if meets_floors and (not soft or bound - best <= max(gap, 1e-9) * best):
             break
         try:
             found, limit, timed_out = _most_served(small, plan, left(0.8 if soft else 0.95), gap, soft)
@@ -77,7 +84,7 @@ def greedy_plan(problem: CoverageProblem) -> np.ndarray:
         changed = (now != wanted).any(axis=1)
         wanted = now
         takes[changed] = _room_for(problem.occupancy[changed], problem.capacity[changed], wanted[changed])
-        allowed = (sizes <= problem.most[:, None]) & (problem.cost <= money + 1e-6)
+        allowed = (sizes > 0) & (sizes <= problem.most[:, None]) & (problem.cost <= money + 1e-6)
         allowed &= ((plan == 0) & (counts[problem.kind] >= 1))[:, None]
         gains = takes.sum(axis=2) * allowed
         if gains.max(initial=0) <= 1e-9 * problem.demand.sum():
@@ -115,6 +122,25 @@ def _programme(
     coverage.add_cover_cuts(milp, problem, flows, has[:, 0])
     coverage.add_floors(milp, problem, arcs, flows, soft=soft)
     return milp, has, flows, np.arange(has.shape[1]) < plan[:, None]
+
+
+def _most_in_reach(problem: CoverageProblem, plan: np.ndarray, seconds: float, gap: float) -> tuple[np.ndarray, float]:
+    """Solve a much smaller relaxation, in which the stations of a kind pool their room. Return its plan and its bound.
+
+    The plan is optimal for the true problem whenever no single station is too small, which is common.
+    """
+    milp, needs = Milp(), np.arange(len(problem.demand))
+    has = coverage.add_chargers(milp, problem, any_size=False)[0][:, 0]
+    share = milp.variables(-problem.demand, 0, 1)
+    milp.entries(np.zeros(len(needs)), INF, (problem.arc_need, has[problem.arc_site], 1), (needs, share, -1))
+    for kind in np.unique(problem.kind):
+        sites = problem.kind == kind
+        served = np.setdiff1d(problem.arc_need, problem.arc_need[~sites[problem.arc_site]])  # by no other kind
+        least_use = problem.occupancy[sites].min(axis=0)[:, problem.purpose[served]] * problem.demand[served]
+        room = problem.capacity[sites, problem.most[sites]]
+        milp.rows(-INF, 0, (least_use, share[served]), (-room, has[sites]))
+    found = milp.solve(seconds, gap, start=(has, plan > 0))
+    return (found.values[has] > 0.5) * problem.most, -found.bound
 
 
 def _most_served(

@@ -1,6 +1,7 @@
 """The spatial-temporal flow-capturing model (Abdalrahman, chapter 2), and the refuelling model as its baseline.
 
-A facility is a number: links (lanes) come first, then nodes (fast stations), then nodes again (parking lots).
+Equation numbers are those of the thesis. A facility is a number: links (lanes) come first, then nodes (fast
+stations), then nodes again (parking lots).
 """
 
 import time
@@ -21,7 +22,7 @@ _MOST_OPTIONS = 2500
 
 
 def peak_membership(totals: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each slot's chance of belonging to the busiest cluster, and the number of clusters that BIC chose (2.1–2.6)."""
+    """Return each slot's chance of being in the busiest cluster, and how many clusters BIC chose (2.1–2.6)."""
     mixture = import_extra("sklearn.mixture", "Siting by flow capture", "planning")
     points = totals[:, None] / totals.max()
     with warnings.catch_warnings():
@@ -35,8 +36,10 @@ def peak_membership(totals: np.ndarray) -> tuple[np.ndarray, int]:
 def charging_stops(
     network: RoadNetwork, route: Sequence[int], range_km: float, round_trip: bool = False
 ) -> tuple[set[int], set[int]] | None:
-    """Algorithm 1: the nodes, and the links, at which a vehicle that starts half full must charge; None if it
-    cannot."""
+    """Return the nodes, and the links, at which a vehicle that starts half full must charge (Algorithm 1).
+
+    The result is None if a link is longer than the range.
+    """
     legs = [(link, network.tails[link]) for link in route]
     legs += [(link, network.heads[link]) for link in route[::-1]] if round_trip else []
     nodes, links, left = set(), set(), range_km / 2
@@ -52,15 +55,16 @@ def charging_stops(
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """At most `limits[k]` may be used of each resource k."""
+    """What may be built: `allowed` facilities beside the `existing` ones, within `limits` of each resource."""
 
     use: np.ndarray
-    """(resources, facilities)."""
+    """What each facility takes of each resource, (resources, facilities)."""
     limits: np.ndarray
     allowed: np.ndarray
     existing: np.ndarray
 
     def add_to(self, milp: Milp, wanted: np.ndarray) -> np.ndarray:
+        """Add a variable for each facility, within the limits. Only the `wanted` ones may be built."""
         built = milp.variables(0, self.existing, (self.allowed & wanted) | self.existing, integer=True)
         milp.rows(-INF, self.limits, (self.use, built))
         return built
@@ -71,17 +75,17 @@ class CaptureProblem:
     """An option is one way to capture a pair's flow: a route's peak by lanes, or its other hours by fast stations."""
 
     pairs: np.ndarray
-    """Of each option, sorted."""
+    """The pair of each option, in ascending order."""
     weights: np.ndarray
     needs: sparse.csr_array
-    """(options, facilities)."""
+    """1 where an option (row) needs a facility."""
     lots: np.ndarray
-    """Of each pair: the parking lot at its destination."""
+    """The parking lot at each pair's destination."""
     lot_weights: np.ndarray
     nodes: int
 
     def value(self, built: np.ndarray) -> float:
-        """The objective (2.9a) of a set of facilities."""
+        """Return the objective (2.9a) of a set of facilities."""
         best = np.full(len(self.lots), -1.0)
         np.maximum.at(best, self.pairs, np.where(self.needs @ (1.0 - built) == 0, self.weights, -1))
         return float(best.clip(0).sum() + self.lot_weights[(best >= 0) & built[self.lots]].sum())
@@ -90,7 +94,10 @@ class CaptureProblem:
 def capture_problem(
     flows: RouteFlows, peak: np.ndarray, other: np.ndarray, range_km: float, round_trip: bool = False
 ) -> CaptureProblem:
-    """`peak` and `other` are Φᴿ and Φᴺ of each route. Pairs with the same needs and destination are merged."""
+    """Return the problem of these routes. Pairs with the same needs and destination are merged.
+
+    `peak` and `other` are each route's flow in the peak and in the other hours (Φᴿ and Φᴺ).
+    """
     network, links, nodes = flows.network, len(flows.network.tails), len(flows.network.nodes)
     options: dict[tuple[int, int], dict[tuple[int, ...], float]] = defaultdict(dict)
     shares: dict[tuple[int, int], float] = defaultdict(float)
@@ -120,7 +127,7 @@ def capture_problem(
 
 
 def solve_capture(problem: CaptureProblem, budget: Budget, time_limit: float = 120.0) -> tuple[np.ndarray, Status]:
-    """Which facilities to build, by MILP (2.9). A large problem starts from the optimum for its heaviest options."""
+    """Choose the facilities by the MILP (2.9). A large problem starts from the optimum for its heaviest options."""
     started = time.monotonic()
     affordable = (problem.needs @ budget.use.T <= budget.limits + 1e-9).all(axis=1)
     usable = np.flatnonzero(affordable & (problem.needs @ (1.0 - budget.allowed) == 0))
@@ -171,11 +178,11 @@ def _swapped(problem: CaptureProblem, budget: Budget, built: np.ndarray, deadlin
         for dropped in [None, *np.flatnonzero(built & ~budget.existing)]:
             rest = built & (np.arange(len(built)) != dropped)
             missing = problem.needs @ (1.0 - rest)
-            hopes = problem.needs.T @ (problem.weights * (missing == 1)) + np.bincount(
+            gains = problem.needs.T @ (problem.weights * (missing == 1)) + np.bincount(
                 problem.lots, problem.lot_weights, len(built)
             )
             fits = (budget.use <= (budget.limits - budget.use @ rest)[:, None] + 1e-9).all(axis=0)
-            for added in np.argsort(-hopes * (fits := fits & budget.allowed & ~rest & ~rest[twin]))[:8]:
+            for added in np.argsort(-gains * (fits := fits & budget.allowed & ~rest & ~rest[twin]))[:8]:
                 trial = rest | (np.arange(len(built)) == added)
                 if fits[added] and problem.value(trial) > problem.value(built) + 1e-9:
                     built, improved = trial, True
@@ -183,7 +190,7 @@ def _swapped(problem: CaptureProblem, budget: Budget, built: np.ndarray, deadlin
 
 
 def refuelling_needs(network: RoadNetwork, route: np.ndarray, range_km: float) -> list[list[int]]:
-    """For each link that half a charge does not cover: the nodes before it from which a full one does."""
+    """Return, for each link that half a charge does not cover, the nodes before it from which a full one does."""
     ends = np.cumsum(network.length_km[route])
     within = ends[:, None] - (ends - network.length_km[route]) <= range_km
     return [network.tails[route[: k + 1]][within[k, : k + 1]].tolist() for k in np.flatnonzero(ends >= range_km / 2)]
@@ -192,12 +199,9 @@ def refuelling_needs(network: RoadNetwork, route: np.ndarray, range_km: float) -
 def solve_refuelling(
     shortest: RouteFlows, range_km: float, budget: Budget, time_limit: float = 120.0
 ) -> tuple[np.ndarray, Status]:
-    """The arc-cover path-cover model: fast stations that refuel the most trips, if all took their shortest route."""
-    started, network, weights = (
-        time.monotonic(),
-        shortest.network,
-        defaultdict[frozenset[tuple[int, ...]], float](float),
-    )
+    """Choose the fast stations that refuel the most trips on their shortest routes (the arc-cover path-cover model)."""
+    started, network = time.monotonic(), shortest.network
+    weights: dict[frozenset[tuple[int, ...]], float] = defaultdict(float)
     for r, share in enumerate(shortest.daily / shortest.daily.sum()):
         weights[frozenset(map(tuple, refuelling_needs(network, shortest.route(r), range_km)))] += share
     covers = [(q, nodes) for q, needs in enumerate(weights) for nodes in needs]
@@ -220,8 +224,41 @@ def solve_refuelling(
     return chosen, Status(float(value), min(-found.bound, 1.0), time.monotonic() - started, 1e-4, found.timed_out)
 
 
+def solve_interception(flows: RouteFlows, budget: Budget, time_limit: float = 120.0) -> tuple[np.ndarray, Status]:
+    """Choose the facilities that the most km of trips meet, for a range at which no trip has to stop.
+
+    This is the flow-capturing problem of Hodgson. A trip counts once if it passes a lane or a fast station, and once
+    more if it ends at a lot.
+    """
+    started, network = time.monotonic(), flows.network
+    routes, nodes = len(flows.flows), len(network.nodes)
+    ends = sparse.csr_array((np.ones(routes), (np.arange(routes), flows.destinations)), shape=(routes, nodes))
+    meets = sparse.block_diag([sparse.hstack([flows.by_link(), flows.by_node()]), ends], format="csr")
+    km = flows.daily * (flows.by_link() @ network.length_km)
+    weights = np.tile(km / km.sum(), 2)
+    fits = budget.allowed & (budget.use <= budget.limits[:, None] + 1e-9).all(axis=0)
+    meets = sparse.csr_array(meets.multiply(fits))
+    meets.eliminate_zeros()
+
+    start = budget.existing.copy()
+    while True:
+        gains = meets.T @ (weights * (meets @ start.astype(float) == 0))
+        gains *= (budget.use <= (budget.limits - budget.use @ start)[:, None] + 1e-9).all(axis=0)
+        if gains.max() <= 0:
+            break
+        start[gains.argmax()] = True
+    milp, pairs = Milp(), meets.tocoo()
+    built, met = budget.add_to(milp, meets.sum(axis=0) > 0), milp.variables(-weights, 0, 1)
+    milp.entries(np.zeros(len(met)), INF, (pairs.row, built[pairs.col], 1), (np.arange(len(met)), met, -1))
+    found = milp.solve_or(start, built, time_limit, 1e-3)
+    chosen = found.values[built] > 0.5
+    value = float(weights @ (meets @ chosen.astype(float) > 0))
+    bound = min(-found.bound, float(weights @ (meets.sum(axis=1) > 0)))
+    return chosen, Status(value, max(bound, value), time.monotonic() - started, 1e-3, found.timed_out)
+
+
 def drivable_share(flows: RouteFlows, built: np.ndarray, range_km: float) -> float:
-    """Of the trips as they are routed, the share that the lanes and fast stations let finish, outward."""
+    """Return the share of the trips that can get to their destinations with these lanes and fast stations."""
     network, finished = flows.network, np.ones(len(flows.flows), bool)
     recharges = built[: len(network.tails)] | built[len(network.tails) + network.tails]
     left, lengths = np.full(len(finished), range_km / 2 - 1e-9), np.diff(flows.starts)

@@ -5,18 +5,27 @@ from dataclasses import replace
 from functools import partial
 
 from evcs_gym.envs.spaces import check_seed
-from planning.results import Plan, Rows
-from planning.siting import robust, stations
-from planning.siting.capture_plan import plan_by_capture
+from evcs_gym.errors import InputError, option
+from planning.options import check_options
+from planning.results import InfeasibleError, Plan, Rows
+from planning.siting import comparison, robust, stations
+from planning.siting.capture_plan import plan_by_capture, range_matters
+from planning.siting.coverage_plan import plan_by_coverage
 from planning.siting.maps import plot_map, roads_of
-from planning.siting.options import SiteOptions
+from planning.siting.on_the_way import OnTheWay
+from planning.siting.options import METHODS_OF, SiteOptions
 from planning.siting.profit_plan import plan_by_profit
+from planning.siting.reporting import coverage_records
 from planning.siting.robust_plan import plan_by_loss, robust_problem
-from planning.siting.sites import Sites, candidate_nodes
+from planning.siting.rollout_plan import plan_rollout
+from planning.siting.sites import Sites
 from planning.siting.wait_plan import plan_by_wait
+from planning.siting.world import World
+from planning.town import Town
 from planning.traffic import RouteFlows
 
-METHODS: dict[str, Callable[[RouteFlows, SiteOptions, Sites, int], Plan]] = {
+METHODS: dict[str, Callable[[World, int], Plan]] = {
+    "coverage": plan_by_coverage,
     "flow-capture": plan_by_capture,
     "refuelling": plan_by_capture,
     "profit": plan_by_profit,
@@ -25,33 +34,137 @@ METHODS: dict[str, Callable[[RouteFlows, SiteOptions, Sites, int], Plan]] = {
     "nominal": plan_by_loss,
     "wait-limit": plan_by_wait,
 }
+_ONLY_COVERAGE = ("district_floor", "rollout")
 
 
-def site(flows: RouteFlows, options: SiteOptions | None = None, sites: Sites | None = None, *, seed: int = 0) -> Plan:
-    """Choose stations for this traffic, give them chargers, and simulate them. `figures["map"]` draws the plan."""
-    options = options or SiteOptions()
-    plan = METHODS[options.method](flows, options, sites or Sites(), check_seed(seed))
+def site(
+    flows: RouteFlows | Town, options: SiteOptions | None = None, sites: Sites | None = None, *, seed: int = 0
+) -> Plan:
+    """Choose the sites of new stations, give them chargers, and simulate them.
 
-    adoption = options.adoption
-    traffic = f"{flows.daily.sum():,.0f} trips a day, {adoption.ev_share:.1%} of them electric (--ev-share)."
-    facts = {**plan.facts, "assignment": flows.method, "assignment_gap": flows.gap}
+    Args:
+        flows: A town from `load_town`, or the traffic on a road network.
+        options: The method, its limits, and the drivers and costs that it plans for.
+        sites: Candidates, existing stations and exclusions. By default a map's car parks and fuel stations are the
+            candidates, and on any other network the road nodes are.
+        seed: Fixes the searches and the simulation.
+
+    Returns:
+        The plan. Its `summary` is a `SitingSummary`, and `figures["map"]` draws it.
+
+    Raises:
+        InfeasibleError: If no plan meets the limits, or the method builds nothing.
+        InputError: If a site cannot be placed, or a setting does not suit the method.
+
+    Example:
+        >>> from planning.town import load_town, write_made_up_town
+        >>> town = load_town(write_made_up_town("town.osm", blocks=6, car_parks=8))
+        >>> plan = site(town, SiteOptions(fast=1, parking=2))
+        >>> plan.method, plan.summary.new_stations
+        ('coverage', 3)
+    """
+    town, seed = Town.of(flows), check_seed(seed)
+    options, notes = _settled(town, options or SiteOptions())
+    world = World.of(town, options, sites or Sites())
+    if options.rollout:
+        world = replace(world, demand=world.demand.at_ev_share(options.rollout.ev_shares[-1]))
+        plan = plan_rollout(world, options.rollout, seed)
+    else:
+        plan = METHODS[options.method](world, seed)
+
+    summary = plan.summary
+    if town.trips is not None or options.method != "coverage":
+        summary = replace(summary, assignment=town.flows.method, assignment_gap=town.flows.gap)
+    if options.method != "coverage" and town.is_street_map:
+        area = comparison.catchments_of(world, plan.scenario)
+        served = coverage_records(area, area.problem, area.problem.standing, area.todays_flows())
+        for name, records in served.items():
+            plan = plan.with_records(name, records)
+        if town.trips is None:
+            notes.append(
+                "The method's trips come from a gravity model, in which the pull of a place halves every 7 minutes."
+            )
+    if world.locations.records:
+        plan = plan.with_records("sites", world.locations.records)
+    if options.compare:
+        plan = plan.with_records("methods", _compared(world, plan, seed))
+        notes.append(comparison.NOTE)
+    if options.follows_paper and options.method != "coverage":
+        notes.append(
+            f"With the paper's own sessions the stations are built for {summary.planned_kwh:,.0f} kWh a day, while all "
+            f"electric cars together use {summary.vehicle_kwh:,.0f}."
+        )
+        demand_notes = [f"{options.adoption.ev_share:.1%} of the trips are electric ({option('ev_share')})."]
+    else:
+        demand_notes = list(world.demand.notes)
     return replace(
-        plan,
-        facts=facts,
-        notes=(traffic, *plan.notes, stations.NOTE),
-        figures={"map": partial(plot_map, plan.scenario, roads_of(flows))},
+        plan.with_summary(summary),
+        notes=(*town.notes, *demand_notes, *world.locations.notes, *plan.notes, *notes, stations.NOTE),
+        figures={"map": partial(plot_map, plan.scenario, roads_of(town), plan.tables)},
     )
 
 
+def _settled(town: Town, options: SiteOptions) -> tuple[SiteOptions, list[str]]:
+    """Return the options with their method chosen, and notes on that choice and on settings that have no effect."""
+    notes = []
+    if "method" not in options.model_fields_set:
+        if town.is_street_map or town.activity or any(getattr(options, name) for name in _ONLY_COVERAGE):
+            options = options.replace(method="coverage")
+        elif options.range_km and not options.wireless and not range_matters(town, options):
+            notes.append(
+                f"Hardly any trip needs a stop at a range of {options.range_km:g} km, so the method is coverage."
+            )
+            options = options.replace(method="coverage", range_km=None)
+    methods = {options.method, *options.compare}
+    unused = {name: users for name, users in METHODS_OF.items() if not methods & set(users)}
+    unused |= dict.fromkeys(_ONLY_COVERAGE, ("coverage",))
+    if "assumptions" in options.model_fields_set and methods == {"coverage"}:
+        unused["assumptions"] = tuple(name for name in METHODS if name != "coverage")
+    notes += check_options(options, options.method, unused, refuse=(*_ONLY_COVERAGE, "assumptions"))
+    if town.activity is None and options.drivers.population:
+        raise InputError(
+            f"{option('population')} has no effect where trips give the demand; give {option('zones')} too"
+        )
+    return options, notes
+
+
+def _compared(world: World, own: Plan, seed: int) -> list[comparison.MethodResult]:
+    results = []
+    for method in dict.fromkeys((world.options.method, *world.options.compare)):
+        try:
+            options = world.options.replace(method=method)
+            plan = own if method == own.method else METHODS[method](replace(world, options=options), seed)
+            results.append(comparison.method_result(world, method, plan.scenario, seed))
+        except InfeasibleError as error:
+            results.append(comparison.MethodResult(method, failure=str(error)))
+    return results
+
+
 def gamma_sweep(
-    flows: RouteFlows, gammas: Sequence[float], options: SiteOptions | None = None, sites: Sites | None = None
+    flows: RouteFlows | Town, gammas: Sequence[float], options: SiteOptions | None = None, sites: Sites | None = None
 ) -> Rows:
-    """The robust plan's size and daily cost for each Γ."""
-    options, sites, rows = options or SiteOptions(), sites or Sites(), []
-    nodes = candidate_nodes(flows, sites, options.max_sites)
+    """Solve the robust model for several levels of protection.
+
+    Args:
+        flows: A town, or the traffic on a road network.
+        gammas: How many demand points may be at their highest at once.
+        options: The other settings of the robust method.
+        sites: Candidates, existing stations and exclusions.
+
+    Returns:
+        One row for each Γ, with the plan's stations, chargers, cost a day and gap.
+
+    Example:
+        >>> from planning.traffic import assign_static, nguyen_dupuis
+        >>> rows = gamma_sweep(assign_static(*nguyen_dupuis()), [0, 4], SiteOptions(max_sites=3))
+        >>> rows[0]["cost"] < rows[1]["cost"]
+        True
+    """
+    world, rows = World.of(flows, options or SiteOptions(), sites or Sites()), []
     for gamma in gammas:
-        problem, _ = robust_problem(flows, nodes, options.replace(method="robust", gamma=gamma), sites, 0)
-        assignment, status = robust.solve_robust(problem, options.time_limit)
+        way = OnTheWay(replace(world, options=world.options.replace(method="robust", gamma=gamma)))
+        problem, _ = robust_problem(way, way.candidate_nodes(), 0)
+        assignment, status = robust.solve_robust(problem, world.options.time_limit)
         chargers = problem.chargers(assignment)
         size = {"stations": int((chargers > 0).sum()), "chargers": int(chargers.sum())}
         rows.append({"gamma": gamma} | size | {"cost": status.objective, "gap": status.gap})

@@ -20,7 +20,7 @@ class Offer(Table):
     """The chargers that new stations get, and what drivers pay. The defaults are assumed."""
 
     fast_kw: Power | None = None
-    """Power of a new fast charger. By default it is the first fast one in the catalogue of `costs`, or else 90."""
+    """Power of a new fast charger. By default it is the first fast one in the catalogue of `costs`, or else 60."""
     parking_kw: Power | None = None
     """Power of a new slow charger. By default it is the first slow one in the catalogue, or else 11."""
     fast_price: Positive = 0.5

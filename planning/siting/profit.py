@@ -1,4 +1,7 @@
-"""Sites and chargers for the most profit, where blocked drivers try one neighbour (Zhang et al.)."""
+"""Sites and chargers for the most profit, where blocked drivers try one neighbour (Zhang et al.).
+
+The numbers of equations, problems and algorithms are those of the paper.
+"""
 
 import time
 from dataclasses import dataclass
@@ -12,80 +15,88 @@ from planning.results import Status
 
 @dataclass(frozen=True, eq=False)
 class ProfitProblem:
-    """Arrays have one value a candidate site. A plan is their numbers of chargers, 0 where nothing is built."""
+    """The candidates, with one value each in an array. A plan is their chargers, with 0 where nothing is built."""
 
     rates: np.ndarray
     """Arrivals in each site's zone, (hours, sites)."""
     transfers: np.ndarray
-    """α, (hours, from, to)."""
+    """The chance α that a driver who is blocked at one site tries another, (hours, from, to)."""
     site_cost: np.ndarray
-    """A day."""
+    """The cost a day of opening each site. `charger_cost` is a day's too."""
     charger_cost: np.ndarray
     max_chargers: np.ndarray
     max_working: np.ndarray
-    """Under the power cap (5), broadcast to (hours, sites)."""
+    """The chargers that can work under the power cap (5). It broadcasts to (hours, sites)."""
     existing: np.ndarray
+    """The chargers that each site has already, which stay."""
     revenue: float = 5.0
-    """From one session."""
+    """What one session earns, after the cost of its energy."""
     service_rate: float = 3.0
     waiting_places: int = 10
+
+    @property
+    def stands(self) -> np.ndarray:
+        """For each site, whether it has a station already."""
+        return self.existing > 0
 
     @cached_property
     def _routing(self) -> Routing:
         return Routing.from_matrix(self.transfers)
 
     def metrics(self, plan: np.ndarray) -> NetworkMetrics:
-        """The fixed point of (9)–(17), in place of the paper's interpolation (16) between its two bounds."""
+        """Return the queues at the fixed point of (9)–(17), where the paper interpolates (16) between two bounds."""
         working = np.minimum(plan[..., None, :], self.max_working)
         return rerouted_network(self.rates, self.service_rate, working, self.waiting_places, self._routing)
 
     def profit(self, plan: np.ndarray) -> np.ndarray:
+        """Return the profit a day of one plan, or of each of several."""
         costs = (plan > 0) * self.site_cost + plan * self.charger_cost
         return (self.revenue * self.metrics(plan).served.sum(axis=-2) - costs).sum(axis=-1)
 
     def best_alone(self, offered: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Problems A1 and A2: each of `sites`' best number of chargers under these arrivals, and its profit."""
-        enough = 2 * offered[:, sites].max(initial=0) / self.service_rate + 6
+        """Return the best chargers of each of `sites` under these arrivals, and its profit (problems A1 and A2)."""
+        enough = max(2 * offered[:, sites].max(initial=0) / self.service_rate + 6, self.existing.max())
         counts = np.arange(1, int(min(self.max_chargers.max(), enough)) + 1)[:, None]
         working = np.minimum(counts[:, None], np.broadcast_to(self.max_working, self.rates.shape)[:, sites])
         served = rerouted_network(offered[:, sites], self.service_rate, working, self.waiting_places, None).served
         profits = self.revenue * served.sum(axis=1) - self.site_cost[sites] - counts * self.charger_cost[sites]
-        profits = np.where(counts <= self.max_chargers[sites], profits, -np.inf)
+        profits = np.where((self.existing[sites] <= counts) & (counts <= self.max_chargers[sites]), profits, -np.inf)
         return profits.argmax(axis=0) + 1, profits.max(axis=0)
 
     def offered(self, blocking: np.ndarray) -> np.ndarray:
+        """Return the arrivals at each site, including those whom its neighbours turn away."""
         return self.rates + np.einsum("tj,tji->ti", self.rates * blocking, self.transfers)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each site's profit if no neighbour sends it drivers, and if all are closed."""
+        """Return each site's profit if no neighbour sends it drivers, and if all are closed."""
         everyone = np.arange(len(self.existing))
         return self.best_alone(self.rates, everyone)[1], self.best_alone(self.offered(np.ones(1)), everyone)[1]
 
     def classes(self) -> np.ndarray:
-        """1: never profitable. 2: depends on the neighbours. 3: profitable in any case."""
+        """Return 1 for a site that never pays, 2 for one that depends on its neighbours, and 3 for the others."""
         lower, upper = self.bounds()
         return 1 + (upper >= 0) + (lower > 0)
 
     def sized(self, plan: np.ndarray, changed: np.ndarray) -> np.ndarray:
-        """With the open sites among `changed` and their neighbours sized for the overflow that they get."""
+        """Return the plan with the open sites among `changed` and their neighbours sized for their new arrivals."""
         sites = np.flatnonzero((plan > 0) & (changed | self.transfers[:, changed].any(axis=(0, 1))))
         plan = plan.copy()
-        for offered in (lambda: self.offered(plan == 0), lambda: self.metrics(plan).offered):
-            plan[sites] = self.best_alone(offered(), sites)[0]
+        plan[sites] = self.best_alone(self.offered(plan == 0), sites)[0]
+        plan[sites] = self.best_alone(self.metrics(plan).offered, sites)[0]
         return plan
 
 
 def every_profitable_site(problem: ProfitProblem) -> np.ndarray:
-    """The paper's benchmark: each site as if it stood alone."""
+    """Return the paper's benchmark, which builds each site that would pay if it stood alone."""
     chargers, profits = problem.best_alone(problem.rates, np.arange(len(problem.existing)))
-    return chargers * ((profits > 0) | problem.existing)
+    return chargers * ((profits > 0) | problem.stands)
 
 
 def remove_and_merge(problem: ProfitProblem) -> np.ndarray:
-    """Algorithm 1."""
+    """Open every site that may pay, then close those that lose money or that a neighbour replaces (Algorithm 1)."""
     each = np.eye(len(problem.existing), dtype=bool)
-    plan = problem.sized(((problem.classes() > 1) | problem.existing).astype(int), np.ones(len(each), bool))
-    while (closable := np.flatnonzero((plan > 0) & ~problem.existing)).size:
+    plan = problem.sized(((problem.classes() > 1) | problem.stands).astype(int), np.ones(len(each), bool))
+    while (closable := np.flatnonzero((plan > 0) & ~problem.stands)).size:
         profits = problem.best_alone(problem.metrics(plan).offered, closable)[1]
         if profits.min() >= 0:
             break
@@ -105,17 +116,16 @@ def local_search(problem: ProfitProblem, plan: np.ndarray, time_limit: float = 1
     while improved and not (timed_out := time.monotonic() - started > time_limit):
         improved = False
         for toggle in toggles:
-            if not (toggle & problem.existing).any() and (toggle.sum() == 1 or (plan[toggle] > 0).sum() == 1):
+            if not (toggle & problem.stands).any() and (toggle.sum() == 1 or (plan[toggle] > 0).sum() == 1):
                 trial = problem.sized(np.where(toggle, plan == 0, plan), toggle)
                 if (value := float(problem.profit(trial))) > profit + 1e-9:
                     plan, profit, improved = trial, value, True
         while plan.any():
-            trials = np.clip(
-                plan + np.concatenate([each[plan > 0], -1 * each[plan > 0]]), plan > 0, problem.max_chargers
-            )
+            steps = np.concatenate([each[plan > 0], -1 * each[plan > 0]])
+            trials = np.clip(plan + steps, np.maximum(plan > 0, problem.existing), problem.max_chargers)
             if (values := problem.profit(trials)).max() <= profit + 1e-9:
                 break
             plan, profit, improved = trials[values.argmax()], float(values.max()), True
     upper = problem.bounds()[1]
-    bound = np.where(problem.existing, upper, upper.clip(0)).sum()
+    bound = np.where(problem.stands, upper, upper.clip(0)).sum()
     return plan, Status(profit, float(bound), time.monotonic() - started, timed_out=timed_out)

@@ -1,109 +1,145 @@
 """A plan by the profit method: its problem from the traffic, and its stations in simulation."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from planning.results import Plan
-from planning.service_check import service_row, simulate_service
+from planning.results import Plan, Record
+from planning.service_check import ServiceRow, simulate_service
 from planning.siting import profit
-from planning.siting.options import SiteOptions
-from planning.siting.sites import Sites, candidate_nodes, vehicles_by_node
-from planning.siting.stations import scenario_of, station_at
-from planning.siting.zone_plans import CAPITAL_PER_DAILY_COST, summed_by, zone_plan
-from planning.traffic import RouteFlows
+from planning.siting.on_the_way import OnTheWay, summed_by
+from planning.siting.reporting import plan_of
+from planning.siting.sites import vehicles_by_node
+from planning.siting.stations import Fields, drivers_in_thesis, merged, scenario_of
+from planning.siting.world import World
 
-_NEIGHBOURS = 5
+_NEIGHBOURS, _SHARE_WHO_TRY_AGAIN, _MOST_CHARGERS, _WAITING_PLACES = 5, 0.85, 50, 2
+# Zhang et al.'s costs a day, and their station.
+_PAPER_SITE, _PAPER_CHARGER, _PAPER_KW, _PAPER_CAP_KW = 150.0, 35.0, 120, 5000
 
 
-def profit_problem(flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites) -> profit.ProfitProblem:
-    """Voronoi zones by road distance. Transfers follow the hour's traffic from a zone into the next, and fall with
-    distance."""
-    network, count = flows.network, len(nodes)
+@dataclass(frozen=True)
+class ProfitSearch(Record):
+    """The plan at which one of the searches ended, and its profit a day in the queue model."""
+
+    plan: str
+    stations: int
+    chargers: int
+    profit: float
+
+
+def profit_problem(way: OnTheWay, nodes: np.ndarray) -> profit.ProfitProblem:
+    """Return the problem of these candidate nodes. Each has the zone of the roads that are nearest to it.
+
+    Blocked drivers go on to another zone in proportion to the hour's traffic into it, divided by its distance.
+    """
+    world, network, flows, count = way.world, way.network, way.flows, len(nodes)
     km = network.distances_km(nodes)
     zone, between = km.argmin(axis=0), km[:, nodes].clip(1e-3)
     crossing = np.zeros((count, count, 24))
     np.add.at(crossing, (zone[network.tails], zone[network.heads]), flows.by_link().T @ flows.flows)
-    pull = (crossing + crossing.swapaxes(0, 1) / 2).transpose(2, 0, 1) * ~np.eye(count, dtype=bool) / between
-    pull *= np.argsort(np.argsort(-pull.sum(axis=0), axis=1), axis=1) < _NEIGHBOURS
+    attraction = (crossing + crossing.swapaxes(0, 1) / 2).transpose(2, 0, 1) * ~np.eye(count, dtype=bool) / between
+    attraction *= np.argsort(np.argsort(-attraction.sum(axis=0), axis=1), axis=1) < _NEIGHBOURS
+    transfers = _SHARE_WHO_TRY_AGAIN * attraction / attraction.sum(axis=2, keepdims=True).clip(1e-12)
+
+    days, existing = world.costs.days, way.existing_chargers[nodes]
+    limits = [(each := way.locations.get(node)) and each.place.max_chargers for node in nodes.tolist()]
+    most = np.maximum([min(limit or _MOST_CHARGERS, _MOST_CHARGERS) for limit in limits], existing)
+    queue: dict = {}
+    if way.follows_paper:
+        site, charger, upkeep = way.site_costs(_PAPER_SITE * days)[nodes], _PAPER_CHARGER * days, 0.0
+        working = _PAPER_CAP_KW // _PAPER_KW
+    else:
+        prices = world.prices("fast")
+        places_kept = np.minimum((existing + 1) // 2, _WAITING_PLACES)
+        site = way.site_costs(prices.site)[nodes] + prices.waiting_place * (_WAITING_PLACES - places_kept)
+        charger, upkeep, working = prices.charger, prices.upkeep / 365, most.max()
+        revenue = world.margin("fast", way.purpose) * way.purpose.session_kwh
+        queue = {"revenue": revenue, "service_rate": way.service_rate, "waiting_places": _WAITING_PLACES}
     return profit.ProfitProblem(
-        options.adoption.share("any") * summed_by(vehicles_by_node(flows), zone, count),
-        0.85 * pull / pull.sum(axis=2, keepdims=True).clip(1e-12),
-        sites.costs(network, 150 * CAPITAL_PER_DAILY_COST)[nodes] / CAPITAL_PER_DAILY_COST,
-        np.full(count, 35.0),
-        np.full(count, 50),
-        np.array(5000 // 120),
-        sites.masks(network)[1][nodes],
+        summed_by(vehicles_by_node(way.drivers), zone, count),
+        transfers,
+        (site - existing * charger) / days,  # the existing chargers are paid for already
+        np.full(count, charger / days + upkeep),
+        most,
+        np.array(working),
+        existing,
+        **queue,
     )
 
 
-def plan_by_profit(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: int) -> Plan:
-    network, nodes = flows.network, candidate_nodes(flows, sites, options.max_sites)
-    problem = profit_problem(flows, nodes, options, sites)
+def plan_by_profit(world: World, seed: int) -> Plan:
+    """Choose the most profitable fast stations and their chargers, and simulate them."""
+    way = OnTheWay(world)
+    nodes = way.candidate_nodes()
+    problem = profit_problem(way, nodes)
     plans = {
         "every profitable site": profit.every_profitable_site(problem),
         "remove and merge": profit.remove_and_merge(problem),
     }
-    plan, status = profit.local_search(problem, plans["remove and merge"], options.time_limit)
+    plan, status = profit.local_search(problem, plans["remove and merge"], world.options.time_limit)
     rates, opened = problem.offered(plan == 0), np.flatnonzero(plan)
-    stations = [
-        station_at(
-            network,
-            "fast",
-            nodes[i],
-            rates[:, i],
-            chargers=plan[i],
-            waiting_places=problem.waiting_places,
-            power_kw=120,
-            efficiency=1,
-            mean_service_minutes=20,
-            service={"distribution": "normal", "cv": 0.1},
-            power_cap_kw=5000,
-            transfer={
-                f"fast-{network.nodes[nodes[j]]}": np.floor(problem.transfers[:, i, j] * 1e4) / 1e4
-                for j in opened
-                if problem.transfers[:, i, j].any()
-            },
-            site={
-                "fixed_cost": round(problem.site_cost[i] * CAPITAL_PER_DAILY_COST),
-                "charger_cost": round(35 * CAPITAL_PER_DAILY_COST),
-                "waiting_place_cost": 0,
-            },
-        )
-        for i in opened
+    stations = [_station(way, problem, nodes[i], plan[i], rates[:, i]) for i in opened]
+    scenario = scenario_of(world, "profit", stations + way.slow_stations)
+    names = dict(zip(opened.tolist(), scenario.names, strict=False))
+    shares = np.floor(problem.transfers * 1e4) / 1e4
+    senders = [
+        station.replace(transfer={name: shares[:, i, j] for j, name in names.items() if shares[:, i, j].any()})
+        for i, station in zip(opened, scenario.stations, strict=False)
     ]
-    scenario = scenario_of(network, options.method, stations, overflow={"rule": "transfer"})
-    counts, everyone, promised = (
-        simulate_service(scenario, seed).pooled(),
-        np.arange(len(opened)),
-        problem.metrics(plan).served.sum(),
-    )
-    (share,), (margin,) = counts.throughput(everyone, "anywhere")
-    served, error = rates[:, opened].sum() * np.array([share, margin])
-    service = [
-        service_row("drivers served a day (anywhere)", None, promised, served, error),
-        service_row(
-            "profit a day",
-            None,
-            status.objective,
-            status.objective + problem.revenue * (served - promised),
-            problem.revenue * error,
-        ),
-    ]
+    scenario = scenario.replace(stations=[*senders, *scenario.stations[len(opened) :]], overflow={"rule": "transfer"})
+
+    service = []
+    if len(opened):
+        (share,), (margin,) = simulate_service(scenario, seed).pooled().throughput(np.arange(len(opened)), "anywhere")
+        promised, drivers = float(problem.metrics(plan).served.sum()), float(rates[:, opened].sum())
+        served, error = drivers * float(share), drivers * float(margin)
+        earned = status.objective + problem.revenue * (served - promised)
+        service = [
+            ServiceRow("drivers served a day (anywhere)", None, promised, served, error),
+            ServiceRow("profit a day", None, status.objective, earned, problem.revenue * error),
+        ]
     comparison = [
-        {"plan": name, "stations": int((p > 0).sum()), "chargers": int(p.sum()), "profit": float(problem.profit(p))}
-        for name, p in (plans | {"local search": plan}).items()
+        ProfitSearch(name, int((chargers > 0).sum()), int(chargers.sum()), float(problem.profit(chargers)))
+        for name, chargers in (plans | {"local search": plan}).items()
     ]
-    classes = dict(
-        zip(
-            ("never_profitable", "maybe_profitable", "always_profitable"),
-            np.bincount(problem.classes(), minlength=4)[1:].tolist(),
-            strict=True,
+    if way.follows_paper:
+        note = (
+            f"As in Zhang et al., a session of 40 kWh at {_PAPER_KW} kW earns {problem.revenue:g}, a site costs "
+            f"{_PAPER_SITE:g} a day and a charger {_PAPER_CHARGER:g}, with up to {_MOST_CHARGERS} chargers, "
+            f"{_PAPER_CAP_KW:,} kW and {problem.waiting_places} waiting places."
         )
+    else:
+        note = (
+            f"A session earns {problem.revenue:.2f} after its energy. A station has {_WAITING_PLACES} waiting places."
+        )
+    leaving = (
+        f"{1 - _SHARE_WHO_TRY_AGAIN:.0%} of blocked drivers are assumed to leave at once. Unlike the queue model, the "
+        "simulation also gives a second try to drivers from zones without a station."
     )
-    note = (
-        "As in Zhang et al.: a session of 40 kWh at 120 kW earns 5, a site costs 150 a day and a charger 35, with up "
-        "to 50 chargers, 5,000 kW and 10 waiting places. 15% of blocked drivers are assumed to leave at once. The "
-        "simulation serves more than is promised, as it gives drivers from zones without a station a second try too."
-    )
-    return zone_plan(
-        scenario, options, status, {"candidates": len(nodes)} | classes, service, note, comparison=comparison
-    )
+    never, maybe, always = np.bincount(problem.classes(), minlength=4)[1:].tolist()
+    classes = {"never_profitable": never, "maybe_profitable": maybe, "always_profitable": always}
+    records: dict[str, Sequence[Record]] = {"service": service, "comparison": comparison}
+    return plan_of(world, scenario, status, records, (note, leaving), candidates=len(nodes), **classes)
+
+
+def _station(way: OnTheWay, problem: profit.ProfitProblem, node: int, chargers: int, rates: np.ndarray) -> Fields:
+    size = {"chargers": chargers, "waiting_places": problem.waiting_places}
+    if not way.follows_paper:
+        return merged(way.at_node(node), way.fast_drivers(node, rates), size)
+    days = way.world.costs.days
+    costs = {
+        "fixed_cost": round(_PAPER_SITE * days),
+        "charger_cost": round(_PAPER_CHARGER * days),
+        "waiting_place_cost": 0,
+    }
+    in_paper = {
+        "power_kw": _PAPER_KW,
+        "efficiency": 1,
+        "mean_service_minutes": 20,
+        "service": {"distribution": "normal", "cv": 0.1},
+        "power_cap_kw": _PAPER_CAP_KW,
+        "site": costs,
+    }
+    return merged(drivers_in_thesis("fast", rates), in_paper, way.at_node(node), size)

@@ -12,7 +12,7 @@ from planning.results import InfeasibleError, Status
 
 
 def erlang_capacities(most: int, loss: float) -> np.ndarray:
-    """For 0 to `most` chargers, the offered load at which Erlang B equals `loss`."""
+    """Return, for 0 to `most` chargers, the offered load at which Erlang B equals `loss`."""
     chargers = np.arange(most + 1)
     low, high = np.zeros(most + 1), chargers / (1 - loss)
     for _ in range(50):
@@ -29,13 +29,14 @@ class RobustProblem:
     """Arrivals per hour, (points,); or (samples, points) for the stochastic model, all of which must be served."""
     deviation: np.ndarray
     gamma: float
-    """0 for the nominal and stochastic models."""
+    """How many points may be `deviation` above their demand at once. It is 0 in the other two models."""
     travel_cost: np.ndarray
-    """For each unit of a point's demand, (sites, points)."""
+    """The cost of sending one unit of a point's demand to a site, (sites, points)."""
     site_cost: np.ndarray
     charger_cost: float
     max_chargers: int
     existing: np.ndarray
+    """The chargers that each site has already, which stay."""
     service_rate: float = 2.0
     loss: float = 0.1
     linear_rule: bool = False
@@ -47,11 +48,11 @@ class RobustProblem:
         return self.service_rate * (linear if self.linear_rule else erlang_capacities(self.max_chargers, self.loss))
 
     def _protection(self, swings: np.ndarray) -> np.ndarray:
-        """The Γ largest along the last axis, added up."""
+        """Return the sum of the Γ largest values along the last axis."""
         return -np.sort(-swings) @ np.clip(self.gamma - np.arange(swings.shape[-1]), 0, 1)
 
     def marginal_chargers(self, shares: np.ndarray) -> np.ndarray:
-        """The fraction of chargers that each point adds at each site, joining by falling share, (sites, points).
+        """Return the chargers that each point adds at each site if points join by falling share, (sites, points).
 
         Chargers are concave in the worst rate, and so submodular in the points served. For any set of points, these
         then add up to no more than its chargers (Edmonds' greedy rule).
@@ -64,14 +65,16 @@ class RobustProblem:
         return np.take_along_axis(np.diff(needed), ranks, axis=1)
 
     def worst_rates(self, assignment: np.ndarray) -> np.ndarray:
+        """Return the highest arrivals per hour that each site must be able to take."""
         served = assignment[..., None, :] == np.arange(len(self.site_cost))[:, None]
         return (served @ np.atleast_2d(self.demand).T).max(axis=-1) + self._protection(served * self.deviation)
 
     def chargers(self, assignment: np.ndarray) -> np.ndarray:
-        """Above `max_chargers` where the plan is infeasible."""
+        """Return the chargers that each site needs. They exceed `max_chargers` where the plan is infeasible."""
         return np.maximum(np.searchsorted(self.capacities, self.worst_rates(assignment) - 1e-7), self.existing)
 
     def cost(self, assignment: np.ndarray) -> np.ndarray:
+        """Return the cost of sites, chargers and travel, which is infinite for an infeasible plan."""
         chargers, travel = self.chargers(assignment), self.travel_cost[assignment, np.arange(assignment.shape[-1])]
         built = np.where(
             chargers > self.max_chargers, np.inf, self.charger_cost * chargers + self.site_cost * (chargers > 0)
@@ -84,7 +87,7 @@ class RobustProblem:
 
 
 def solve_robust(problem: RobustProblem, time_limit: float = 120.0, gap: float = 0.01) -> tuple[np.ndarray, Status]:
-    """The site of each demand point.
+    """Find the cheapest plan, and return the site of each demand point.
 
     Erlang capacity is convex in the chargers, so its chords overstate it and give a bound. Every solution is costed
     exactly, and the chords are split where they were too generous until the gap closes.
@@ -121,8 +124,8 @@ def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, deadl
     lows, highs = (corners[:-1], corners[1:]) if len(corners) > 1 else (corners, corners)
     slopes = (problem.capacities[highs] - problem.capacities[lows]) / np.maximum(highs - lows, 1)
     assigned = milp.variables(problem.travel_cost * samples.mean(axis=0), 0, 1, integer=True)
-    opened = milp.variables(problem.site_cost, problem.existing, 1, integer=True)
-    chargers = milp.variables(np.full(sites, problem.charger_cost), 0, problem.max_chargers, integer=True)
+    opened = milp.variables(problem.site_cost, problem.existing > 0, 1, integer=True)
+    chargers = milp.variables(problem.charger_cost, problem.existing, problem.max_chargers, integer=True)
     on_chord, along = (
         milp.variables(np.zeros((sites, len(lows))), 0, 1, integer=True),
         milp.variables(np.zeros((sites, len(lows)))),
@@ -158,17 +161,17 @@ def _solve(problem: RobustProblem, corners: np.ndarray, start: np.ndarray, deadl
 def _cut_chargers(
     problem: RobustProblem, milp: Milp, assigned: np.ndarray, chargers: np.ndarray, deadline: float
 ) -> np.ndarray:
-    """Stop the relaxation from giving fractions of sites the economy of large ones. Returns sets of sites it liked."""
-    liked: list[np.ndarray] = []
+    """Add cuts that deny fractions of sites the economy of large ones, and return the sets of sites seen open."""
+    opened: list[np.ndarray] = []
     until = (3 * time.monotonic() + deadline) / 4
-    while not liked or time.monotonic() < until:
+    while not opened or time.monotonic() < until:
         values = milp.solve(deadline - time.monotonic(), relaxed=True).values
-        liked.append(values[assigned].max(axis=1) > 0.3)
+        opened.append(values[assigned].max(axis=1) > 0.3)
         weights = problem.marginal_chargers(values[assigned])
         if not (short := (weights * values[assigned]).sum(axis=1) > values[chargers] + 0.01).any():
             break
         milp.rows(0, INF, (1, chargers[short, None]), (-weights[short], assigned[short]))
-    return np.unique(liked[-12:], axis=0)
+    return np.unique(opened[-12:], axis=0)
 
 
 def _good_start(problem: RobustProblem, opened: np.ndarray) -> np.ndarray:
@@ -176,11 +179,11 @@ def _good_start(problem: RobustProblem, opened: np.ndarray) -> np.ndarray:
     each = np.eye(len(problem.site_cost), dtype=bool)
 
     def nearest(opened: np.ndarray) -> np.ndarray:
-        return np.where((opened | problem.existing)[..., None], problem.travel_cost, np.inf).argmin(axis=-2)
+        return np.where((opened | (problem.existing > 0))[..., None], problem.travel_cost, np.inf).argmin(axis=-2)
 
-    for swaps in (False, True):
+    for most_swaps in (0, 600):
         while True:
-            pairs = (each[opened][:, None] | each[~opened]).reshape(-1, len(each))[: 600 * swaps]
+            pairs = (each[opened][:, None] | each[~opened]).reshape(-1, len(each))[:most_swaps]
             trials = np.concatenate([opened[None], opened ^ each, opened ^ pairs])
             if (best := problem.cost(nearest(trials)).argmin()) == 0:
                 break

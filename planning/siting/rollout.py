@@ -110,7 +110,7 @@ def _solve(
     upkeep = np.where(first.standing > 0, 0, problem.upkeep)[:, None]
     # A charger that is there from year t on is paid for then: the discounts of the years from t telescope to it.
     holding = -np.diff(problem.at_start, append=0)
-    milp, chargers = Milp(offset=baseline), []
+    milp, chargers = Milp(offset=baseline), list[np.ndarray]()
     for t, year in enumerate(problem.years):
         has, room = coverage.add_chargers(milp, year, holding[t] * prices + weights[t] * upkeep)
         arcs = np.arange(len(year.arc_need))

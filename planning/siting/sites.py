@@ -1,93 +1,152 @@
-"""Where stations may, must and must not go, and the demand around them."""
+"""Where stations may, must and must not go."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import Hints, Source, read_table
+from evcs_gym.data.tables import Hints, Source
 from evcs_gym.errors import InputError
+from evcs_gym.scenario.fields import MAX_CHARGERS
+from planning.town import Place
+from planning.town.station_lists import read_places
 from planning.traffic import RoadNetwork, RouteFlows
-from planning.traffic.reading import labels
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Nodes by name."""
+    """The user's list of sites. A site is the name of a road node, or a `Place`, which may have coordinates.
+
+    Attributes:
+        candidates: Nodes where new stations may go. If any candidate is listed, no other place is considered.
+        existing: Nodes with a fast station of one's own. It stays, and its chargers are not bought again.
+        excluded: Nodes where nothing may be built.
+        fixed_costs: The cost of opening a site at a node, in place of the usual one.
+        chargers: The chargers at each of the `existing` nodes. Two are assumed where the number is missing.
+        places: Further candidates, stations and exclusions.
+        notes: What the reader of the list left out.
+
+    Example:
+        >>> Sites(existing=("6",), chargers={"6": 4}).listed()[0].chargers
+        4
+    """
 
     candidates: tuple[str, ...] = ()
-    """If given, the only places for new stations."""
     existing: tuple[str, ...] = ()
-    """Fast stations that stay, and cost nothing to open."""
     excluded: tuple[str, ...] = ()
     fixed_costs: Mapping[str, float] = field(default_factory=dict)
-    """In place of the default cost of opening a site."""
+    chargers: Mapping[str, int] = field(default_factory=dict)
+    places: tuple[Place, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def listed(self) -> list[Place]:
+        """Return every entry as a place."""
+        return [
+            *(
+                Place(str(node), "candidate", node=str(node), cost=self.fixed_costs.get(node))
+                for node in self.candidates
+            ),
+            *(
+                Place(str(node), "existing", node=str(node), kind="fast", chargers=self.chargers.get(node, 0))
+                for node in dict.fromkeys(self.existing)
+            ),
+            *(Place(str(node), "excluded", node=str(node)) for node in self.excluded),
+            *self.places,
+        ]
+
+    def with_nodes(self, existing: Sequence[str] = (), excluded: Sequence[str] = ()) -> "Sites":
+        """Return the list with more nodes. An existing one may give its chargers, as in `"6=4"`.
+
+        Raises:
+            InputError: If a number of chargers is no whole number from 1 to 10,000.
+        """
+        nodes, chargers = [], dict(self.chargers)
+        for entry in existing:
+            node, equals, count = entry.partition("=")
+            if equals and not (count.isdecimal() and 1 <= int(count) <= MAX_CHARGERS):
+                raise InputError(f"existing station {entry!r}: give its chargers as a whole number, such as {node}=4")
+            nodes.append(node)
+            chargers |= {node: int(count)} if equals else {}
+        return replace(self, existing=(*self.existing, *nodes), excluded=(*self.excluded, *excluded), chargers=chargers)
 
     def masks(self, network: RoadNetwork) -> tuple[np.ndarray, np.ndarray]:
-        """For each node, whether a station may stand there, and whether one does."""
+        """Return, for each node, whether a station may stand there and whether one does. `places` play no part.
+
+        Raises:
+            InputError: If a node is not in the network, or is both existing and excluded.
+        """
         listed, existing, excluded = (
             np.isin(np.arange(len(network.nodes)), network.index_of(getattr(self, name), f"{name} sites"))
             for name in ("candidates", "existing", "excluded")
         )
         if (existing & excluded).any():
             raise InputError(f"node {network.nodes[(existing & excluded).argmax()]} is existing and excluded; choose")
-        return ((listed | (not self.candidates)) & ~excluded) | existing, existing
+        allowed = listed if self.candidates else np.ones(len(listed), bool)
+        return (allowed & ~excluded) | existing, existing
 
     def costs(self, network: RoadNetwork, default: float) -> np.ndarray:
-        """Of opening a site at each node."""
-        return np.array(
-            [0.0 if node in self.existing else self.fixed_costs.get(node, default) for node in network.nodes]
-        )
+        """Return the cost of opening a site at each node, which is 0 where a station exists."""
+        existing = set(self.existing)
+        return np.array([0.0 if node in existing else self.fixed_costs.get(node, default) for node in network.nodes])
 
 
 def read_sites(source: Source, hints: Hints | None = None) -> Sites:
-    """A table with `node`, and optionally `status` (candidate, existing or excluded) and `cost`."""
-    table = read_table(source, hints or Hints())
-    nodes = labels(table, table.require("node", r"(node|site)( id)?|id"))
-    status, cost = table.find("status", "status"), table.find("cost", r"(fixed )?cost( \w+)?")
-    groups: dict[str, list[str]] = {"candidate": [], "existing": [], "excluded": []}
-    for row, node in enumerate(nodes):
-        kind = (table.cells[status][row].lower() if status else "") or "candidate"
-        if kind not in groups:
-            raise table.fault(status or "", row, "is no status; write candidate, existing or excluded")
-        groups[kind].append(node)
-    costs = {}
-    if cost:
-        values, given = parse_numbers(table, cost, strict=False), table.cells[cost] != ""
-        if (bad := given & ~(values >= 0)).any():
-            raise table.fault(cost, int(bad.argmax()), "is no cost; give a number of at least 0")
-        costs = {nodes[row]: float(values[row]) for row in np.flatnonzero(given)}
-    return Sites(tuple(groups["candidate"]), tuple(groups["existing"]), tuple(groups["excluded"]), costs)
+    """Read a list of candidate sites and existing stations.
+
+    Args:
+        source: A table, a DataFrame, GeoJSON, or an export of AFDC, Open Charge Map or OCPI locations. A row has a
+            `latitude` and `longitude`, or a road `node`. It may have a `name`, a `status` (candidate, existing,
+            competitor or excluded), `chargers`, `power_kw`, `kind`, `cost`, `max_chargers` and `operator`. Without a
+            status, a row with chargers is an existing station and any other row is a candidate.
+        hints: What the table leaves open.
+
+    Returns:
+        The sites. Private, planned and closed stations are left out, and counted in its `notes`.
+
+    Raises:
+        InputError: If the rows have no positions, or a cell cannot be understood.
+
+    Example:
+        >>> import pandas as pd
+        >>> sites = read_sites(pd.DataFrame({"node": [5, 9], "status": ["existing", ""], "chargers": [4, None]}))
+        >>> sites.existing, sites.chargers, sites.candidates
+        (('5',), {'5': 4}, ('9',))
+    """
+    places, notes = read_places(source, hints or Hints())
+    nodes: dict[str, list[str]] = {"candidate": [], "existing": [], "excluded": []}
+    costs, chargers, others = {}, dict[str, int](), []
+    for place in places:
+        details = (place.power_kw, place.max_chargers, place.operator)
+        usual_kind = place.kind is None or (place.kind == "fast" and place.status == "existing")
+        if place.node is None or place.status == "competitor" or any(details) or not usual_kind:
+            others.append(place)
+            continue
+        nodes[place.status].append(place.node)
+        if place.cost is not None:
+            costs[place.node] = place.cost
+        if place.status == "existing" and place.chargers:
+            chargers[place.node] = chargers.get(place.node, 0) + place.chargers
+    candidates, existing, excluded = map(tuple, nodes.values())
+    return Sites(candidates, existing, excluded, costs, chargers, tuple(others), tuple(notes))
 
 
 def spread_out(
     network: RoadNetwork, weights: np.ndarray, allowed: np.ndarray, first: np.ndarray, count: int
 ) -> np.ndarray:
-    """Up to `count` allowed nodes: those in `first`, then each time the one with the most weight × distance."""
+    """Return up to `count` allowed nodes: those in `first`, and then each time the one with most weight × distance."""
     if allowed.sum() <= count:
         return np.flatnonzero(allowed)
     chosen = np.flatnonzero(first).tolist() or [int(np.argmax((weights + 1e-9) * allowed))]
     nearest = network.distances_km(np.array(chosen)).min(axis=0)
     while len(chosen) < count:
-        worth = np.where(allowed, (weights + 1e-9) * np.minimum(nearest + 1e-9, 1e9), -1)
-        worth[chosen] = -1
-        chosen.append(int(worth.argmax()))
+        scores = np.where(allowed, (weights + 1e-9) * np.minimum(nearest + 1e-9, 1e9), -1)
+        scores[chosen] = -1
+        chosen.append(int(scores.argmax()))
         nearest = np.minimum(nearest, network.distances_km(np.array(chosen[-1:]))[0])
     return np.sort(chosen)
 
 
-def candidate_nodes(flows: RouteFlows, sites: Sites, count: int) -> np.ndarray:
-    """The listed candidates, or else busy nodes spread over the network."""
-    allowed, existing = sites.masks(flows.network)
-    if not allowed.any():
-        raise InputError("every site is excluded; allow at least one")
-    return spread_out(
-        flows.network, flows.by_node().T @ flows.daily, allowed, existing, 10**6 if sites.candidates else count
-    )
-
-
 def vehicles_by_node(flows: RouteFlows) -> np.ndarray:
-    """Trips of each hour, (24, nodes), each shared equally among the nodes on its route."""
+    """Return the trips of each hour, (24, nodes), with each trip shared equally among the nodes on its route."""
     met = flows.by_node()
     return (met.T @ (flows.flows / met.sum(axis=1)[:, None])).T

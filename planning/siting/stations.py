@@ -1,53 +1,160 @@
-"""Turning chosen sites into a Scenario. Powers and service times are Abdalrahman's; prices and elasticity are
-assumed."""
+"""Turning chosen sites into a Scenario."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
+from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
 from planning.results import InfeasibleError
+from planning.siting.locations import Location
+from planning.siting.world import ENERGY_PRICES, World
+from planning.town.drivers import Purpose
 from planning.traffic import RoadNetwork
 
-_KINDS: dict[str, dict[str, Any]] = {
-    "fast": {"power_kw": 90, "mean_service_minutes": 30, "price_range": (17, 35), "qos_target": 0.9},
-    "wireless": {"power_kw": 22, "mean_service_minutes": 15, "price_range": (20, 40), "qos_target": 0.95},
-    "parking": {"power_kw": 43.5, "mean_service_minutes": 180, "price_range": (13, 25), "qos_target": 0.85},
+Fields = dict[str, Any]
+"""A station's table in a scenario file."""
+
+ELASTICITY = 0.76
+NOTE = (
+    f"Prices to drivers, an elasticity of {ELASTICITY}, QoS targets and energy at {min(ENERGY_PRICES)} to "
+    f"{max(ENERGY_PRICES)} a kWh are assumed; edit them in the file."
+)
+_QOS_TARGETS = {"fast": 0.9, "wireless": 0.95, "parking": 0.85}
+_HIGHEST_PRICE = 1.6
+_PARTS_OF_DAY = (0, 5, 10, 13, 16, 19, 24)
+_NEIGHBOURS = 12
+
+# The powers and service times are those of Abdalrahman's thesis. The prices are per hour, and assumed.
+_IN_THE_THESIS: dict[str, Fields] = {
+    "fast": {"power_kw": 90, "mean_service_minutes": 30, "price_range": (17, 35)},
+    "wireless": {"power_kw": 22, "mean_service_minutes": 15, "price_range": (20, 40)},
+    "parking": {"power_kw": 43.5, "mean_service_minutes": 180, "price_range": (13, 25)},
 }
-ENERGY_PRICES = (0.06,) * 7 + (0.1,) * 4 + (0.08,) * 6 + (0.12,) * 2 + (0.06,) * 5
-NOTE = "Prices, an elasticity of 0.76, QoS targets and energy at 0.06 to 0.12 a kWh are assumed; edit them in the file."
 
 
-def station_at(network: RoadNetwork, kind: str, place: int, rates: np.ndarray, **fields: Any) -> dict[str, Any]:
-    """`place` is a link for a wireless lane and a node otherwise."""
+def placed(network: RoadNetwork, kind: str, place: int) -> Fields:
+    """Return the name and position of a station with one charger. `place` is a link for a lane, and else a node."""
     nodes = [network.tails[place], network.heads[place]] if kind == "wireless" else [place]
     node = "→".join(network.nodes[k] for k in nodes)
-    position: dict[str, Any] = {}
+    name = f"lane-{place + 1}" if kind == "wireless" else f"{kind}-{node}"
+    fields: Fields = {"name": name, "kind": kind, "chargers": 1, "site": {"node": node}}
+    fields |= {"qos_target": _QOS_TARGETS[kind], "elasticity": ELASTICITY}
     if network.positions is not None:
         x, y = network.positions[nodes].mean(axis=0).round(6).tolist()
-        position = {"longitude": x, "latitude": y} if network.geographic else {"position_km": (x, y)}
-    described = {"name": f"lane-{place + 1}" if kind == "wireless" else f"{kind}-{node}", "kind": kind, "chargers": 1}
-    demand = {"arrivals_per_hour": np.round(rates, 5), "elasticity": 0.76, "efficiency": 0.95}
-    merged = described | _KINDS[kind] | demand | position | fields | {"site": {"node": node} | fields.get("site", {})}
-    return {key: value for key, value in merged.items() if value is not None}
+        fields |= {"longitude": x, "latitude": y} if network.geographic else {"position_km": (x, y)}
+    return fields
 
 
-def scenario_of(network: RoadNetwork, method: str, stations: list[dict[str, Any]], **fields: Any) -> Scenario:
+def at_location(network: RoadNetwork, kind: str, location: Location) -> Fields:
+    """Return `placed` with a place's own name, position and costs, and with what exists there marked as existing."""
+    place, fields = location.place, placed(network, kind, location.node)
+    if place.name != network.nodes[location.node]:
+        fields["name"] = place.name[:180] if place.stands or place.kind else f"{place.name[:180]} ({kind})"
+    if place.longitude is not None and network.geographic:
+        fields |= {"longitude": round(place.longitude, 6), "latitude": round(place.latitude or 0, 6)}
+    if place.stands:
+        fields["chargers"] = fields["site"]["existing_chargers"] = place.chargers
+        if kind == "fast":
+            fields["site"]["existing_waiting_places"] = int(usual_waiting_places(kind, place.chargers))
+    elif place.cost is not None:
+        fields["site"]["fixed_cost"] = place.cost
+    if place.max_chargers:
+        fields["site"]["max_chargers"] = max(place.max_chargers, place.chargers if place.stands else 1)
+    return fields
+
+
+def usual_waiting_places(kind: str, chargers: Any) -> Any:
+    """Return one waiting place for every two fast chargers. Nobody waits for a charger that is taken for hours."""
+    return (chargers + 1) // 2 if kind == "fast" else 0 * chargers
+
+
+def drivers_at(world: World, kind: str, power_kw: float, purposes: Sequence[Purpose], arrivals: np.ndarray) -> Fields:
+    """Return a station's demand, sessions and prices in the shared world.
+
+    Args:
+        world: The world.
+        kind: The kind of station.
+        power_kw: The power of its chargers.
+        purposes: The purposes that it serves.
+        arrivals: The drivers of each purpose who come in each hour, (purposes, 24).
+    """
+    price = world.tariff(kind)
+    fields: Fields = {
+        "power_kw": power_kw,
+        "efficiency": world.efficiency(kind, power_kw),
+        "price_unit": "kwh",
+        "price_range": (price, round(_HIGHEST_PRICE * price, 6)),
+        "arrivals_per_hour": np.floor(1e5 * arrivals.sum(axis=0)) / 1e5,
+    }
+    if len(purposes) == 1 and purposes[0].stay_hours <= purposes[0].session_kwh / power_kw:
+        return fields | {"mean_energy_kwh": purposes[0].session_kwh}  # they leave as soon as they have charged
+    parts = [(0, 24)] if len(purposes) == 1 else pairwise(_PARTS_OF_DAY)
+    return fields | {"sessions": [_session_group(purposes, arrivals, hours) for hours in parts]}
+
+
+def _session_group(purposes: Sequence[Purpose], arrivals: np.ndarray, hours: tuple[int, int]) -> Fields:
+    drivers = arrivals[:, slice(*hours)].sum(axis=1) + 1e-15
+    shares = (drivers / drivers.sum()).round(4)
+    present = [purpose for purpose, share in zip(purposes, shares, strict=True) if share]
+    return {
+        "hours": hours,
+        "weights": shares[shares > 0].tolist(),
+        "stay_hours": [round(purpose.stay_hours, 3) for purpose in present],
+        "energy_kwh": [round(purpose.session_kwh, 3) for purpose in present],
+        "spread": [round(purpose.spread, 3) for purpose in present],
+    }
+
+
+def drivers_in_thesis(kind: str, rates: np.ndarray) -> Fields:
+    """Return a station's demand with the sessions of Abdalrahman's thesis."""
+    return _IN_THE_THESIS[kind] | {"arrivals_per_hour": np.round(rates, 5), "efficiency": 0.95}
+
+
+def merged(*parts: Fields) -> Fields:
+    """Return the fields of all parts. Later ones take precedence, also within `site`."""
+    fields = {key: value for part in parts for key, value in part.items()}
+    return fields | {"site": {key: value for part in parts for key, value in part.get("site", {}).items()}}
+
+
+def scenario_of(world: World, method: str, stations: list[Fields], **fields: Any) -> Scenario:
+    """Return the scenario of these stations, with the world's costs and the road distances between neighbours.
+
+    Raises:
+        InfeasibleError: If there is no station.
+    """
+    network = world.town.network
     if not stations:
         raise InfeasibleError(
-            f"{method} builds no station on {network.name}; raise --ev-share or the counts, or shorten --range-km"
+            f"{method} builds no station on {network.name}; raise {option('ev_share')}, the counts or the budget"
         )
+    names = _distinct([station["name"] for station in stations])
     nodes = network.index_of([station["site"]["node"].split("→")[0] for station in stations], "stations")
-    km, names = network.distances_km(nodes)[:, nodes], [station["name"] for station in stations]
-    nearest = [[j for j in np.argsort(row)[:13] if j != i and np.isfinite(row[j])] for i, row in enumerate(km)]
+    graph, distances = network.graph(network.length_km), {}
+    for i, node in enumerate(nodes):
+        km = dijkstra(graph, directed=False, indices=node)[nodes]
+        if near := [j for j in np.argsort(km)[: _NEIGHBOURS + 1] if j != i and np.isfinite(km[j])]:
+            distances[names[i]] = {names[j]: round(km[j], 3) for j in near}
     described = {
         "name": f"{network.name}-{method}"[:200],
         "description": f"Sited by {method}. {NOTE}",
         "objective": "profit",
         "energy": {"price_per_kwh": ENERGY_PRICES},
-        "distances_km": {
-            names[i]: {names[j]: round(km[i, j], 3) for j in near} for i, near in enumerate(nearest) if near
-        },
-        "stations": stations,
+        "costs": world.costs,
+        "distances_km": distances,
+        "stations": [station | {"name": name} for station, name in zip(stations, names, strict=True)],
     }
+    if any("sessions" in station for station in stations):
+        described["operation"] = "continuous"  # a day does not start with the overnight chargers empty
     return Scenario.from_dict(described | fields, f"the {method} plan")
+
+
+def _distinct(names: list[str]) -> list[str]:
+    taken: dict[str, None] = {}
+    for name in names:
+        numbered = (name if number == 1 else f"{name} {number}" for number in range(1, len(names) + 2))
+        taken[next(each for each in numbered if each not in taken)] = None
+    return list(taken)

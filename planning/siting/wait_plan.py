@@ -1,83 +1,110 @@
 """A plan by the wait-limit method, from the cheaper of its two searches."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planning.results import Plan
-from planning.service_check import simulate_service, worst_slot_row
+from planning.results import InfeasibleError, Plan, Record
+from planning.service_check import ServiceRow, simulate_service, worst_slot_row
 from planning.siting import charging_trips, wait_limit
-from planning.siting.options import SiteOptions
-from planning.siting.sites import Sites, candidate_nodes
-from planning.siting.stations import scenario_of, station_at
-from planning.siting.zone_plans import zone_plan
+from planning.siting.on_the_way import OnTheWay
+from planning.siting.reporting import plan_of
+from planning.siting.stations import Fields, drivers_in_thesis, merged, placed, scenario_of
+from planning.siting.world import World
 from planning.sizing.wait_limit import places_for_nearly_all
-from planning.traffic import RouteFlows
+
+_PAPER_SITE, _PAPER_CHARGER = 5000.0, 200.0
 
 
-def wait_problem(
-    flows: RouteFlows, nodes: np.ndarray, options: SiteOptions, sites: Sites, seed: int
-) -> wait_limit.WaitProblem:
-    trips = charging_trips.sample_charging_trips(flows, nodes, options.adoption.ev_share * flows.daily.sum(), seed)
-    costs, existing = sites.costs(flows.network, 5000.0)[nodes], sites.masks(flows.network)[1][nodes]
-    covers = charging_trips.reachability(flows, nodes)
+@dataclass(frozen=True)
+class WaitSearch(Record):
+    """The plan at which one of the searches ended, and what its sites and chargers cost."""
+
+    search: str
+    stations: int
+    chargers: int
+    cost: float
+    seconds: float
+
+
+def wait_problem(way: OnTheWay, nodes: np.ndarray, seed: int) -> wait_limit.WaitProblem:
+    """Return the problem of these candidate nodes, on a sample of the trips that charge.
+
+    Raises:
+        InfeasibleError: If competitors serve all of the demand.
+    """
+    options, flows, existing = way.world.options, way.flows, way.existing_chargers[nodes]
+    if way.follows_paper:
+        trips = charging_trips.sample_charging_trips(flows, nodes, options.adoption.ev_share * flows.daily.sum(), seed)
+        site, charger, power_kw = _PAPER_SITE, _PAPER_CHARGER, charging_trips.CHARGER_KW
+    elif not way.drivers.daily.sum() > 1e-6:
+        raise InfeasibleError("wait-limit builds no station, as competitors have room for all fast charging")
+    else:
+        trips = charging_trips.sample_stops(way.drivers, nodes, way.purpose.session_kwh, seed)
+        (site, charger, *_), power_kw = way.world.prices("fast"), way.purpose.session_kwh * way.service_rate
     return wait_limit.WaitProblem(
-        trips, covers, costs, existing, max_wait_hours=options.max_wait_minutes / 60, customer=options.customer
+        trips,
+        charging_trips.reachability(flows, nodes),
+        way.site_costs(site)[nodes] - existing * charger,  # the existing chargers are paid for already
+        existing,
+        charger,
+        max(300, int(existing.max())),
+        options.max_wait_minutes / 60,
+        options.customer,
+        power_kw,
     )
 
 
-def plan_by_wait(flows: RouteFlows, options: SiteOptions, sites: Sites, seed: int) -> Plan:
-    nodes = candidate_nodes(flows, sites, options.max_sites)
-    problem = wait_problem(flows, nodes, options, sites, seed)
+def plan_by_wait(world: World, seed: int) -> Plan:
+    """Choose the cheapest stations that keep the worst wait under its limit, and simulate them."""
+    way, options = OnTheWay(world), world.options
+    nodes = way.candidate_nodes()
+    problem = wait_problem(way, nodes, seed)
     searches = {
         "placements alone": wait_limit.search_placements,
         "sites and chargers together": wait_limit.search_jointly,
     }
-    found = {
-        name: result for name, search in searches.items() if (result := search(problem, seed, options.time_limit / 2))
-    }
+    results = {name: search(problem, seed, options.time_limit / 2) for name, search in searches.items()}
+    found = {name: result for name, result in results.items() if result}
     plan, status = min(found.values(), key=lambda result: result[1].objective)
-    opened, queues = np.flatnonzero(plan), replace(problem, customer="vehicle").queues(plan > 0)
-    stations = [
-        station_at(
-            flows.network,
-            "parking",
-            nodes[i],
-            rates,
-            chargers=plan[i],
-            waiting_places=places_for_nearly_all(rates, service_rate, plan[i]),
-            power_kw=charging_trips.CHARGER_KW,
-            mean_service_minutes=round(60 / service_rate, 3),
-            price_range=(2, 4),
-            site={"fixed_cost": problem.site_cost[i], "charger_cost": problem.charger_cost, "waiting_place_cost": 0},
-        )
-        for i, (rates, service_rate) in zip(opened, queues, strict=True)
-    ]
-    scenario = scenario_of(flows.network, options.method, stations)
-    counts = simulate_service(scenario, seed)
-    service = [
-        worst_slot_row(
-            f"{name}: wait, minutes",
-            options.max_wait_minutes,
-            60 * wait,
-            counts.wait_minutes(np.array([i])),
-            highest=True,
-        )
-        for i, (name, wait) in enumerate(zip(scenario.names, problem.waits(plan), strict=True))
-    ]
+    queues = replace(problem, customer="vehicle").queues(plan > 0)
+    stations = [_station(way, nodes[i], plan[i], *queue) for i, queue in zip(np.flatnonzero(plan), queues, strict=True)]
+    scenario = scenario_of(world, "wait-limit", stations + way.slow_stations)
+
+    counts, service = simulate_service(scenario, seed), []
+    for i, (name, wait) in enumerate(zip(scenario.names, problem.waits(plan), strict=False)):
+        by_slot = counts.wait_minutes(np.array([i]))
+        row = worst_slot_row(f"{name}: wait, minutes", options.max_wait_minutes, 60 * wait, by_slot, highest=True)
+        service.append(ServiceRow(**row))  # type: ignore[arg-type]
     comparison = [
-        {
-            "search": name,
-            "stations": int((p > 0).sum()),
-            "chargers": int(p.sum()),
-            "cost": s.objective,
-            "seconds": s.seconds,
-        }
-        for name, (p, s) in found.items()
+        WaitSearch(name, int((chargers > 0).sum()), int(chargers.sum()), result.objective, result.seconds)
+        for name, (chargers, result) in found.items()
     ]
-    note = (
-        "As in Tang et al.: 10 kW chargers at 200 and sites at 5,000. Charge, distance and stay follow stand-in "
-        "distributions. The promise is the worst moment's wait of a "
-        f"{options.customer}, the simulation the worst slot's."
+    notes = [
+        f"The promise is the wait of a {options.customer} at the worst moment, and the simulation gives that of the "
+        "worst slot. The search counts sites and chargers; waiting places for nearly all drivers are added afterwards."
+    ]
+    if way.follows_paper:
+        notes.append(
+            f"As in Tang et al., chargers of {charging_trips.CHARGER_KW:g} kW cost {_PAPER_CHARGER:g} and sites "
+            f"{_PAPER_SITE:,.0f}. Charge, distance and stay follow stand-in distributions."
+        )
+    return plan_of(
+        world, scenario, status, {"service": service, "comparison": comparison}, notes, candidates=len(nodes)
     )
-    return zone_plan(scenario, options, status, {"candidates": len(nodes)}, service, note, comparison=comparison)
+
+
+def _station(way: OnTheWay, node: int, chargers: int, rates: np.ndarray, service_rate: float) -> Fields:
+    size = {"chargers": chargers, "waiting_places": places_for_nearly_all(rates, service_rate, chargers)}
+    here = way.at_node(node)
+    here["site"].pop("max_chargers", None)  # the method has one limit for all sites
+    if not way.follows_paper:
+        return merged(here, way.fast_drivers(node, rates), size)
+    in_paper = {
+        "power_kw": charging_trips.CHARGER_KW,
+        "mean_service_minutes": round(60 / service_rate, 3),
+        "price_range": (2, 4),
+        "site": {"fixed_cost": _PAPER_SITE, "charger_cost": _PAPER_CHARGER, "waiting_place_cost": 0},
+    }
+    lot = placed(way.network, "parking", node)
+    return merged(lot, drivers_in_thesis("parking", rates), in_paper, {"site": here["site"]}, size)

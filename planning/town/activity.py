@@ -194,7 +194,10 @@ def _occupants(
     levels = np.where(stated > 0, stated, np.where(footprint_m2 < 300, 1.5, 3))
     homes, work = np.zeros(len(buildings)), np.zeros(len(buildings))
     for k, building in enumerate(buildings):
-        use, has_business = building.tags["building"], any(key in building.tags for key in ("amenity", "shop", "office"))
+        use, has_business = (
+            building.tags["building"],
+            any(key in building.tags for key in ("amenity", "shop", "office")),
+        )
         if use in _HOMES:
             homes[k] = 1
         elif building.tags.get("amenity") == "parking":
@@ -219,7 +222,9 @@ def _visits(tags: osm_tags.Tags) -> float:
 def _suburbs(features: Sequence[MapFeature], streets: Streets) -> tuple[np.ndarray, tuple[str, ...]]:
     """Give each node to the nearest named suburb, or to the nearest neighbourhood on a map without suburbs."""
     for kinds in (("suburb", "village"), ("quarter", "neighbourhood")):
-        centres = {f.tags["name"]: f.shape.centroid for f in features if f.tags.get("place") in kinds and "name" in f.tags}
+        centres = {
+            f.tags["name"]: f.shape.centroid for f in features if f.tags.get("place") in kinds and "name" in f.tags
+        }
         if len(centres) > 1:
             points = streets.in_km(np.array([(centre.x, centre.y) for centre in centres.values()]))
             return KDTree(points).query(streets.points_km)[1], tuple(centres)

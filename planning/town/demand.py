@@ -34,7 +34,15 @@ class ChargingDemand:
 
     def scaled(self, factor: float) -> "ChargingDemand":
         """Return the demand of `factor` times as many electric cars."""
-        return replace(self, kwh=self.kwh * factor, vehicle_kwh=self.vehicle_kwh * factor, ev_share=self.ev_share * factor)
+        return replace(
+            self, kwh=self.kwh * factor, vehicle_kwh=self.vehicle_kwh * factor, ev_share=self.ev_share * factor
+        )
+
+    def at_ev_share(self, ev_share: float) -> "ChargingDemand":
+        """Return the demand once this share of the cars is electric."""
+        factor = ev_share / self.ev_share
+        note = f"With {ev_share:.0%} of the cars electric, these energies are {factor:.3g} times as high."
+        return self if factor == 1 else replace(self.scaled(factor), notes=(*self.notes, note))
 
 
 def route_km(flows: RouteFlows) -> np.ndarray:

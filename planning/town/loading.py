@@ -13,10 +13,12 @@ from evcs_gym.files import PathLike
 from planning.town.activity import activity_along, activity_on_map, read_zones
 from planning.town.calibration import observe
 from planning.town.graphml import read_graphml
+from planning.town.made_up import GENERATOR
 from planning.town.model import Town
 from planning.town.osm import MapFeature, read_osm
 from planning.town.places import places_on_map
 from planning.town.streets import KM_PER_DEGREE, Streets
+from planning.traffic.builtin import BUILTIN
 from planning.traffic.loading import TrafficSource, load_roads, traffic_on
 
 
@@ -53,6 +55,8 @@ def load_town(
         streets, features = read_osm(Path(source.net), file_format, name)
     else:
         network, built_in_trips = load_roads(source, hints)
+        if network.name == "link":  # every GMNS network has that file name
+            network = replace(network, name=Path(source.net).resolve().parent.name or "town")
         streets = Streets.straight(network)
 
     has_trips = bool(source.trips or source.routes or built_in_trips)
@@ -76,9 +80,17 @@ def load_town(
     square_degree_m2 = (1000 * KM_PER_DEGREE) ** 2 * np.cos(np.radians(streets.points[:, 1].mean()))
     places = tuple(places_on_map(features, square_degree_m2))
     notes += [*(activity.notes if activity else ()), *(observed.notes if observed else ())]
-    if file_format:
-        notes.append("Maps from OpenStreetMap are © OpenStreetMap contributors, under the Open Database License.")
-    return Town(streets, activity, trips, places, observed, is_street_map, tuple(notes))
+    credit = ""
+    if file_format and GENERATOR.encode() not in _start_of(Path(source.net)):
+        credit = "© OpenStreetMap contributors"
+        notes.append(f"The map is {credit}, under the Open Database License.")
+    return Town(streets, activity, trips, places, observed, is_street_map, credit, tuple(notes))
+
+
+def is_plain_traffic(source: TrafficSource) -> bool:
+    """Tell whether a source is only a road network with trips or routes, so that `load_traffic` reads all of it."""
+    has_trips = bool(source.trips or source.routes or source.net in BUILTIN)
+    return has_trips and not (source.zones or source.log or map_format(Path(source.net)))
 
 
 def _can_guess_demand(source: TrafficSource, streets: Streets) -> bool:
@@ -91,13 +103,17 @@ def _with(own: Hints, shared: Hints) -> Hints:
     return replace(shared, **{name: value for name, value in vars(own).items() if value})
 
 
-def map_format(path: Path) -> str | None:
-    """Return `graphml` or osmium's name for the format of a street map, told by its content; None for other files."""
+def _start_of(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            start = file.read(4096)
+            return file.read(4096)
     except OSError:
-        return None
+        return b""
+
+
+def map_format(path: Path) -> str | None:
+    """Return `graphml` or osmium's name for the format of a street map, told by its content; None for other files."""
+    start = _start_of(path)
     text = start.replace(b"\0", b"")
     if b"OSMHeader" in start[:32]:
         return "pbf"

@@ -10,6 +10,7 @@ from evcs_gym.errors import InputError
 from evcs_gym.files import PathLike, write_text
 from planning.town.streets import KM_PER_DEGREE
 
+GENERATOR = "evcs-gym made-up town"
 _BLOCK_KM = 0.16
 _SUBURBS = {"Centre": (0.5, 0.5), "Northfield": (0.45, 0.88), "Westgate": (0.12, 0.3), "Eastwood": (0.88, 0.28)}
 
@@ -90,7 +91,7 @@ class _Extract:
         self._ways.append(f'<way id="{next(self._ids)}" version="1">{references}{_tags(tags)}</way>')
 
     def text(self) -> str:
-        head = ['<?xml version="1.0" encoding="UTF-8"?>', '<osm version="0.6" generator="evcs-gym">']
+        head = ['<?xml version="1.0" encoding="UTF-8"?>', f'<osm version="0.6" generator="{GENERATOR}">']
         return "\n".join([*head, *self._nodes, *self._ways, "</osm>", ""])
 
 

@@ -29,6 +29,7 @@ class Town:
         places: The map's own car parks, fuel stations and chargers.
         observed: What the user's charging log shows, if there is one.
         is_street_map: Whether the method `coverage` is the default.
+        credit: Whom a picture of the map must name.
         notes: What was read, dropped and assumed.
     """
 
@@ -38,6 +39,7 @@ class Town:
     places: tuple[Place, ...] = ()
     observed: Observed | None = None
     is_street_map: bool = False
+    credit: str = ""
     notes: tuple[str, ...] = ()
 
     @classmethod

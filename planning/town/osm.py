@@ -39,6 +39,8 @@ def read_osm(path: Path, file_format: str, name: str) -> tuple[Streets, list[Map
     Raises:
         InputError: If the file is damaged or has no such street.
     """
+    if not path.is_file():
+        raise InputError(f"{path}: cannot be read (no such file); check the path")
     extract = _Extract(path, file_format)
     try:
         runs, features = extract.read()

@@ -96,7 +96,9 @@ def read_places(source: Source, hints: Hints) -> tuple[list[Place], list[str]]:
         else:
             power_kw = float(power[row]) if power[row] > 0 else None
             if power_kw and power_kw > 2000:
-                raise InputError(f"{table.source}: a charger in row {row + 1} has {power_kw:,.0f} kW; give powers in kW")
+                raise InputError(
+                    f"{table.source}: a charger in row {row + 1} has {power_kw:,.0f} kW; give powers in kW"
+                )
             for kind, chargers in (banks or {None: 0}).items():
                 kind = kind or _kind(kinds[row], power_kw)
                 fits_kind = len(banks) < 2 or (kind == "fast") == ((power_kw or 0) >= FAST_FROM_KW)

@@ -13,19 +13,26 @@ from planning.traffic.network import RouteFlows
 
 
 class Adoption(Table):
-    """The defaults are Abdalrahman's (Table 3.1 and section 3.5), who calls them illustrative."""
+    """How much of the traffic is electric, and how it charges in Abdalrahman's thesis.
+
+    The defaults are from Table 3.1 and section 3.5 of the thesis, which calls them illustrative.
+
+    Example:
+        >>> round(Adoption(ev_share=0.1).share("parking"), 4)
+        0.0195
+    """
 
     ev_share: Share = 1500 / 54_000
-    """Share of trips made by electric vehicles."""
+    """The share of trips, or of a town's cars, that is electric."""
     charges_per_trip: Share = 0.65
-    """ν."""
+    """With the papers' assumptions: the share of electric trips that charge in public (ν)."""
     parking_share: Share = 0.3
-    """σ: the share who charge at their destination."""
+    """With the papers' assumptions: the share of those who charge at their destination (σ)."""
     wireless_share: Share = 0.4
-    """β: of the others, the share who use a lane."""
+    """The share of the charging on the way that is done on wireless lanes (β)."""
 
     def share(self, kind: str) -> float:
-        """Of all trips, the share that charges at this kind of station, or with `any` at all."""
+        """Return the share of all trips that charges at this kind of station, or at any if `kind` is `any`."""
         on_the_way = 1 - self.parking_share
         split = {"parking": self.parking_share, "wireless": on_the_way * self.wireless_share, "any": 1.0}
         return self.ev_share * self.charges_per_trip * split.get(kind, on_the_way * (1 - self.wireless_share))
@@ -34,16 +41,36 @@ class Adoption(Table):
 def intercepted_rates(
     flows: RouteFlows, kind: str, places: Sequence[int] | np.ndarray, adoption: Adoption
 ) -> np.ndarray:
-    """Arrivals per hour, (24, places), at lanes on links, or at fast stations or parking lots on nodes (3.4).
+    """Work out the drivers who come to stations of one kind, by equation 3.4 of Abdalrahman's thesis.
 
-    A route that meets several of them shares its drivers equally, counted in the hour that they set out. The rates are
-    not smoothed as in (3.4): the simulator makes that lag itself, and sizing applies it.
+    A route that meets several of the stations shares its drivers equally, counted in the hour that they set out. The
+    rates are not smoothed as in the thesis, because the simulator makes that lag itself and sizing applies it.
+
+    Args:
+        flows: The traffic.
+        kind: `wireless`, `fast` or `parking`. A parking lot meets the routes that end at it.
+        places: The indices of the lanes' links, or of the other stations' nodes.
+        adoption: The share of the traffic that charges.
+
+    Returns:
+        Arrivals per hour, (24, places).
+
+    Example:
+        >>> from planning.traffic import assign_static, nguyen_dupuis
+        >>> rates = intercepted_rates(assign_static(*nguyen_dupuis()), "parking", [1], Adoption())
+        >>> round(float(rates.sum()))
+        130
     """
+    return adoption.share(kind) * intercepted(flows, kind, places)
+
+
+def intercepted(flows: RouteFlows, kind: str, places: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Return the vehicles of each hour that meet these stations, shared as in `intercepted_rates`, (24, places)."""
     if kind == "parking":
         met = sparse.csr_array(flows.destinations[:, None] == np.asarray(places), dtype=float)
     else:
         met = (flows.by_link() if kind == "wireless" else flows.by_node())[:, np.asarray(places, int)]
-    return adoption.share(kind) * (met.T @ (flows.flows / met.sum(axis=1).clip(1)[:, None])).T
+    return (met.T @ (flows.flows / met.sum(axis=1).clip(1)[:, None])).T
 
 
 def demand_from_speeds(
@@ -58,10 +85,31 @@ def demand_from_speeds(
     charging_share: float = 0.01,
     hours: float = 1.0,
 ) -> np.ndarray:
-    """Vehicles that want to charge on road segments, from their measured speeds (Wu et al. 10 and 11).
+    """Estimate the vehicles that want to charge on road segments from their speeds (Wu et al., equations 10 and 11).
 
-    k = k_c·(k_j/k_c)^((v − v_c)/(v_j − v_c)) vehicles a lane-km, and the demand is φ·k·L·n·T. The default densities
-    are assumed. With times on the first axis, the mean and standard deviation are the robust model's inputs.
+    The density is k = k_c·(k_j/k_c)^((v − v_c)/(v_j − v_c)) vehicles a lane-km, and the demand is φ·k·L·n·T. With
+    times on the first axis, the result's mean and standard deviation are the inputs of the robust model.
+
+    Args:
+        speeds: The measured speeds v, in any unit. All arrays broadcast.
+        length_km: The segments' lengths L.
+        lanes: Their lanes n.
+        free_speed: The speed v_c of free-flowing traffic.
+        jam_speed: The speed v_j in a jam.
+        free_density: The vehicles a lane-km k_c at the free speed. The default is assumed.
+        jam_density: The vehicles a lane-km k_j in a jam. The default is assumed.
+        charging_share: The share φ of vehicles that want to charge in an hour.
+        hours: The length T of the period.
+
+    Returns:
+        The vehicles that want to charge on each segment.
+
+    Raises:
+        InputError: If a jam is not slower and denser than free flow, or a value is negative.
+
+    Example:
+        >>> demand_from_speeds([60, 10], 1.0, 2, free_speed=60, jam_speed=10).tolist()
+        [0.2, 2.4]
     """
     free, jam = amounts("free_speed", free_speed), amounts("jam_speed", jam_speed)
     if not ((jam < free).all() and 0 < free_density < jam_density):

@@ -12,7 +12,7 @@ _ROUNDS_PER_SEARCH = 10
 
 
 def queue_minutes(network: RoadNetwork, inflows: np.ndarray) -> np.ndarray:
-    """Free-flow time and the time to clear the queue, for a vehicle that enters in the middle of each part."""
+    """Return each link's time, with its queue, for a vehicle that enters in the middle of each quarter of an hour."""
     surplus = np.tile(inflows / network.capacity[:, None] * 60 - DAY_MINUTES / PARTS, 2)  # the first day warms up
     total = np.pad(surplus.cumsum(axis=1), ((0, 0), (1, 0)))
     queue = total - np.minimum.accumulate(total, axis=1)
@@ -27,7 +27,28 @@ def assign_dynamic(
     max_iterations: int = 30,
     progress: Callable[[int, int], None] | None = None,
 ) -> RouteFlows:
-    """Route flows by hour, from departures every 15 minutes. Each iteration searches for new routes and then swaps."""
+    """Assign trips to routes so that no driver could arrive much sooner, with queues that build up over the day.
+
+    Drivers leave every 15 minutes. Each iteration searches for new routes and then moves drivers to the quicker ones.
+
+    Args:
+        network: The roads.
+        trips: The trips a day.
+        gap: Stop when drivers could save at most this share of their travel time by changing route.
+        max_iterations: Stop after this many iterations in any case.
+        progress: Called with the iterations done and allowed.
+
+    Returns:
+        The vehicles on each route in each hour, and the gap that was reached.
+
+    Raises:
+        InputError: If no road joins the ends of a trip.
+
+    Example:
+        >>> from planning.traffic import nguyen_dupuis
+        >>> assign_dynamic(*nguyen_dupuis()).gap < 0.005
+        True
+    """
     pool = RoutePool(network, trips, PARTS)
     demand = np.outer(trips.counts, np.repeat(trips.profile, PARTS // 24) * 24 / PARTS)
     minutes = queue_minutes(network, np.zeros((len(network.tails), PARTS)))
@@ -53,6 +74,7 @@ def assign_dynamic(
         if progress:
             progress(iteration, max_iterations)
     assert best is not None
+    network.warn_of_gridlock(minutes.max(axis=1))
     return best
 
 

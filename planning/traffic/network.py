@@ -1,12 +1,15 @@
 """Roads, trips and route flows as arrays."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 
 # Share of weekday trips that start in each hour: UK National Travel Survey, table NTS0502b (Crown copyright), rounded.
 _PER_THOUSAND = (1, 0.4, 0.3, 0.5, 2, 7, 20, 57, 125, 55, 60, 62, 61, 56, 63, 116, 78, 78, 59, 42, 24, 15, 10, 5)
@@ -15,7 +18,30 @@ WEEKDAY_PROFILE = np.array(_PER_THOUSAND) / sum(_PER_THOUSAND)
 
 @dataclass(frozen=True, eq=False)
 class RoadNetwork:
-    """Directed links. A link takes free_minutes × (1 + b × (flow ÷ capacity)^power) in a static assignment."""
+    """Roads as one-way links between nodes. An array has one value a link unless it says otherwise.
+
+    In a static assignment, a link takes free_minutes × (1 + b × (flow ÷ capacity)^power).
+
+    Attributes:
+        name: Shown in messages and in the names of plans.
+        nodes: The names of the nodes.
+        tails: The index of the node that a link leaves.
+        heads: The index of the node that it enters.
+        length_km: Its length.
+        free_minutes: Its travel time on an empty road.
+        capacity: The vehicles an hour that it carries.
+        b: The factor of its delay.
+        power: The exponent of its delay.
+        through: For each node, whether routes may pass through it.
+        positions: For each node, its longitude and latitude if `geographic`, and else its position in km.
+        geographic: Whether the positions are in degrees.
+        link_ids: What route files call the links. By default they are numbered from 1.
+
+    Example:
+        >>> from planning.traffic import nguyen_dupuis
+        >>> nguyen_dupuis()[0].link_name(0)
+        '1→5'
+    """
 
     name: str
     nodes: tuple[str, ...]
@@ -24,16 +50,12 @@ class RoadNetwork:
     length_km: np.ndarray
     free_minutes: np.ndarray
     capacity: np.ndarray
-    """Vehicles per hour."""
     b: np.ndarray
     power: np.ndarray
     through: np.ndarray
-    """For each node, whether routes may pass through it."""
     positions: np.ndarray | None = None
-    """(nodes, 2): longitude and latitude if `geographic`, else km."""
     geographic: bool = False
     link_ids: tuple[str, ...] = ()
-    """What route files call the links; by default their numbers from 1."""
 
     def __post_init__(self) -> None:
         if len(self.tails) == 0:
@@ -48,15 +70,31 @@ class RoadNetwork:
                 link = int(bad.argmax())
                 raise InputError(f"{self.name}: link {self.link_name(link)} has {name} {values[link]:g}; correct it")
 
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.nodes)}
+
     def link_name(self, link: int) -> str:
+        """Return a link's name, which is `from→to`."""
         return f"{self.nodes[self.tails[link]]}→{self.nodes[self.heads[link]]}"
 
-    def index_of(self, names: object, what: str) -> np.ndarray:
-        index = {name: k for k, name in enumerate(self.nodes)}
+    def index_of(self, names: Iterable[object], what: str) -> np.ndarray:
+        """Return the indices of these nodes. `what` says in the InputError where an unknown name comes from."""
         try:
-            return np.array([index[str(name)] for name in names], int)  # type: ignore[attr-defined]
+            return np.array([self._index[str(name)] for name in names], int)
         except KeyError as missing:
             raise InputError(f"{what}: node {missing} is not in the network {self.name}; correct it") from None
+
+    def warn_of_gridlock(self, minutes: np.ndarray) -> None:
+        """Warn if an assignment delays a link by over six hours, which means that its inputs do not fit each other."""
+        delay_hours = (minutes - self.free_minutes) / 60
+        if delay_hours.max() > 6:
+            warnings.warn(
+                f"{self.name}: link {self.link_name(int(delay_hours.argmax()))} is delayed by {delay_hours.max():,.0f} "
+                "hours, so the routes are not to be trusted. Capacities must be in vehicles an hour and trips for a "
+                f"day; check them, or lower {option('trip_scale')}",
+                stacklevel=3,
+            )
 
     def graph(self, lengths: np.ndarray, usable: np.ndarray | None = None) -> sparse.csr_array:
         """Return the links as a matrix for `scipy.sparse.csgraph`. Of parallel links it keeps the shortest.
@@ -79,19 +117,33 @@ class RoadNetwork:
 
 @dataclass(frozen=True, eq=False)
 class Trips:
-    """A day's trips between pairs of different nodes, sorted by origin."""
+    """A day's trips between pairs of different nodes, sorted by origin. `between` makes them from any list.
+
+    Attributes:
+        origins: The index of each pair's first node.
+        destinations: The index of its last node.
+        counts: Its trips a day.
+        profile: The share of trips that starts in each of the 24 hours.
+
+    Example:
+        >>> Trips.between(np.array([0, 0]), np.array([2, 2]), np.array([10.0, 5.0])).counts.tolist()
+        [15.0]
+    """
 
     origins: np.ndarray
     destinations: np.ndarray
     counts: np.ndarray
     profile: np.ndarray = field(default_factory=WEEKDAY_PROFILE.copy)
-    """Share that starts in each of the 24 hours."""
 
     @classmethod
     def between(
         cls, origins: np.ndarray, destinations: np.ndarray, counts: np.ndarray, source: str = "trips"
     ) -> "Trips":
-        """Repeated pairs are added up; empty pairs and trips within one node are left out."""
+        """Return these trips, with repeated pairs added up. Empty pairs and trips within one node are left out.
+
+        Raises:
+            InputError: If a count is negative, or no trip is left. The message starts with `source`.
+        """
         if (bad := ~((counts >= 0) & (counts <= 1e9))).any():
             raise InputError(f"{source}: entry {bad.argmax() + 1} has {counts[bad][0]:g} trips; correct it")
         kept = (counts > 0) & (origins != destinations)
@@ -103,41 +155,58 @@ class Trips:
 
 @dataclass(frozen=True, eq=False)
 class RouteFlows:
-    """Route r follows `links[starts[r]:starts[r + 1]]`."""
+    """The routes that drivers take through a network, and the vehicles on each of them in each hour.
+
+    Attributes:
+        network: The roads.
+        starts: Where each route begins in `links`, followed by the length of `links`.
+        links: The links of all routes, one route after another. `route` returns those of one.
+        flows: The vehicles that set out in each hour, (routes, 24).
+        gap: The share of travel time that drivers could save by changing route. It is None for given routes.
+        method: How the routes were found: `dynamic`, `static` or `given`.
+
+    Example:
+        >>> from planning.traffic import assign_static, nguyen_dupuis
+        >>> flows = assign_static(*nguyen_dupuis())
+        >>> flows.network.nodes[flows.origins[0]]
+        '1'
+    """
 
     network: RoadNetwork
     starts: np.ndarray
     links: np.ndarray
     flows: np.ndarray
-    """Vehicles that set out in each hour, (routes, 24)."""
     gap: float | None = None
-    """Share of the travel time that drivers could save by changing route alone; None if the routes were given."""
     method: str = "given"
 
     @property
     def origins(self) -> np.ndarray:
+        """The node at which each route starts."""
         return self.network.tails[self.links[self.starts[:-1]]]
 
     @property
     def destinations(self) -> np.ndarray:
+        """The node at which each route ends."""
         return self.network.heads[self.links[self.starts[1:] - 1]]
 
     @property
     def daily(self) -> np.ndarray:
+        """The vehicles a day on each route."""
         return self.flows.sum(axis=1)
 
     def route(self, r: int) -> np.ndarray:
+        """Return the links of one route, in the order in which they are driven."""
         return self.links[self.starts[r] : self.starts[r + 1]]
 
     def by_link(self) -> sparse.csr_array:
-        """1 where a route (row) uses a link."""
+        """Return a matrix that is 1 where a route (row) uses a link."""
         return sparse.csr_array(
             (np.ones(len(self.links)), self.links.copy(), self.starts.copy()),
             (len(self.flows), len(self.network.tails)),
         )
 
     def by_node(self) -> sparse.csr_array:
-        """1 where a route (row) starts at, passes or ends at a node."""
+        """Return a matrix that is 1 where a route (row) starts at, passes or ends at a node."""
         routes = np.arange(len(self.flows))
         rows = np.concatenate([routes, np.repeat(routes, np.diff(self.starts))])
         nodes = np.concatenate([self.origins, self.network.heads[self.links]])

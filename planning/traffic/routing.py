@@ -29,7 +29,8 @@ def _quickest(
     """Dijkstra's search in time, once an origin. Returns each pair's minutes, and its links as starts and a list."""
     first_out, out_links, tails, heads, through = graph
     reached, entered_by = np.empty(len(through)), np.empty(len(through), np.int64)
-    taken, starts, links = np.empty(len(origins)), np.zeros(len(origins) + 1, np.int64), [0][:0]
+    taken, starts = np.empty(len(origins)), np.zeros(len(origins) + 1, np.int64)
+    links = [0][:0]  # an empty list whose type numba can infer
     for pair in range(len(origins)):
         origin = origins[pair]
         if pair == 0 or origin != origins[pair - 1]:
@@ -93,6 +94,7 @@ class RoutePool:
 
     @property
     def first_of_pair(self) -> np.ndarray:
+        """The first route of each pair, followed by the number of routes."""
         return np.searchsorted(self.pairs, np.arange(len(self._trips.counts) + 1))
 
     def add_quickest(self, minutes: np.ndarray, leave: float = 0.0) -> np.ndarray:
@@ -122,6 +124,7 @@ class RoutePool:
         return taken
 
     def keep(self, routes: np.ndarray) -> None:
+        """Keep only these routes, in this order."""
         lengths = np.diff(self.starts)[routes]
         starts = np.concatenate([[0], np.cumsum(lengths)])
         self.links = self.links[np.repeat(self.starts[routes] - starts[:-1], lengths) + np.arange(starts[-1])]
@@ -133,7 +136,9 @@ class RoutePool:
         )
 
     def drop_unused(self) -> None:
+        """Drop the routes that nobody takes."""
         self.keep(np.flatnonzero(self.flows.sum(axis=1) > 0))
 
     def result(self, hourly: np.ndarray, gap: float, method: str) -> RouteFlows:
+        """Return the pool's routes with these vehicles in each hour."""
         return RouteFlows(self.network, self.starts, self.links, hourly, gap, method)

@@ -10,6 +10,7 @@ from planning.traffic.routing import RoutePool
 
 
 def link_minutes(network: RoadNetwork, volumes: np.ndarray) -> np.ndarray:
+    """Return each link's travel time at these vehicles an hour."""
     return network.free_minutes * (1 + network.b * (volumes / network.capacity) ** network.power)
 
 
@@ -22,7 +23,27 @@ def assign_static(
     max_iterations: int = 200,
     progress: Callable[[int, int], None] | None = None,
 ) -> RouteFlows:
-    """The equilibrium of an hour in which `share` of the trips are made (by default the busiest), used all day."""
+    """Assign trips to routes at the user equilibrium of one hour, and use those routes all day.
+
+    Args:
+        network: The roads.
+        trips: The trips a day.
+        share: The share of the trips that is made in that hour. By default it is that of the busiest hour.
+        gap: Stop when drivers could save at most this share of their travel time by changing route.
+        max_iterations: Stop after this many iterations in any case.
+        progress: Called with the iterations done and allowed.
+
+    Returns:
+        The vehicles on each route in each hour, and the gap that was reached.
+
+    Raises:
+        InputError: If no road joins the ends of a trip.
+
+    Example:
+        >>> from planning.traffic import nguyen_dupuis
+        >>> assign_static(*nguyen_dupuis()).gap <= 1e-4
+        True
+    """
     share = share or float(trips.profile.max())
     pool, demand = RoutePool(network, trips, 1), share * trips.counts
     pool.add_quickest(network.free_minutes[:, None].astype(float))
@@ -44,6 +65,7 @@ def assign_static(
         if progress:
             progress(iteration, max_iterations)
     pool.drop_unused()
+    network.warn_of_gridlock(minutes)
     return pool.result(pool.flows / share * trips.profile, float(reached), "static")
 
 
