@@ -40,17 +40,27 @@ class RunFolder:
 
     path: Path
 
+    def check_free(self, *, force: bool) -> None:
+        """Raise InputError if the folder holds a run that may not be replaced."""
+        if self.path.is_file():
+            raise InputError(f"{self.path}: is a file, but a run needs a folder there; choose another {option('out')}")
+        taken = [name for name in (*_FILES, LOGS) if (self.path / name).exists()]
+        if taken and not force:
+            raise InputError(
+                f"{self.path}: already holds {taken[0]}; go on with {option('resume')}, choose another "
+                f"{option('out')}, or replace the run with {option('force', True)}"
+            )
+
+    def clear(self) -> None:
+        """Remove an earlier run's files, and no others."""
+        shutil.rmtree(self.path / LOGS, ignore_errors=True)
+        for name in _FILES:
+            (self.path / name).unlink(missing_ok=True)
+
     def start(self, scenario: Scenario, settings: Settings, *, force: bool) -> None:
-        """Record what is about to run. With `force`, an earlier run's files are removed, and no others."""
-        if taken := [name for name in (*_FILES, LOGS) if (self.path / name).exists()]:
-            if not force:
-                raise InputError(
-                    f"{self.path}: already holds {taken[0]}; go on with {option('resume')}, choose another "
-                    f"{option('out')}, or replace the run with {option('force', True)}"
-                )
-            shutil.rmtree(self.path / LOGS, ignore_errors=True)
-            for name in _FILES:
-                (self.path / name).unlink(missing_ok=True)
+        """Record what is about to run. With `force`, it takes the place of an earlier run."""
+        self.check_free(force=force)
+        self.clear()
         save_scenario(scenario, self.path / SCENARIO)
         versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
         storage.write_json(self.path / CONFIG, {"settings": settings.model_dump(), "versions": versions})

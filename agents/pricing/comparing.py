@@ -1,0 +1,165 @@
+"""Choosing among the ways of pricing, and measuring the choice on other days."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from agents.budget import episodes_for
+from agents.export import PriceTable
+from agents.loading import load_policy
+from agents.pricing.result import ElasticityCase, Gain, GainSplit, GrowthCase, Performance, StationPrices
+from agents.pricing.targets import TOLERANCE, Targets, station_qos, without_penalties
+from agents.reference.model_based import solve_model_based
+from agents.reference.rules import SchedulePolicy
+from agents.seeds import Purpose, seed_for
+from evcs_gym.evaluation import Evaluation, evaluate
+from evcs_gym.policy import Policy
+from evcs_gym.replay import Replay
+from evcs_gym.scenario import Scenario
+from evcs_gym.scenario.settings import PriceRules
+
+RULES = ("flat", "time-of-use", "threshold")
+LIVE = ("threshold", "td3", "model-based")
+WORTH_THE_TROUBLE = 0.005
+"""A more complex policy is recommended only if it adds at least this share to the profit."""
+LITTLE_GAIN = 0.02
+"""Below this share of the profit, varying prices is said to gain little."""
+
+_BY_SIMPLICITY = (*RULES, "td3", "model-based")
+_GROWTHS = (1.5, 2, 3, 5, 10, 20)
+_DRIVERS = 4e6
+
+
+def uncertain(scenario: Scenario) -> Scenario:
+    """Return the scenario that draws its elasticity from its range in each week."""
+    return scenario.replace(demand=scenario.demand.replace(draw_elasticity=True))
+
+
+def targets_for(scenario: Scenario, seed: int, effort: float) -> Targets:
+    """Return the QoS targets of a scenario, held on average over the range of its elasticity."""
+    return Targets(uncertain(scenario), seed_for(Purpose.CALIBRATION, seed), effort * _DRIVERS)
+
+
+class Weeks:
+    """A set of weeks on which policies earn profit from the same potential drivers."""
+
+    def __init__(self, scenario: Scenario, seed: int, effort: float, replay: Replay | None = None) -> None:
+        self._scenario, self._seed, self._replay = without_penalties(scenario), seed, replay
+        self._episodes = episodes_for(scenario, effort * _DRIVERS, 20, 4000)
+
+    def run(self, policy: Policy, *, rules: bool = True) -> Evaluation:
+        """Evaluate a policy, under the operator's price rules or without them."""
+        scenario = self._scenario if rules else self._scenario.replace(price_rules=PriceRules())
+        return evaluate(policy, scenario, self._episodes, self._seed, replay=self._replay)
+
+    @cached_property
+    def today(self) -> Evaluation:
+        """The result of today's prices, which need not obey the new rules."""
+        return self.run(SchedulePolicy(self._scenario.reference_actions[None]), rules=False)
+
+
+def choose(policies: Mapping[str, Policy], weeks: Weeks) -> tuple[str, str, str]:
+    """Return the names of the policy to recommend, of the best simple rule, and of the best that sees occupancy.
+
+    The simple rules are tried first. A later policy takes the place of the choice so far only if it is better
+    beyond sampling error, and by enough to be worth the trouble.
+    """
+    results = {name: weeks.run(policy) for name, policy in policies.items()}
+    chosen = "flat"
+    for name in _BY_SIMPLICITY:
+        gain = Gain.between(results[name], results[chosen])
+        if gain.is_clear and gain.per_week > WORTH_THE_TROUBLE * abs(results[chosen].mean_return):
+            chosen = name
+    best_rule, best_live = (max(names, key=lambda name: results[name].mean_return) for names in (RULES, LIVE))
+    return chosen, best_rule, best_live
+
+
+def performance(name: str, simulated: Mapping[str, Evaluation], replayed: Mapping[str, Evaluation]) -> Performance:
+    """Summarise one policy's results against those of `current`."""
+    result = simulated[name]
+    means, qos, scenario = result.means, station_qos(result), result.scenario
+    return Performance(
+        policy=name,
+        profit=result.mean_return,
+        gain=Gain.between(result, simulated["current"]),
+        replayed_profit=replayed[name].mean_return,
+        replayed_gain=Gain.between(replayed[name], replayed["current"]),
+        sessions=result.served,
+        mean_price=float((means["price"] * means["admitted"]).sum() / max(means["admitted"].sum(), 1e-9)),
+        turned_away_share=float(means["blocked"].sum() / max(means["arrivals"].sum(), 1e-9)),
+        lowest_qos=float(qos.min()),
+        stations_below_target=tuple(np.array(scenario.names)[qos < scenario.qos_targets - TOLERANCE].tolist()),
+    )
+
+
+def by_station(table: PriceTable, result: Evaluation, today: Evaluation) -> tuple[StationPrices, ...]:
+    """Set each station's prices and QoS under the table beside today's."""
+    columns = zip(table.scenario.stations, table.prices, station_qos(today), station_qos(result), strict=True)
+    return tuple(
+        StationPrices(s.name, s.chargers, s.current_price, *map(float, (prices.min(), prices.max(), before, after)))
+        for s, prices, before, after in columns
+    )
+
+
+def split_gain(results: Mapping[str, Evaluation], live: str) -> GainSplit:
+    """Split the gain of the policy `live` into the steps from today's prices to flat ones, to a schedule and to it."""
+    today, flat, by_time = (results[name] for name in ("current", "flat", "time-of-use"))
+    steps = ((flat, today), (by_time, flat), (results[live], by_time))
+    level, time_of_day, occupancy = (Gain.between(new, old, today) for new, old in steps)
+    return GainSplit(level, time_of_day, occupancy, live)
+
+
+def elasticity_cases(
+    policy: Policy, scenario: Scenario, replay: Replay, seed: int, effort: float
+) -> tuple[ElasticityCase, ...]:
+    """Compare a policy with today's prices at the low, middle and high elasticity."""
+    cases = []
+    for case, elasticity in scenario.elasticity_cases.items():
+        world = scenario if case == "middle" else scenario.at_elasticity(elasticity)
+        simulated, replayed = Weeks(world, seed, effort), Weeks(world, seed, effort, replay)
+        result = simulated.run(policy)
+        gain, replayed_gain = Gain.between(result, simulated.today), Gain.between(replayed.run(policy), replayed.today)
+        verdict: Literal["yes", "no", "unclear"] = "unclear"
+        if gain.is_clear and (gain.per_week > 0) == (replayed_gain.per_week > 0):
+            verdict = "yes" if gain.per_week > 0 else "no"
+        change, lowest_qos = result.served / max(simulated.today.served, 1e-9) - 1, float(station_qos(result).min())
+        cases.append(ElasticityCase(case, elasticity, gain, replayed_gain, change, lowest_qos, verdict))
+    return tuple(cases)
+
+
+def growth_cases(scenario: Scenario, growth: float, seed: int, effort: float) -> tuple[GrowthCase, ...]:
+    """Raise demand until prices by time and occupancy gain more than a little over the best flat ones."""
+    cases = []
+    for factor in _GROWTHS:
+        grown = scenario.scaled(demand=factor)
+        targets = targets_for(grown, seed, effort / 4)
+        solved = uncertain(targets.penalised(grown))
+        weeks = Weeks(grown, seed, effort / 2)
+        varying, flat = (weeks.run(targets.hold(quick_policy(name, solved))) for name in ("model-based", "flat"))
+        gain = Gain.between(varying, flat)
+        cases.append(GrowthCase(factor * growth, gain, gain.is_clear and (gain.share or 0) >= LITTLE_GAIN))
+        if cases[-1].is_worthwhile:
+            break
+    return tuple(cases)
+
+
+def quick_policy(name: str, scenario: Scenario) -> Policy:
+    """Return a policy of the named kind without training: dynamic programming stands in for TD3."""
+    return load_policy(name, scenario) if name in RULES else solve_model_based(scenario, improve=False)
+
+
+def cost_of_rules(scenario: Scenario, targets: Targets, weeks: Weeks, seed: int, effort: float) -> Gain:
+    """Return what dynamic programming earns without the price rules, above what it earns with them."""
+    free = scenario.replace(price_rules=PriceRules())
+    ruled = targets.hold(quick_policy("model-based", uncertain(scenario)))
+    unruled = targets_for(free, seed, effort).hold(quick_policy("model-based", uncertain(free)))
+    return Gain.between(weeks.run(unruled, rules=False), weeks.run(ruled), weeks.today)
+
+
+def cost_of_targets(name: str, scenario: Scenario, targets: Targets, weeks: Weeks) -> Gain:
+    """Return what the best policy of the named kind earns without the QoS targets, above what it earns with them."""
+    held = targets.hold(quick_policy(name, uncertain(scenario)))
+    free = quick_policy(name, uncertain(without_penalties(scenario)))
+    return Gain.between(weeks.run(free), weeks.run(held), weeks.today)

@@ -1,0 +1,76 @@
+"""The HTML report: one file that needs nothing else and runs no script."""
+
+import base64
+import io
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from agents.pricing.findings import LABELS, amount
+from agents.pricing.result import Pricing
+from evcs_gym.files import write_text
+from evcs_gym.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_gains(pricing: Pricing) -> "Figure":
+    """Draw where the gain comes from, and how it depends on the elasticity, in simulation and in the replay."""
+    from evcs_gym.plots.figures import new_figure
+
+    figure, axes = new_figure(1, 2, (9, 3.1))
+    parts, cases = ("price_level", "time_of_day", "occupancy"), pricing.elasticities
+    panels = {
+        "Where the gain comes from": (
+            ["Price level", "Time of day", "Live occupancy"],
+            [[getattr(split, part) for part in parts] for split in (pricing.split, pricing.replayed_split)],
+        ),
+        "The recommendation, by elasticity": (
+            [f"{case.case.capitalize()}: {case.elasticity:.2g}" for case in cases],
+            [[case.gain for case in cases], [case.replayed_gain for case in cases]],
+        ),
+    }
+    for ax, (title, (ticks, series)) in zip(axes.flat, panels.items(), strict=True):
+        in_money = any(gain.share is None for gains in series for gain in gains)
+        for shift, name, gains in zip((-0.2, 0.2), ("Simulated", "Replayed"), series, strict=True):
+            heights = [gain.per_week if in_money else 100 * (gain.share or 0) for gain in gains]
+            bars = ax.bar([k + shift for k in range(3)], heights, 0.38, label=name)
+            ax.bar_label(bars, [f"{round(h, 1) + 0.0:+,.1f}".replace("-", "−") for h in heights], padding=2, fontsize=9)
+        ax.axhline(0, color="#444444", linewidth=0.8)
+        ax.set_xticks(range(3), ticks)
+        ax.set(title=title, ylabel="Profit a week" if in_money else "% of today's profit")
+        ax.margins(y=0.15)
+        ax.grid(axis="x", visible=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def write_report(pricing: Pricing, path: Path) -> None:
+    """Write the report. Users' text in it stays text."""
+    import jinja2
+
+    figures = {"gains": plot_gains(pricing), "model": pricing.model.fit.validation.plot()}
+    if any(station.lowest_price < station.highest_price for station in pricing.stations):
+        figures["prices"] = pricing.table.plot(most_stations=4)
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.filters["amount"] = amount
+    template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
+    images = {name: _as_svg(figure) for name, figure in figures.items()}
+    write_text(path, template.render(pricing=pricing, labels=LABELS, figures=images, version=version("evcs-gym")))
+
+
+def _as_svg(figure: "Figure") -> str:
+    from matplotlib import rc_context
+
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(), rc_context({"svg.hashsalt": "evcs"}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return base64.b64encode(buffer.getvalue()).decode()
