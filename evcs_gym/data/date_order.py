@@ -55,8 +55,10 @@ def undo_swap(table: TextTable, header: str, order: str, start: Times, end: Time
     turned = [swapped(times) for times in as_written]
     choices = [turned] if end is None else [turned, [turned[0], end], [start, turned[1]]]
     before = _faults(as_written)
-    best = min(choices, key=lambda choice: _faults(choice).sum())
+    best = min(choices, key=lambda choice: _faults(choice)[[0, 2, 1]].tolist())
     after = _faults(best)
+    if min(before[1], after[1]) > len(start.clock) / 10:  # the file is not in order of time either way
+        before[1] = after[1] = 0
     mended = (before - after >= _CONVINCING) & (after <= before / 3)
     if (after > before).any() or not (mended.any() or (before.sum() >= _CONVINCING and not after.any())):
         return as_written

@@ -128,7 +128,7 @@ def _first_header(rows: list[list[str]], source: str) -> int:
 
 def _last_header(rows: list[list[str]], first: int) -> int:
     """Return the last row of words above the data, since a title or an upper header can be as wide as the table."""
-    later = [(k, row) for k, row in enumerate(rows) if k > first and any(row)]
+    later = [(k, row) for k, row in enumerate(rows) if k > first and not is_filler(row)][: 2 * _HEADER_DEPTH]
     tail = [row for _, row in later[len(later) // 2 :]]
     columns, header = _value_columns(tail), first
     for k, row in later[: min(_HEADER_DEPTH, len(later) - 1)]:

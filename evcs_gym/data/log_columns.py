@@ -142,6 +142,7 @@ def choose_columns(table: TextTable) -> dict[str, str]:
     if candidates := duration_candidates(table, chosen):
         chosen["duration"] = candidates[0]
     pick("price", _PRICE, numeric, _NOT_PAID)
+    pick("cost", _COST, numeric, f"{_NOT_PAID}|time|energ")  # the whole before one of its parts
     pick("cost", _COST, numeric, _NOT_PAID)
     pick("timezone", (_ZONE,), table.sample)
     not_a_name = f"{_NOT_A_NAME}|{_SPAN}|{_MONEY}"

@@ -55,6 +55,11 @@ class Hints:
     timestamps: Literal["start", "end"] | None = None
     """Whether the times in a table of prices, PV output or demand mark the start or the end of their interval."""
 
+    def for_second_table(self) -> "Hints":
+        """Return the hints for a table beside the main one: no unit or sheet, and only roles written as FILE:ROLE."""
+        columns = {role: header for role, header in self.columns.items() if ":" in role}
+        return replace(self, columns=columns, unit=None, sheet=None)
+
 
 def column_option(role: str, header: str = "NAME") -> str:
     """Spell, for a message, the setting that chooses a role's column. An empty heading chooses none."""
@@ -80,6 +85,12 @@ class TextTable:
     hints: Hints
     notes: list[str]
     """What the reader decided and the user should know."""
+    is_second: bool = False
+    """Whether plain roles go to another table, so that advice must name this file."""
+
+    def column_option(self, role: str, header: str = "NAME") -> str:
+        """Spell, for a message, the setting that chooses a role's column in this table."""
+        return column_option(f"{Path(self.source).name}:{role}" if self.is_second else role, header)
 
     def rows(self, chosen: np.ndarray) -> "TextTable":
         """Return the table with only the rows that a mask or an array of indices chooses."""
@@ -170,13 +181,13 @@ class TextTable:
         """Return the error for a role that no column has."""
         shown = ", ".join(repr(header[:40]) for header in self.headers[:30])
         return InputError(
-            f"{self.source}: no column for {role} among {shown}; name one so, or give {column_option(role)}"
+            f"{self.source}: no column for {role} among {shown}; name one so, or give {self.column_option(role)}"
         )
 
     def undecided(self, role: str, headers: list[str]) -> InputError:
         """Return the error for a role that several columns could have."""
         choices = " or ".join(map(repr, headers[:30]))
-        return InputError(f"{self.source}: {role} may be {choices}; choose with {column_option(role)}")
+        return InputError(f"{self.source}: {role} may be {choices}; choose with {self.column_option(role)}")
 
 
 def read_table(

@@ -1,5 +1,6 @@
 """The price elasticity of demand, from a charging log or from hourly counts or load."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -60,7 +61,14 @@ def estimate_elasticity(
         by_station, noise = revealed_tariffs(log.sessions)
         notes: list[str] = []
     else:
+        hints = replace(hints or Hints(), timezone=log.timezone or (hints.timezone if hints else None))
         by_station, notes = reading.read_tariffs(tariffs, sorted(log.sessions["station"].unique()), hints)
+        if log.timezone is None and log.units.get("start", "").startswith("UTC"):
+            warnings.warn(
+                f"{log.source}: its times are in UTC, so the tariffs' were taken to be too; if those are local, "
+                f"read the log with {option('timezone')}",
+                stacklevel=2,
+            )
         noise = 0.0
     if not by_station:
         return _refusal(CannotTellError("no-prices", "the log has no price or cost, and no tariffs were given"))
@@ -107,7 +115,7 @@ def estimate_response(
         if hours:
             raise InputError(f"{option('hours')} applies to counts or load, but this is a charging log; leave it out")
         log = read_log(table, hints)
-        response = estimate_elasticity(log, tariffs=tariffs, hints=replace(hints, columns={}, unit=None, sheet=None))
+        response = estimate_elasticity(log, tariffs=tariffs, hints=hints.for_second_table())
         return replace(response, notes=(*log.notes, *response.notes))
     panel, notes = reading.read_panel(table, tariffs, hints)
     if hours:

@@ -11,7 +11,7 @@ import pandas as pd
 from evcs_gym.data import hourly, log_columns, numbers, times
 from evcs_gym.data.charging_log import station_names
 from evcs_gym.data.hourly import HOUR
-from evcs_gym.data.tables import Hints, Source, TextTable, column_option, read_table, words
+from evcs_gym.data.tables import Hints, Source, TextTable, read_table, words
 from evcs_gym.errors import InputError, option
 from evcs_gym.response.panel import Panel, Tariff
 
@@ -69,13 +69,13 @@ def read_panel(source: Source, tariffs: Source | Sequence[Source] | None, hints:
     clock = clock[source_rows]
     repeated = pd.DataFrame({"station": number, "clock": clock}).duplicated().to_numpy()
     if repeated.mean() > 0.01:  # clocks go back once a year
-        advice = f"name the stations' column with {column_option('station')}"
+        advice = f"name the stations' column with {table.column_option('station')}"
         raise table.fault(demand or stations[0], int(source_rows[repeated.argmax()]), f"repeats a time; {advice}")
 
     if tariffs is None:
         price = _own_prices(table)[source_rows]
     else:
-        by_station, notes = read_tariffs(tariffs, list(stations), replace(hints, columns={}, sheet=None))
+        by_station, notes = read_tariffs(tariffs, list(stations), hints.for_second_table())
         table.notes.extend(notes)
         price = np.full(len(clock), np.nan)
         for k, rows in pd.Series(number).groupby(number).indices.items():
@@ -101,7 +101,10 @@ def read_tariffs(
 ) -> tuple[dict[str, Tariff], list[str]]:
     """Read the tariffs of the stations that have one in every table, added up. Also return how they were read."""
     listed = list(sources) if isinstance(sources, list | tuple) else [sources]
-    tables = [_read(source, hints or Hints()) for source in listed]  # type: ignore[arg-type]
+    tables = [
+        replace(_read(source, hints or Hints()), is_second=not isinstance(source, pd.DataFrame))  # type: ignore[arg-type]
+        for source in listed
+    ]
     parts = [_tariffs_in(table, stations) for table in tables]
     notes = [f"{table.source}: {note}" for table in tables for note in table.notes]
     found = {}
@@ -159,7 +162,7 @@ def _tariff(table: TextTable, header: str, starts: np.ndarray, ends: np.ndarray,
     if clashes.sum() > np.ptp(starts) / 8760 * 4 + (
         4 if len(starts) > 24 else 0
     ):  # more than clocks going back explain
-        advice = f"name the stations' column with {column_option('station')}"
+        advice = f"name the stations' column with {table.column_option('station')}"
         raise table.fault(
             header, int(order[clashes.argmax() + 1]), f"is in a row with a second price for its time; {advice}"
         )
@@ -204,7 +207,8 @@ def _own_prices(table: TextTable) -> np.ndarray:
     price = _column(table, "price", ("prices?|tariff|preis|prix|precio", "fee|rate"), _NOT_POSTED, optional=True)
     discount = _column(table, "discount", ("discount|rebate",), _NOT_POSTED, optional=True)
     if not price and not discount:
-        raise InputError(f"{table.lacks('price')}, or give a table of prices with {option('tariffs')}")
+        other_way = "" if table.is_second else f", or give a table of prices with {option('tariffs')}"
+        raise InputError(f"{table.lacks('price')}{other_way}")
     prices = _amounts(table, price) if price else np.ones(len(table.lines))
     if price and (not discount or _includes_discount(prices, _discounts(table, discount))):
         table.notes.append(f"{price!r} is the price.")
@@ -243,6 +247,6 @@ def _in_service(table: TextTable) -> np.ndarray:
             if flags is not None and (dropped := flags == (not wanted)).any():
                 kept &= ~dropped
                 table.notes.append(
-                    f"{dropped.sum():,} rows were left out for their {header!r}; {column_option(role, '')} keeps them."
+                    f"{dropped.sum():,} rows were left out for their {header!r}; {table.column_option(role, '')} keeps them."
                 )
     return kept

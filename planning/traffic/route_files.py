@@ -82,7 +82,7 @@ def sumo_routes(text: str, source: str, network: RoadNetwork) -> Found:
             ) from None
         except (ValueError, ZeroDivisionError) as error:
             raise InputError(f"{place}: {error}; correct it") from None
-        first, last = min(first, begin), max(last, end)
+        first, last = min(first, begin), max(last, end if end > begin else (begin // 3600 + 1) * 3600)
     if last - first <= _DAY:
         return found
     days_covered = _shares_by_hour(first // 3600 * 3600, last) * (last - first // 3600 * 3600) / 3600
