@@ -1,4 +1,4 @@
-"""Pricing policies: learners, simple rules, the exact optimum, and the benchmark that compares them."""
+"""Pricing policies: learners, simple rules, dynamic programming, and the benchmark that compares them."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from agents.benchmark.scores import Benchmark
     from agents.benchmark.sweep import run_benchmark
     from agents.generalist.training import train_generalist
-    from agents.learning.training import resume, train
+    from agents.learning.settings import Settings
+    from agents.learning.training import Run, resume, train
+    from agents.pricing import PriceOptions, price_network
     from agents.vec_env import SB3VecEnv
 
 __all__ = [
@@ -29,9 +31,13 @@ __all__ = [
     "ModelBasedPolicy",
     "NotApplicableError",
     "OptimalPolicy",
+    "PriceOptions",
+    "Run",
     "SB3VecEnv",
+    "Settings",
     "exploitability",
     "load_policy",
+    "price_network",
     "resume",
     "run_benchmark",
     "solve_constrained",
@@ -47,7 +53,11 @@ __all__ = [
 _LAZY = {
     "Benchmark": "agents.benchmark.scores",
     "Dataset": "agents.benchmark.dataset",
+    "PriceOptions": "agents.pricing",
+    "Run": "agents.learning.training",
     "SB3VecEnv": "agents.vec_env",
+    "Settings": "agents.learning.settings",
+    "price_network": "agents.pricing",
     "resume": "agents.learning.training",
     "run_benchmark": "agents.benchmark.sweep",
     "train": "agents.learning.training",
