@@ -101,13 +101,14 @@ def simulate_service(
     Args:
         scenario: The network.
         seed: Fixes the drivers. They are the same for any sizes of the stations.
-        drivers: About how many drivers to count. A run counts at least 5 episodes, and all runs at most 4,000.
+        drivers: About how many drivers to count. A very large network gets more, and a very small one fewer.
         policy: Sets the prices. By default they are the reference prices.
         runs: The fewest independent runs, from which the intervals are taken.
     """
     slots, stations = scenario.slots, len(scenario.stations)
     per_episode = rates_at(scenario, scenario.reference_actions).sum() * scenario.slot_hours + slots * stations
-    episodes = min(drivers / per_episode, _MOST_EPISODES)
+    observed = any(station.sessions for station in scenario.stations)  # their long stays make whole days alike
+    episodes = min(drivers / per_episode, _MOST_EPISODES * (4 if observed else 1))
     runs = max(runs, int(episodes / _EPISODES_A_RUN))  # a small network is quicker in many short runs side by side
     kept = max(int(episodes / runs), _LEAST_EPISODES_A_RUN)
     # Episodes before the counted ones let the queues settle, and episodes after them let the last waits end. The length

@@ -59,10 +59,11 @@ class SimulatedSearch:
 
         The sizes may miss the limits, if the sites have too little room or the time ran out first.
         """
-        started = time.monotonic()
-        deadline = started + seconds
+        started, sizes = time.monotonic(), self._first_guess(limits)
+        self._try([[tuple(size)] for size in sizes.tolist()], np.inf)
+        deadline = time.monotonic() + seconds  # from here, as the first simulation may have had to be compiled
         allowance = np.zeros((len(limits), self.scenario.slots))
-        sizes = self._search(limits, allowance, self._first_guess(limits), deadline)
+        sizes = self._search(limits, allowance, sizes, deadline)
         found = [(sizes, self.measure(sizes, limits))]
         # With overflow, the stations alone are a biased guide. The limits are moved by the bias that the network shows.
         for _ in range(_OVERFLOW_ROUNDS if self._apart is not self.scenario else 0):
@@ -98,7 +99,6 @@ class SimulatedSearch:
 
     def _search(self, limits: list[Limit], allowance: np.ndarray, sizes: np.ndarray, deadline: float) -> np.ndarray:
         rows: dict[int, np.ndarray] = {}
-        self._try([[tuple(size)] for size in sizes.tolist()], np.inf)
         self._try(self._around(sizes), deadline)
         while True:
             chosen = self._cheapest(limits, allowance, rows, (deadline - time.monotonic()) / 8)
