@@ -60,8 +60,8 @@ def size(
         steps: Slots that each retraining learns from.
         time_limit: Seconds for the search. Default: 30, or 120 with --policy.
         log: A charging log. Its sessions are replayed on the plan, which must meet the targets for them too.
-        growth: Demand as a multiple of the log's. Give the growth that the scenario was fitted with. Default: 1.
-        first: The first day of the log to replay. Default: the log's first.
+        growth: Demand as a multiple of the log's. Default: the growth that the scenario was fitted with, or 1.
+        first: The first day of the log to replay. Default: the period that the scenario was fitted to, or all.
         until: The day after the last.
     """
     from evcs_gym import InputError, load_scenario
@@ -112,6 +112,9 @@ def _replay(
     from evcs_gym.data import read_log
 
     hints = replace(reading, timezone=reading.timezone or network.timezone).hints()
-    return Replay.from_log(
-        read_log(log, hints), network, growth=1 if growth is None else growth, first=first, until=until
-    )
+    fitted = network.fitted
+    if fitted and not first and not until:
+        first, until = str(fitted.first), str(fitted.until)
+    if growth is None:
+        growth = fitted.growth if fitted else 1.0
+    return Replay.from_log(read_log(log, hints), network, growth=growth, first=first, until=until)

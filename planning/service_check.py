@@ -19,7 +19,7 @@ from planning.slot_pooling import SlotPooling
 
 _RUNS, _LEAST_EPISODES_A_RUN, _EPISODES_A_RUN, _MOST_EPISODES = 20, 5, 25, 4000
 _MOST_VISITS_AT_ONCE = 3e6
-_LEAST_REPLAYED_DRIVERS = 100
+_LEAST_POOLED_DRIVERS = 100
 _COUNTED = ("new", "refused", "lost", "admitted", "waited_hours", "tries", "qos_loss")
 
 Estimate = tuple[np.ndarray, np.ndarray]
@@ -85,11 +85,16 @@ class Counts:
             return ratio, np.full(len(ratio), np.nan)
         return ratio, stdtrit(runs - 1, 0.975) * (part - ratio * whole).std(axis=0, ddof=1) / math.sqrt(runs) / size
 
+    @property
+    def by_kind_of_day(self) -> bool:
+        """Whether like days are always pooled. A log is too short to tell them apart, and so is a model of one."""
+        return self.replayed or any(station.sessions for station in self.scenario.stations)
+
     def pooling(self, stations: np.ndarray) -> SlotPooling:
-        """Return how the slots are pooled for these stations. A log's weekdays are always pooled, as it is short."""
+        """Return how the slots are pooled for these stations."""
         drivers = self.new[..., stations].sum(axis=2).mean(axis=0) * self.episodes
-        if self.replayed:
-            return SlotPooling.of(self.scenario, drivers, enough=math.inf, least=_LEAST_REPLAYED_DRIVERS)
+        if self.by_kind_of_day:
+            return SlotPooling.of(self.scenario, drivers, enough=math.inf, least=_LEAST_POOLED_DRIVERS)
         return SlotPooling.of(self.scenario, drivers)
 
 

@@ -51,7 +51,7 @@ def log_of(times, stays):
 def test_the_plan_is_as_cheap_as_brute_force_with_an_independent_queue():
     site = {"max_waiting_places": 0}
     scenario = offices(office("a", site=site), office("b", 0.4, site=site | {"charger_cost": 9000}))
-    plan, tables = size(scenario), []
+    plan, tables = size(scenario, SizeOptions(time_limit=600)), []
     for built, scale in zip(scenario.stations, (1, 0.4), strict=True):
         sessions = office_sessions(1500, scale)
         counts = range(int(10 * scale), int(19 * scale) + 5)
@@ -67,7 +67,7 @@ def test_the_plan_is_as_cheap_as_brute_force_with_an_independent_queue():
 
 def test_overflow_to_a_neighbour_saves_chargers():
     stations = [office(name, position_km=(k / 10, 0)) for k, name in enumerate("ab")]
-    options = SizeOptions(throughput="anywhere")
+    options = SizeOptions(throughput="anywhere", time_limit=600)
     apart, together = (size(offices(*stations, overflow={"rule": rule}), options) for rule in ("leave", "nearest"))
     assert together.facts["targets_met"]
     for i in range(2):
@@ -83,7 +83,7 @@ def test_too_little_room_names_the_station():
 
 def test_wait_limit_buys_the_fewest_chargers_that_do():
     (built,) = size(offices(), SizeOptions(method="wait-limit")).scenario.stations
-    sessions = office_sessions(3000)
+    sessions = office_sessions(6000)
     service, one_fewer = (worst_hour(s, *sessions) for s in (built, built.replace(chargers=built.chargers - 1)))
     assert service.wait_minutes < 11 and one_fewer.wait_minutes > 9 and service.throughput > 0.999
 

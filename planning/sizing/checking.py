@@ -82,7 +82,7 @@ def slot_name(counts: Counts, slot: int) -> str:
     clock, weekday = f"{minutes // 60:02}:{minutes % 60:02}", (day + WEEKDAYS.index(scenario.first_day)) % 7
     if scenario.slots * scenario.slot_hours <= 24:
         return clock
-    if counts.replayed and scenario.days > 1:
+    if counts.by_kind_of_day and scenario.days > 1:
         weekends = any(station.weekend_arrivals_per_hour for station in scenario.stations)
         return f"{clock} on {'weekends' if weekday >= 5 else 'weekdays'}" if weekends else clock
     return f"{clock} on {WEEKDAYS[weekday].capitalize()}"
@@ -139,6 +139,11 @@ class ServiceCheck:
         """Return sentences on how the service was measured, and on each target that is missed."""
         counts = self.simulated.counts
         notes = [f"Simulated figures are from {counts.episodes:,} episodes on end, after the queues have settled."]
+        if counts.by_kind_of_day:
+            notes.append(
+                "Weekdays are pooled, and so are weekend days. A time of day with under 1% of the drivers an hour is "
+                "pooled with the times around it."
+            )
         if self.replayed:
             logged, expected = (m.counts.new.mean(axis=0).sum() for m in (self.replayed, self.simulated))
             days = counts.scenario.slots * counts.scenario.slot_hours / 24

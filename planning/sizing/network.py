@@ -26,7 +26,7 @@ from planning.sizing.targets import Targets, limits_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROUNDS, _ROUNDS_SOLVED_AGAIN = 40, 5
+_MOST_ROUNDS, _ROUNDS_SOLVED_AGAIN, _ROUNDS_SEARCHED_AGAIN = 40, 5, 2
 
 
 @dataclass(frozen=True)
@@ -116,10 +116,20 @@ def prices_name(scenario: Scenario) -> str:
 
 def _by_simulation(search: SimulatedSearch, checker: Checker, repair: bool, seconds: float) -> _Found:
     limits = list(checker.limits)
-    sizes, promised, status = search.solve(limits, seconds)
-    sized = resized(search.scenario, sizes)
-    sized, check = add_capacity(sized, checker) if repair else (sized, checker(sized))
-    if not np.array_equal(sizes_of(sized), sizes):
+    first, promised, status = search.solve(limits, seconds)
+    sizes, sized = first, resized(search.scenario, first)
+    simulated = checker.simulate(sized)
+    # Searching again finds cheaper plans than adding to this one, but only adding is sure to end.
+    for _ in range(_ROUNDS_SEARCHED_AGAIN if repair and not search.has_overflow else 0):
+        if simulated.met:
+            break
+        sizes = search.tightened(limits, sizes, simulated.excess, seconds / 10)
+        sized = resized(search.scenario, sizes)
+        simulated = checker.simulate(sized)
+    check = ServiceCheck(simulated, checker.replayed(sized))
+    if repair:
+        sized, check = add_capacity(sized, checker, check=check)
+    if not np.array_equal(sizes_of(sized), first):
         promised = search.measure(sizes_of(sized), limits)
     note = (
         "No queue formula describes observed sessions, so sizes were compared by simulation, which gives no bound. "

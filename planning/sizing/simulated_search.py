@@ -21,7 +21,7 @@ from planning.sizing.sizes import resized, size_costs, size_limits
 from planning.sizing.targets import Limit
 
 _DRIVERS, _RUNS = 5e5, 8
-_GAP = 0.005
+_GAP, _SECONDS_A_KNAPSACK = 0.01, 2.0  # the simulations' own error is worth about as much as this gap
 _SEARCH_SEEDS = 2**42  # keeps the days of the search apart from those that check its plan
 _OVERFLOW_ROUNDS = 6
 
@@ -66,7 +66,7 @@ class SimulatedSearch:
         sizes = self._search(limits, allowance, sizes, deadline)
         found = [(sizes, self.measure(sizes, limits))]
         # With overflow, the stations alone are a biased guide. The limits are moved by the bias that the network shows.
-        for _ in range(_OVERFLOW_ROUNDS if self._apart is not self.scenario else 0):
+        for _ in range(_OVERFLOW_ROUNDS if self.has_overflow else 0):
             alone = sum(self._parts(limits, sizes))
             allowance = (allowance + alone - found[-1][1].excess) / 2
             sizes = self._search(limits, allowance, sizes, deadline)
@@ -77,6 +77,17 @@ class SimulatedSearch:
         sizes, measured = min(found, key=lambda pair: (pair[1].excess.clip(0).sum(), self._cost(pair[0])))
         now = time.monotonic()
         return sizes, measured, Status(self._cost(sizes), None, now - started, timed_out=now > deadline)
+
+    def tightened(self, limits: list[Limit], sizes: np.ndarray, excess: np.ndarray, seconds: float) -> np.ndarray:
+        """Search again, allowing for the `excess` that other days show for `sizes`, which an earlier search returned."""
+        bias = sum(self._parts(limits, sizes)) - excess
+        allowance = np.where(excess > 0, bias - 1e-6, bias.clip(max=0) / 2)
+        return self._search(limits, allowance, sizes, time.monotonic() + seconds)
+
+    @property
+    def has_overflow(self) -> bool:
+        """Whether blocked drivers try other stations, so that the stations are not independent."""
+        return self._apart is not self.scenario
 
     def _cost(self, sizes: np.ndarray) -> float:
         pairs = zip(self.scenario.stations, sizes, strict=True)
@@ -101,7 +112,9 @@ class SimulatedSearch:
         rows: dict[int, np.ndarray] = {}
         self._try(self._around(sizes), deadline)
         while True:
-            chosen = self._cheapest(limits, allowance, rows, (deadline - time.monotonic()) / 8)
+            chosen = self._cheapest(
+                limits, allowance, rows, min((deadline - time.monotonic()) / 8, _SECONDS_A_KNAPSACK)
+            )
             if chosen is None:
                 chosen = np.clip([(max(tried)[0] * 5 // 4 + 1, 0) for tried in self._tried], self._low, self._high)
                 if not self._try([[tuple(size)] for size in chosen.tolist()], np.inf):
