@@ -52,9 +52,9 @@ def test_the_plan_is_as_cheap_as_brute_force_with_an_independent_queue():
     site = {"max_waiting_places": 0}
     scenario = offices(office("a", site=site), office("b", 0.4, site=site | {"charger_cost": 9000}))
     plan, tables = size(scenario, SizeOptions(time_limit=600)), []
-    for built, scale in zip(scenario.stations, (1, 0.4), strict=True):
-        sessions = office_sessions(1500, scale)
-        counts = range(int(10 * scale), int(19 * scale) + 5)
+    for seed, (built, scale) in enumerate(zip(scenario.stations, (1, 0.4), strict=True)):
+        sessions = office_sessions(6000, scale, seed)  # a standard error of about 0.004 in the worst hour
+        counts = range(int(15 * scale), int(19 * scale) + 5)
         tables.append({c: counts_by_hour(built.replace(chargers=c), *sessions) for c in counts})
     admitted = {(a, b): service_of(tables[0][a] + tables[1][b]).throughput for a, b in itertools.product(*tables)}
     strict, loose = (

@@ -79,7 +79,7 @@ class SimulatedSearch:
         return sizes, measured, Status(self._cost(sizes), None, now - started, timed_out=now > deadline)
 
     def tightened(self, limits: list[Limit], sizes: np.ndarray, excess: np.ndarray, seconds: float) -> np.ndarray:
-        """Search again, allowing for the `excess` that other days show for `sizes`, which an earlier search returned."""
+        """Search again, allowing for the `excess` that other days show for `sizes`, an earlier answer."""
         bias = sum(self._parts(limits, sizes)) - excess
         allowance = np.where(excess > 0, bias - 1e-6, bias.clip(max=0) / 2)
         return self._search(limits, allowance, sizes, time.monotonic() + seconds)
