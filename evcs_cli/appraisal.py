@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from evcs_cli.options import AllowPickle, Changes, Force, Json, Seed
-from evcs_cli.output import print_json, print_table, progress_bar, say
-from evcs_cli.plans import options_from
+from evcs_cli.output import print_json, progress_bar, say
+from evcs_cli.plans import options_from, print_text_rows
 
 
 def appraise(
@@ -59,5 +59,5 @@ def appraise(
     say(*(f"{name}: {value}" for name, value in wording.headline(result).items()), wording.unit_economics(result))
     for title, rows in wording.tables(result).items():
         say("", title)
-        print_table(rows, {key: (key, ">" if position else "") for position, key in enumerate(rows[0])})
+        print_text_rows(rows)
     say(*result.notes, *([f"Workbook: {out}"] if out else []))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from evcs_cli.output import print_json, print_rows, say
+from evcs_cli.output import print_json, print_rows, print_table, say
 
 if TYPE_CHECKING:
     from evcs_gym.scenario.fields import Table
@@ -37,6 +37,11 @@ def options_from(kind: type[T], flags: Mapping[str, Any], changes: tuple[str, ..
         except tomllib.TOMLDecodeError:
             target[name] = text
     return kind.from_dict(values, "the settings")
+
+
+def print_text_rows(rows: list[dict[str, str]]) -> None:
+    """Print a table whose headings and cells are text already."""
+    print_table(rows, {key: (key, ">" if position else "") for position, key in enumerate(rows[0])})
 
 
 class Output:

@@ -6,7 +6,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from evcs_cli.options import Json, Scheduler, Workers
-from evcs_cli.output import print_json, print_rows, progress_bar, say
+from evcs_cli.output import print_json, progress_bar, say
+from evcs_cli.plans import print_text_rows
 
 
 def study(
@@ -20,15 +21,17 @@ def study(
     force: Annotated[bool, Parameter(help="Run finished stages again.")] = False,
     as_json: Json = False,
 ) -> int:
-    """Go from traffic or a log to plans, tables and a report. Finished stages are reused.
+    """Go from traffic or a log to a checked plan, its appraisal and a report. Finished stages are reused.
 
     Args:
         study: The study's TOML file.
         out: The folder to write.
-        seed: In place of the study's.
+        seed: Fixes everything that is random, in place of the study's seed.
     """
     import agents
     from planning import load_study, run_study
+    from planning.appraisal.wording import headline
+    from planning.study import wording
 
     described = load_study(study) if seed is None else load_study(study).replace(seed=seed)
     with progress_bar("Study") as update:
@@ -38,11 +41,14 @@ def study(
     if as_json:
         print_json(result.to_dict())
     else:
-        print_rows(result.rows)
-        say(
-            *result.warnings,
-            f"Stages reused: {result.stages_reused}",
-            f"Plan: {out / 'plan.toml'}",
-            f"Report: {result.report}",
-        )
+        own = result.cases[0]
+        say(*(f"Warning: {warning}" for warning in result.warnings))
+        say(wording.decision(result.appraisal), wording.pricing(own), *filter(None, [wording.coverage(own)]))
+        say(wording.verdict(own.checks), *own.repairs, "")
+        say(*(f"{name}: {value}" for name, value in headline(result.appraisal).items()))
+        if len(result.cases) > 1:
+            print_text_rows(wording.case_table(result))
+        names = f" ({', '.join(result.reused)})" if result.reused else ""
+        say(f"Stages reused: {result.stages_reused}{names}", f"Plan: {out / 'plan.toml'}")
+        say(f"Ledger: {out / 'ledger.xlsx'}", f"Report: {result.report}")
     return int(any(case.error for case in result.cases))

@@ -1,16 +1,19 @@
 """Siting, sizing and connecting charging stations. Every planner returns a `Plan` that holds a Scenario."""
 
 from planning.appraisal import Appraisal, appraise
-from planning.grid import GridOptions, connect
-from planning.results import InfeasibleError, Plan, Status
+from planning.grid import GridOptions, check_feeder, connect
+from planning.results import Check, InfeasibleError, Plan, Status
 from planning.siting import SiteOptions, site
 from planning.sizing import PriceAwareOptions, SizeOptions, size, size_with_policy
 from planning.solar import SolarOptions, size_solar
-from planning.study import Study, StudyResult, load_study, run_study
+from planning.study import CaseResult, Study, StudyResult, load_study, run_study
+from planning.town import load_town
 from planning.traffic import TrafficSource, load_traffic
 
 __all__ = [
     "Appraisal",
+    "CaseResult",
+    "Check",
     "GridOptions",
     "InfeasibleError",
     "Plan",
@@ -23,8 +26,10 @@ __all__ = [
     "StudyResult",
     "TrafficSource",
     "appraise",
+    "check_feeder",
     "connect",
     "load_study",
+    "load_town",
     "load_traffic",
     "run_study",
     "site",

@@ -7,11 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from evcs_gym.scenario import Costs, Scenario, Station
-from evcs_gym.scenario.costs import ASSUMED_PRICES, ChargerModel
+from evcs_gym.scenario.costs import ChargerModel
 from evcs_gym.scenario.fields import Table
 from planning.results import Record
-
-DEFAULT_COSTS = {kind: tuple(prices.values()) for kind, prices in ASSUMED_PRICES.items()}
 
 
 @dataclass(frozen=True)

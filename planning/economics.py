@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evcs_gym.coupling import rates_at
 from evcs_gym.evaluation import Evaluation, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Costs, Scenario
@@ -74,12 +73,8 @@ def outcome(book: Ledger) -> tuple[list[Measure], np.ndarray]:
     return [Measure(name, float(v.mean()), round(half_width(v), 9)) for name, v in samples.items()], profit
 
 
-def affordable_episodes(scenario: Scenario, drivers: float) -> int:
-    return int(np.clip(drivers / (rates_at(scenario, -1.0) * scenario.slot_hours + 5).sum(), 20, 2000))
-
-
 def station_profit(result: Evaluation) -> np.ndarray:
-    """An episode's mean revenue less energy and demand charge."""
+    """Return each station's mean revenue in an episode, less its energy and the episode's demand charge."""
     return (result.means["revenue"] - result.means["energy_cost"] - result.means["demand_charge"]).sum(axis=0)
 
 

@@ -43,7 +43,7 @@ class FlatPrices:
 
 def todays_prices(scenario: Scenario) -> FlatPrices:
     """Return the policy that keeps every station at its reference price."""
-    return FlatPrices(np.asarray(getattr(scenario, "reference_actions", -np.ones(len(scenario.stations)))))
+    return FlatPrices(scenario.reference_actions)
 
 
 @dataclass(frozen=True, eq=False)

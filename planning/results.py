@@ -95,12 +95,16 @@ class Status:
         """Return the fields, the gap and `optimal` in plain types."""
         return asdict(self) | {"gap": self.gap, "optimal": self.optimal}
 
+    @property
+    def verdict(self) -> str:
+        """How the search ended, in a few words."""
+        if self.optimal:
+            return "Optimal"
+        return "Best plan at the time limit" if self.timed_out else "Not proven optimal"
+
     def __str__(self) -> str:
-        verdict = (
-            "Optimal" if self.optimal else "Best plan at the time limit" if self.timed_out else "Not proven optimal"
-        )
         proof = "no bound" if self.gap is None else f"bound {self.bound:,.7g}, gap {self.gap:.2%}"
-        return f"{verdict}: objective {self.objective:,.7g}, {proof}, {self.seconds:.1f} s."
+        return f"{self.verdict}: objective {self.objective:,.7g}, {proof}, {self.seconds:.1f} s."
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,22 +6,28 @@ import subprocess
 import sys
 import time
 
+import by_hand
 import pandas as pd
 import pytest
 from builders import network, station
 
 import agents
 from evcs_gym import InputError, load_scenario, save_scenario
-from planning import Study, run_study
+from planning import Study, load_study, run_study
 
 HOSTILE = "<script>document.title='run'</script>"
 STUDY = """
 name = "<b>Town</b>"
 scenario = "s.toml"
 size = {}
-price = { policy = "lowest", resize = false }
+price = { policy = "lowest", resize = false, allow_flat = false }
 sweep = { growth = [1, 2] }
 """
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("planning.study.store.images_of", lambda plan: {})
 
 
 @pytest.fixture
@@ -35,7 +41,7 @@ def folder(tmp_path):
     return tmp_path
 
 
-def test_stages_are_reused_until_their_inputs_change(evcs, folder):
+def test_stages_are_reused_until_their_inputs_change(evcs, folder, no_figures):
     def run(text, code=0):
         (folder / "study.toml").write_text(text)
         return evcs("study", "study.toml", "--out", "out", "--workers", 0, code=code)
@@ -60,7 +66,7 @@ def test_from_a_road_network_through_every_stage(tmp_path):
     study = Study.from_dict(
         {
             "traffic": {"net": "nguyen-dupuis"},
-            "site": {"fast": 1, "relocate_rounds": 1, "adoption": {"ev_share": 0.01}},
+            "site": {"fast": 1, "relocate_rounds": 1, "adoption": {"ev_share": 0.1}},
             "size": {},
             "price": {"policy": "mine", "episodes": 50},
             "grid": {},
@@ -70,15 +76,12 @@ def test_from_a_road_network_through_every_stage(tmp_path):
     result = run_study(study, tmp_path / "out", {"mine": lambda scenario: agents.load_policy("queue-rule", scenario)})
     plans, report = result.cases[0].plans, result.report.read_text(encoding="utf-8")
     assert list(plans) == ["site", "relocate", "size", "price", "grid", "solar", "simulate"]
-    assert plans["relocate"].facts["gain"] > plans["relocate"].facts["gain_ci95"] and len(result.scenario.stations) == 2
-    assert result.rows[0]["capital_cost"] > plans["solar"].facts["capital_cost"] > 0
-    assert re.findall("<h2.*>(.*)</h2>", report)[:5] == [
-        "Map",
-        "Service and prices by hour",
-        "Feeder",
-        "Solar and storage",
-        "Promised against simulated",
-    ]
+    assert plans["relocate"].summary.gain > plans["relocate"].summary.gain_ci95 and len(result.scenario.stations) == 2
+    assert result.rows[0]["capital_cost"] == pytest.approx(by_hand.capital_and_upkeep(tmp_path / "out/plan.toml")[0])
+    assert sum(result.cases[0].costs.values()) == pytest.approx(result.rows[0]["capital_cost"])
+    assert plans["simulate"].figures["map"]().axes[0].images
+    assert re.findall("<h2.*>(.*)</h2>", report)[:2] == ["Sites", "Money"] and "<h2>Feeder</h2>" in report
+    assert "Total" not in report
     assert str(tmp_path) not in report
     assert (
         run_study(
@@ -111,7 +114,7 @@ def test_other_peoples_files_are_not_replaced(folder):
         run_study(folder / "study.toml", folder, agents.load_policy)
 
 
-def test_a_killed_study_goes_on_from_its_finished_stages(evcs, folder):
+def test_a_killed_study_goes_on_from_its_finished_stages(evcs, folder, no_figures):
     arguments = ["study", "study.toml", "--out", "out", "--workers", "1"]
     with subprocess.Popen([sys.executable, "-m", "evcs_cli", *arguments], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(folder.glob("out/stages/size-*.json")):
@@ -124,7 +127,7 @@ def test_a_killed_study_goes_on_from_its_finished_stages(evcs, folder):
     assert resumed["cases"] == evcs(*arguments[:-1], 0, "--force")["cases"]
 
 
-def test_a_sweep_on_dask_gives_the_same_numbers(folder):
+def test_a_sweep_on_dask_gives_the_same_numbers(folder, no_figures):
     from distributed import LocalCluster
 
     with LocalCluster(
@@ -138,7 +141,7 @@ def test_a_sweep_on_dask_gives_the_same_numbers(folder):
 
 PROBE = """<iframe src="out/report.html" width="360" onload="const d = this.contentDocument;
     document.title = JSON.stringify({
-    title: d.title, scripts: d.scripts.length, text: d.querySelectorAll('tbody')[1].rows[0].cells[0].textContent,
+    title: d.title, scripts: d.scripts.length, text: d.querySelectorAll('tbody')[0].rows[0].cells[0].textContent,
     broken: [...d.images].filter(image => !image.naturalWidth).length, images: d.images.length,
     links: [...d.querySelectorAll('[src], [href]')].map(e => e.getAttribute('src') || e.getAttribute('href'))
         .filter(u => !/^(data:|#)/.test(u)),
@@ -149,7 +152,7 @@ PROBE = """<iframe src="out/report.html" width="360" onload="const d = this.cont
 def test_the_report_in_chromium(folder):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not on the PATH")
-    run_study(folder / "study.toml", folder / "out", agents.load_policy, workers=0)
+    run_study(load_study(folder / "study.toml").replace(sweep={}), folder / "out", agents.load_policy)
     (folder / "probe.html").write_text(PROBE)
     flags = (
         "headless disable-gpu disable-quic no-first-run disable-background-networking "
@@ -169,7 +172,7 @@ def test_the_report_in_chromium(folder):
         "scripts": 0,
         "text": HOSTILE,
         "broken": 0,
-        "images": 2,
+        "images": 3,
         "links": [],
         "requests": 0,
         "overflow": 0,

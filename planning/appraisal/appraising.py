@@ -110,6 +110,7 @@ def _returns(comparison: Comparison) -> Returns:
         payback_years=finance.payback_years(flows),
         discounted_payback_years=finance.payback_years(flows * factors),
         profit_per_year=365 * book.daily_profit,
+        profit_ci95=365 * book.daily_profit_ci95,
         cost_per_kwh=_ratio(book.capital.total + revenue - cash, sold_kwh),
         price_per_kwh=_ratio(daily["revenue"], daily["energy_kwh"]),
         break_even_price_per_kwh=_ratio(revenue - comparison.npv, sold_kwh),
@@ -124,11 +125,11 @@ def _returns(comparison: Comparison) -> Returns:
 def _years(comparison: Comparison) -> tuple[Year, ...]:
     plan, flows, costs = comparison.plan, comparison.flows.tolist(), comparison.plan.first.scenario.costs
     discounted = (comparison.flows * finance.discount_factors(costs.interest, costs.years)).tolist()
-    years = [Year(0, None, 0.0, flows[0], *astuple(Cash()), flows[0], 0.0, flows[0], flows[0])]  # type: ignore[call-arg]
+    years = [Year(0, None, 0.0, 0.0, flows[0], *astuple(Cash()), flows[0], 0.0, flows[0], flows[0])]  # type: ignore[call-arg]
     for k, demand in enumerate(demand_by_year(costs).tolist()):
         cash, nothing = float(plan.cash[k]), float(comparison.nothing.cash[k]) if comparison.nothing else 0.0
         items = [*plan.items[k].tolist(), cash, nothing, flows[k + 1], discounted[k + 1]]
-        years.append(Year(k + 1, demand, float(plan.sold_kwh[k]), 0.0, *items))
+        years.append(Year(k + 1, demand, float(plan.sold_kwh[k]), float(plan.turned_away[k]), 0.0, *items))
     return tuple(years)
 
 

@@ -1,5 +1,7 @@
 """What an appraisal assumes, and what its reader must be warned of."""
 
+import numpy as np
+
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
 from planning.appraisal.projection import Comparison
@@ -71,6 +73,17 @@ def cautions(book: Ledger, returns: Returns) -> tuple[str, ...]:
         found.append("PV without a site.pv_peak_kw counts as existing and costs nothing.")
     if scenario.energy.demand_charge_per_kw and scenario.costs.demand_charge_per_kw_month:
         found.append("Both demand charges are paid: the one for each episode and the monthly one.")
+    responds = scenario.demand.price_weight or any(s.elasticity or any(s.price_sensitivity) for s in own)
+    if not responds and not book.operation.at_todays_prices:
+        found.append("No driver responds to prices in this scenario, so higher prices always pay. Give an elasticity.")
+    highest = np.array([s.price_range[1] for s in own])
+    prices = book.operation.evaluation.means["price"][:, [not s.site.competitor for s in scenario.stations]]
+    capped = (prices.mean(axis=0) >= 0.99 * highest) & (highest > [s.current_price for s in own])
+    if responds and capped.mean() >= 0.5:
+        found.append(
+            f"Prices are at the top of their range at {capped.sum()} of the {len(own)} stations. What that gains "
+            "rests on the scenario's elasticity and on that limit, so test it before you rely on it."
+        )
     if returns.price_per_kwh is None:
         found.append("No energy is sold.")
     return tuple(found)

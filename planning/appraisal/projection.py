@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, fields
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from evcs_gym.policy import Policy
+from evcs_gym.policy import Policy, PortablePolicy
 from evcs_gym.scenario import Costs, Scenario
 from planning.appraisal.baseline import building_nothing
 from planning.appraisal.finance import discount_factors, net_present_value
@@ -24,12 +24,14 @@ class Projection:
         first: The ledger of the first year.
         items: The items of `Cash` in each year, (years, items).
         sold_kwh: The energy sold in each year.
+        turned_away: The drivers turned away a day in each year.
         cash_by_run: Each run's net cash, (years, runs).
     """
 
     first: Ledger
     items: np.ndarray
     sold_kwh: np.ndarray
+    turned_away: np.ndarray
     cash_by_run: np.ndarray
 
     @property
@@ -108,7 +110,7 @@ def demand_by_year(costs: Costs) -> np.ndarray:
 
 def moved(policy: Policy | None, scenario: Scenario) -> Policy | None:
     """Return the policy fitted to another demand or size if it can be (`for_scenario`), and else as it is."""
-    if policy is None or not hasattr(policy, "for_scenario"):
+    if not isinstance(policy, PortablePolicy):
         return policy
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the caller has been warned about the plan itself
@@ -139,11 +141,11 @@ def project(
             grown = scenario.scaled(demand=demand[year])
             pricing = moved(policy, believed.scaled(demand=demand[year]) if believed else grown)
         books.append(book := ledger(operate(grown, pricing, seed, runs=runs)))
-        sold_kwh = 365 * book.operation.daily["energy_kwh"].mean(axis=0) @ own
+        kwh, lost = (book.operation.daily[name].mean(axis=0) @ own for name in ("energy_kwh", "lost"))
         cash_by_run = 365 * (book.daily_profits.sum(axis=1) + book.capital.total / costs.days)
-        rows.append([sold_kwh, *astuple(book.yearly), *cash_by_run])
+        rows.append([365 * kwh, lost, *astuple(book.yearly), *cash_by_run])
     if len(simulated) == 1:
         by_year = np.repeat(rows, costs.years, axis=0)
     else:
         by_year = PchipInterpolator(simulated, rows)(np.arange(costs.years))
-    return Projection(books[0], by_year[:, 1:-runs], by_year[:, 0], by_year[:, -runs:])
+    return Projection(books[0], by_year[:, 2:-runs], by_year[:, 0], by_year[:, 1], by_year[:, -runs:])

@@ -27,6 +27,7 @@ class Returns(Record):
         payback_years: Years until those flows repay the investment. It is None if they do not within the lifetime.
         discounted_payback_years: The same with interest.
         profit_per_year: The first year's cash, less the capital spread over the lifetime with interest.
+        profit_ci95: Half the width of its 95% interval.
         cost_per_kwh: Capital and running costs ÷ energy sold, both discounted. It is None if nothing is sold.
         price_per_kwh: Revenue ÷ energy sold, in the first year.
         break_even_price_per_kwh: The mean price at which `npv` would be zero, if the same energy were sold.
@@ -45,6 +46,7 @@ class Returns(Record):
     payback_years: float | None
     discounted_payback_years: float | None
     profit_per_year: float
+    profit_ci95: float
     cost_per_kwh: float | None
     price_per_kwh: float | None
     break_even_price_per_kwh: float | None
@@ -66,6 +68,7 @@ class Year(Record):
     year: int
     demand: float | None
     sold_kwh: float
+    turned_away_per_day: float
     capital: float
     revenue: float
     export: float

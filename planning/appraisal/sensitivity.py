@@ -1,7 +1,5 @@
 """How an appraisal moves with the inputs that are least certain."""
 
-import numpy as np
-
 from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
@@ -16,9 +14,13 @@ SWING = 0.2
 
 
 def elasticity_cases(scenario: Scenario) -> list[tuple[float | None, Scenario]]:
-    """Return the elasticity and the scenario for a low, the middle and a high response to prices."""
-    mean = float(np.mean([s.elasticity for s in scenario.stations])) or None
-    return [(mean and mean * factor, scenario.scaled(price_response=factor)) for factor in (0.5, 1, 1.5)]
+    """Return the elasticity and the scenario for a low, the middle and a high response to prices.
+
+    Where demand responds in another way than by an elasticity, that response is taken at half and at 1.5 times.
+    """
+    if cases := scenario.elasticity_cases:
+        return [(elasticity, scenario.at_elasticity(elasticity)) for elasticity in cases.values()]
+    return [(None, scenario.scaled(price_response=factor)) for factor in (0.5, 1, 1.5)]
 
 
 def sensitivities(comparison: Comparison, policy: Policy | None, seed: int) -> tuple[Sensitivity, ...]:
@@ -41,7 +43,7 @@ def sensitivities(comparison: Comparison, policy: Policy | None, seed: int) -> t
     energy_swing = SWING * float(discount_factors(scenario.costs.interest, scenario.costs.years)[1:] @ energy)
     capital_swing = SWING * book.capital.total
     down, up = f"−{SWING:.0%}", f"+{SWING:.0%}"
-    ends = ("low", "high") if low is None or high is None else (f"{low:.2f}", f"{high:.2f}")
+    ends = ("−50%", "+50%") if low is None or high is None else (f"{low:.2f}", f"{high:.2f}")
     return (
         Sensitivity("demand", down, up, npv_of(less, moved(policy, less)), npv_of(more, moved(policy, more))),
         Sensitivity("elasticity", *ends, *by_elasticity),

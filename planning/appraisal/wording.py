@@ -29,7 +29,7 @@ _LABELS = {
     "profit_per_year": "Profit a year",
     "net": "Gain over nothing",
     "gain_ci95": "± 95%",
-    "profit_ci95": "± 95%",
+    "profit_ci95": "Profit ± 95%",
 }
 _MONEY = {
     *("investment", "npv", "npv_ci95", "npv_at_low", "npv_at_high", "profit_per_year", "at_todays_prices", "gain"),
@@ -137,6 +137,7 @@ def year_rows(appraisal: Appraisal) -> Rows:
         {
             "year": year.year,
             "sold_kwh": year.sold_kwh if year.year else None,
+            "turned_away_per_day": year.turned_away_per_day if year.year else None,
             "revenue": year.revenue + year.export if year.year else None,
             "running_costs": year.energy + year.demand_charges + year.maintenance + year.rent if year.year else None,
             "cash": year.cash,

@@ -1,7 +1,7 @@
-"""Whole studies: traffic or log → site → size → price → grid → solar → simulate, with sweeps and a report."""
+"""Whole studies: from a town, a log or a scenario to a checked and appraised plan, with sweeps and a report."""
 
 from planning.study.description import Study, load_study
-from planning.study.outcome import StudyResult
+from planning.study.outcome import CaseResult, StudyResult
 from planning.study.running import run_study
 
-__all__ = ["Study", "StudyResult", "load_study", "run_study"]
+__all__ = ["CaseResult", "Study", "StudyResult", "load_study", "run_study"]

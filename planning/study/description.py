@@ -11,6 +11,7 @@ from evcs_gym.data import FitOptions
 from evcs_gym.data.linked_tables import TableFile
 from evcs_gym.errors import InputError
 from evcs_gym.files import PathLike, read_toml
+from evcs_gym.scenario import Costs, Energy
 from evcs_gym.scenario.fields import Name, Positive, Share, Table
 from planning.grid import GridOptions
 from planning.siting import SiteOptions
@@ -22,66 +23,111 @@ MAX_CASES = 1000
 
 
 class SiteStage(SiteOptions):
+    """The `[site]` table: the options of `site`, and these."""
+
     sites: TableFile | None = None
-    """Candidate, existing and excluded nodes."""
+    """A table of the candidate, existing and excluded sites."""
     relocate_rounds: Annotated[int, Field(ge=0, le=100)] = 0
-    """Then move, add or drop one site a round, while the simulated profit under the policy rises."""
+    """Rounds after siting that each move, add or drop one site, while the simulated profit under the policy rises."""
 
 
 class PriceStage(PriceAwareOptions):
+    """The `[price]` table: the options of `size_with_policy`, and these."""
+
     policy: str = "generalist"
     """A named policy, or a run folder."""
     resize: bool = True
-    """Choose the sizes again under the policy. If false, the policy only prices the later stages."""
+    """Choose the sizes again under the policy. If false, or after a budget, `charger-mix` or `fleet` in
+    `[size]`, only the prices are chosen."""
+    shrink: bool = False
+    """Allow fewer chargers or places than `[size]` chose. Its targets then hold only if drivers respond as assumed."""
+    allow_flat: bool = True
+    """Recommend the best flat prices where they beat the policy. If false, the plan always uses the policy."""
 
 
 class GridStage(GridOptions):
+    """The `[grid]` table: the options of `connect`, and these."""
+
     feeder: TableFile = TableFile(file="case33bw")
+    """A built-in feeder or a feeder's file."""
     prices: TableFile | None = None
-    """By default the scenario's."""
+    """A table of hourly energy prices. By default the scenario's prices hold all year."""
 
 
 class SolarStage(SolarOptions):
+    """The `[solar]` table: the options of `size_solar`, and these."""
+
     pv: TableFile
+    """A table of a PV system's hourly output."""
     pv_size_kw: Positive | None = None
-    """Of the system that the table is for, if it does not say."""
+    """The peak power of the system that the table is for, if the table does not give it."""
 
 
 class Sweep(Table):
     """Every combination is planned, besides the study's own values."""
 
     growth: tuple[Positive, ...] = ()
+    """Values for the study's `growth`."""
     min_throughput: tuple[Share, ...] = ()
+    """Values for `size.min_throughput`."""
     policy: tuple[str, ...] = ()
+    """Values for `price.policy`."""
 
 
 @dataclass(frozen=True)
 class Case:
+    """One combination of a sweep's values."""
+
     growth: float
     min_throughput: float | None
     policy: str | None
 
 
 class Study(Table):
-    """It starts from one of `traffic`, `log` and `scenario`."""
+    """The description of a study: what it starts from, and the stages that it runs.
+
+    A study starts from exactly one of `traffic`, `log` and `scenario`. Each later stage runs if its table is given.
+
+    Example:
+        >>> study = Study.from_dict({"scenario": "TwoStations", "size": {}, "sweep": {"growth": [1, 2]}})
+        >>> [case.growth for case in study.cases]
+        [1.0, 2.0]
+    """
 
     format_version: Literal[1] = 1
+    """Version of the file format."""
     name: Name = "study"
+    """The title of the report."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """Fixes everything that is random."""
     growth: Positive = 1.0
     """Multiplies demand once the sites are chosen."""
     scenario: str | None = None
-    """A file or a built-in id."""
+    """A scenario to start from: a file or a built-in id."""
     log: TableFile | None = None
-    """A charging log. Its chargers are kept, and cost nothing."""
+    """A charging log to start from. Its chargers exist already, so they are kept and not bought."""
+    tariffs: TableFile | None = None
+    """A table of the prices by station and time while the log was recorded, to estimate the elasticity from."""
     fit: FitOptions = FitOptions(objective="profit")
+    """How the log is fitted."""
     traffic: TrafficSource | None = None
+    """A road network and its trips to start from."""
+    costs: Costs = Costs()
+    """Prices of equipment, the lifetime and the interest. What is given here replaces the scenario's values."""
+    energy: Energy = Energy()
+    """Prices of electricity. What is given here replaces the scenario's values."""
     site: SiteStage = SiteStage()
+    """How the sites are chosen."""
     size: SizeOptions | None = None
+    """Choose chargers and waiting places for these targets, which the final plan must also meet."""
     price: PriceStage | None = None
+    """Choose the prices, and the sizes that earn most under them."""
     grid: GridStage | None = None
+    """Connect the stations to a feeder, whose limits the final plan must meet."""
     solar: SolarStage | None = None
+    """Choose PV and batteries."""
     sweep: Sweep = Sweep()
+    """Other values to plan for."""
 
     @model_validator(mode="before")
     @classmethod
@@ -98,6 +144,7 @@ class Study(Table):
         for used, name, needed in (
             ("site" in given, "site", "traffic"),
             ("fit" in given, "fit", "log"),
+            (self.tariffs, "tariffs", "log"),
             (sweep.min_throughput, "sweep.min_throughput", "size"),
             (sweep.policy, "sweep.policy", "price"),
         ):
@@ -111,7 +158,7 @@ class Study(Table):
 
     @property
     def cases(self) -> list[Case]:
-        """The study's own comes first."""
+        """Every combination to plan for. The study's own values come first."""
         own: tuple[Any, ...] = (
             self.growth,
             self.size.min_throughput if self.size else None,
@@ -123,7 +170,22 @@ class Study(Table):
 
 
 def load_study(path: PathLike) -> Study:
-    """Read a study file. The files that it names are looked for beside it."""
+    """Read a study file. The files that it names are looked for beside it.
+
+    Args:
+        path: The study's TOML file.
+
+    Returns:
+        The study, with the paths of its files resolved.
+
+    Raises:
+        InputError: If the file is not a valid study, or names a file that does not exist.
+
+    Example:
+        >>> _ = Path("town.toml").write_text('scenario = "TwoStations"\\n[size]')
+        >>> load_study("town.toml").size.min_throughput
+        0.9
+    """
     data, folder = read_toml(path), Path(path).parent
     Study.from_dict(data, str(path))
 
@@ -141,10 +203,13 @@ def load_study(path: PathLike) -> Study:
     for place in (
         "scenario*",
         "log",
+        "tariffs",
         "traffic.net*",
         "traffic.trips",
         "traffic.nodes",
         "traffic.routes",
+        "traffic.zones",
+        "traffic.log",
         "site.sites",
         "grid.feeder*",
         "grid.prices",

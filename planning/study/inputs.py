@@ -2,59 +2,205 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeVar
 
-import numpy as np
-
-from evcs_gym import storage
-from evcs_gym.data import read_prices, read_pv
-from evcs_gym.errors import InputError, suggest
-from evcs_gym.files import read_bytes
-from evcs_gym.policy import Policy
+from evcs_gym import Replay, storage
+from evcs_gym.data import ChargingLog, read_log, read_prices, read_pv
+from evcs_gym.errors import InputError
+from evcs_gym.fingerprint import fingerprint
+from evcs_gym.policy import Policy, policy_on
 from evcs_gym.scenario import Scenario, load_scenario
-from planning.economics import FlatPrices, Lifetime
-from planning.grid import connect, load_feeder
+from evcs_gym.scenario.fields import Table
+from planning.appraisal.appraising import planned_prices
+from planning.grid import GridOptions, connect, load_feeder
 from planning.results import Plan
-from planning.siting import Sites, read_sites, site
-from planning.siting.maps import Roads, roads_of
-from planning.sizing import size, size_with_policy
-from planning.sizing.price_aware import PolicySource, policy_for
-from planning.solar import size_solar
+from planning.siting import SiteOptions, Sites, read_sites, site
+from planning.siting.maps import roads_of
+from planning.sizing import PriceAwareOptions, Targets, size
+from planning.solar import SolarOptions, size_solar
+from planning.study.costs import merged, study_costs
 from planning.study.description import Case, Study
+from planning.study.final import Promises, final_stage
+from planning.study.fitting import fit_stage
+from planning.study.policies import Policies, policy_maker
+from planning.study.pricing import has_planned_prices, price_stage
 from planning.study.relocation import relocate
-from planning.study.stages import fit_stage, simulate_stage
-from planning.study.store import Record, Store, digest, record_of
+from planning.study.store import Store
+from planning.town import Town, load_town
+from planning.town.loading import is_plain_traffic
 from planning.traffic import RouteFlows, load_traffic
 from planning.traffic.loading import load_roads
 
-Policies = Callable[[str, Scenario], Policy] | Mapping[str, PolicySource]
+T = TypeVar("T", bound=Table)
+_RELOCATABLE = ("flow-capture", "refuelling")
 
 
 class Inputs:
     """Reads the study's files first, so that a bad one stops it at once and no worker needs them."""
 
     def __init__(self, study: Study, policies: Policies | None, store: Store) -> None:
-        self._store = store
-        self.study, self._policies, grid, solar, sites = study, policies, study.grid, study.solar, study.site.sites
+        self.study, self._policies, self._store = study, policies, store
+        grid, solar, sites = study.grid, study.solar, study.site.sites
         if study.price and policies is None:
             raise InputError("the study has a price stage; pass policies=agents.load_policy, or a mapping of your own")
-        self.resizes = bool(study.price and study.price.resize)
+        self._log: ChargingLog | None = read_log(study.log.file, study.log.hints()) if study.log else None
         self._sites = read_sites(sites.file, sites.hints()) if sites else Sites()
-        self._feeder = grid and load_feeder(grid.feeder.file, grid.feeder.hints())
+        self._feeder = load_feeder(grid.feeder.file, grid.feeder.hints()) if grid else None
         self._prices = read_prices(grid.prices.file, grid.prices.hints("price")) if grid and grid.prices else None
         self._pv = read_pv(solar.pv.file, solar.pv.hints("pv"), solar.pv_size_kw) if solar else None
 
+    @property
+    def stages(self) -> list[str]:
+        """The stages after the first scenario, in the order in which they run.
+
+        PV for the highest NPV is one decision with the connection, so the grid stage makes it. PV for
+        self-sufficiency comes before the grid stage, which then connects it.
+        """
+        study = self.study
+        wanted = {
+            "relocate": study.site.relocate_rounds,
+            "size": study.size,
+            "price": study.price and (self._resizes or study.price.allow_flat),
+            "solar": study.solar and not self._grid_sizes_pv,
+            "grid": study.grid,
+            "simulate": True,
+        }
+        return [stage for stage, runs in wanted.items() if runs]
+
+    def first_job(self) -> tuple[str, partial[Plan], Any] | None:
+        """Return the stage that makes the first scenario: its name, its job, and what identifies its inputs.
+
+        There is none if the study gives a scenario.
+        """
+        study = self.study
+        if self._log:
+            fit = study.fit if "objective" in study.fit.model_fields_set else study.fit.replace(objective="profit")
+            tariffs = (study.tariffs.file, study.tariffs.hints("price")) if study.tariffs else (None, None)
+            job = partial(fit_stage, self._log, fit, *tariffs)
+            return "fit", job, job
+        if source := study.traffic:
+            options = own_fields(SiteOptions, study.site).replace(costs=study_costs(study, study.site.costs))
+            job = partial(site, self._area, options, self._sites, seed=study.seed)
+            return "site", job, partial(site, source, options, self._sites, source.files, seed=study.seed)
+        return None
+
+    def first_scenario(self, plans: Mapping[str, Plan]) -> Scenario:
+        """Return the scenario that all cases start from, with every price that the study gives written into it."""
+        study = self.study
+        if "site" in plans:
+            scenario = plans["site"].scenario
+            if study.site.relocate_rounds and (plans["site"].method not in _RELOCATABLE or self._sites.places):
+                raise InputError(
+                    "site.relocate_rounds needs flow-capture or refuelling, and no sites given by coordinates; "
+                    "choose such a method, or remove relocate_rounds"
+                )
+        else:
+            scenario = plans["fit"].scenario if "fit" in plans else load_scenario(study.scenario or "")
+            scenario = scenario.replace(costs=study_costs(study, scenario.costs))
+        return scenario.replace(energy=merged(scenario.energy, study.energy))
+
+    def job(self, stage: str, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> partial[Plan]:
+        """Return the job of one stage for one case, from the scenario and the plans that the earlier stages left."""
+        study, seed = self.study, self.study.seed
+        if stage == "relocate":
+            make = self._maker(case, _for_profit(scenario), resizing=True) or _todays_prices
+            rounds: dict[str, Any] = {"rounds": study.site.relocate_rounds, "growth": case.growth, "seed": seed}
+            return partial(relocate, scenario, self._area, study.site, self._sites, make, **rounds)
+        if stage == "size" and study.size:
+            options = study.size.replace(min_throughput=case.min_throughput)
+            return partial(size, scenario, options, seed=seed, replay=self._replay(case, scenario))
+        if stage == "price":
+            return self._price_job(case, scenario, plans)
+        make = None if "price" in plans and has_planned_prices(scenario) else self._maker(case, scenario)
+        policy = make(scenario) if make else planned_prices(scenario)
+        if stage == "solar" and self._pv:
+            return partial(size_solar, scenario, self._pv, self._solar, policy=policy, seed=seed)
+        if stage == "grid":
+            job = partial(connect, scenario, self._feeder, self._prices, self._grid, policy=policy, seed=seed)
+            return partial(job, pv=self._pv, solar=self._solar) if self._grid_sizes_pv else job
+        background = (roads_of(self._area), plans["site"].tables) if study.traffic else (None, None)
+        return partial(final_stage, scenario, make, self._promises(case, scenario, plans), *background, seed)
+
+    def _price_job(self, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> partial[Plan]:
+        study, price = self.study, self.study.price
+        assert price
+        make = self._maker(case, _for_profit(scenario) if self._resizes else scenario, resizing=self._resizes)
+        assert make
+        sizes: Literal["free", "at-least", "fixed"] = "at-least" if study.size and not price.shrink else "free"
+        if not self._resizes:
+            sizes, make = "fixed", partial(policy_on, make(scenario))
+        options = own_fields(PriceAwareOptions, price)
+        choices: dict[str, Any] = {"sizes": sizes, "allow_flat": price.allow_flat, "seed": study.seed}
+        return partial(
+            price_stage, scenario, make, options, self._targets(case, plans), self._replay(case, scenario), **choices
+        )
+
+    def _promises(self, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> Promises:
+        sizing, price = self.study.size, self.study.price
+        return Promises(
+            targets=self._targets(case, plans),
+            also_at_todays_prices=not (price and self._resizes and price.shrink),
+            may_add_capacity=bool(sizing and sizing.repair and sizing.budget is None),
+            budget=sizing.budget if sizing else None,
+            qos_tolerance=price.qos_tolerance if price and self._resizes else None,
+            replay=self._replay(case, scenario),
+            feeder=self._feeder,
+            grid=self._grid,
+            pv=self._pv,
+        )
+
+    def _targets(self, case: Case, plans: Mapping[str, Plan]) -> Targets | None:
+        """Return what the size stage promised. With a budget, that is the throughput that the budget bought."""
+        if (sizing := self.study.size) is None:
+            return None
+        targets = sizing.replace(min_throughput=case.min_throughput).targets()
+        if sizing.budget is None:
+            return targets
+        return targets.replace(min_throughput=plans["size"].summary.best_throughput)
+
+    def _maker(self, case: Case, scenario: Scenario, *, resizing: bool = False) -> Callable[[Scenario], Policy] | None:
+        if case.policy is None or self._policies is None:
+            return None
+        return policy_maker(self._policies, case.policy, scenario, resizing=resizing)
+
+    def _replay(self, case: Case, scenario: Scenario) -> Replay | None:
+        """Return the log's sessions of the fitted period at the case's demand, if the study has targets for them."""
+        sizing, fitted = self.study.size, scenario.fitted
+        if self._log is None or sizing is None or sizing.method == "fleet":
+            return None
+        period = {"first": fitted.first, "until": fitted.until} if fitted else {}
+        return Replay.from_log(self._log, scenario, growth=self.study.fit.growth * case.growth, **period)
+
+    @property
+    def _resizes(self) -> bool:
+        """Whether the price stage may change sizes. It may not where a budget or a choice of chargers has set them."""
+        sizing, price = self.study.size, self.study.price
+        settled = sizing is not None and (sizing.budget is not None or sizing.method in ("charger-mix", "fleet"))
+        return bool(price and price.resize and not settled)
+
+    @property
+    def _solar(self) -> SolarOptions | None:
+        return own_fields(SolarOptions, self.study.solar) if self.study.solar else None
+
+    @property
+    def _grid_sizes_pv(self) -> bool:
+        return bool(self.study.grid and self.study.solar and self.study.solar.method == "npv")
+
     @cached_property
-    def _flows(self) -> RouteFlows:
+    def _grid(self) -> GridOptions | None:
+        """The ledger prices the whole year at the scenario's one day, so that is the year's mean day by default."""
+        if (grid := self.study.grid) is None:
+            return None
+        options = own_fields(GridOptions, grid)
+        return options if "season" in grid.model_fields_set else options.replace(season="year")
+
+    @cached_property
+    def _area(self) -> RouteFlows | Town:
         source = self.study.traffic
         assert source
-        files = [
-            read_bytes(name)
-            for name in (source.net, source.trips, source.nodes, source.routes)
-            if name and Path(name).is_file()
-        ]
-        path = self._store.folder / f"traffic-{digest(source, files)}.safetensors"
+        if not is_plain_traffic(source):
+            return load_town(source)
+        path = self._store.folder / f"traffic-{fingerprint(load_traffic, source, source.files)}.safetensors"
         if path.exists() and not self._store.force:
             arrays, notes = storage.read_arrays(path)
             return RouteFlows(load_roads(source)[0], arrays["starts"], arrays["links"], arrays["flows"], **notes)
@@ -66,72 +212,15 @@ class Inputs:
         )
         return flows
 
-    @cached_property
-    def _roads(self) -> Roads | None:
-        return roads_of(self._flows) if self.study.traffic else None
 
-    def start(self) -> tuple[Scenario, dict[str, Record], int]:
-        """The first scenario, the stage that made it, and whether that was reused."""
-        study, options = self.study, self.study.site.replace(relocate_rounds=0)
-        if study.scenario is not None:
-            return load_scenario(study.scenario), {}, 0
-        if study.log:
-            fit = study.fit if "objective" in study.fit.model_fields_set else study.fit.replace(objective="profit")
-            stage, run, content = "fit", partial(fit_stage, study.log, fit), read_bytes(study.log.file)
-        else:
-            stage, run, content = "site", partial(site, self._flows, options, self._sites, seed=study.seed), b""
-        key = f"{stage}-{digest(run.args, run.keywords, content)}"
-        if (record := (kept := self._store.get(key))) is None:
-            self._store.put(key, record := record_of(run))
-        return Scenario.from_dict(record["scenario"]), {stage: record}, int(kept is not None)
-
-    def _source(self, name: str | None, scenario: Scenario) -> PolicySource:
-        """A named rule is made again for each candidate; a saved policy is used as it is."""
-        if name is None or self._policies is None:
-            return _lowest_prices
-        if isinstance(self._policies, Mapping):
-            if name not in self._policies:
-                raise InputError(f"unknown policy {name!r}; {suggest(name, self._policies)}")
-            return self._policies[name]
-        policy = self._policies(name, scenario)
-        return policy if hasattr(policy, "for_scenario") or Path(name).exists() else partial(self._policies, name)
-
-    def job(self, stage: str, case: Case, scenario: Scenario) -> partial[Plan]:
-        study, seed = self.study, self.study.seed
-        lifetime = study.price.lifetime if study.price else Lifetime()
-        if stage == "size" and study.size:
-            return partial(size, scenario, study.size.replace(min_throughput=case.min_throughput), seed=seed)
-        if stage in ("relocate", "price"):
-            make = policy_for(
-                self._source(
-                    case.policy, scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
-                )
-            )
-            if stage == "price" and study.price:
-                options = study.price.replace(policy="")
-                return partial(size_with_policy, scenario, make, options, seed=seed)
-            loop: dict[str, Any] = {
-                "rounds": study.site.relocate_rounds,
-                "growth": case.growth,
-                "lifetime": lifetime,
-                "seed": seed,
-            }
-            return partial(relocate, scenario, self._flows, study.site, self._sites, make, **loop)
-        source = self._source(case.policy, scenario)
-        policy = (
-            source.for_scenario(scenario)
-            if hasattr(source, "for_scenario")
-            else source
-            if isinstance(source, Policy)
-            else source(scenario)
-        )
-        priced: dict[str, Any] = {"policy": policy if case.policy else None, "seed": seed}
-        if stage == "grid":
-            return partial(connect, scenario, self._feeder, self._prices, study.grid, **priced)
-        if stage == "solar" and self._pv:
-            return partial(size_solar, scenario, self._pv, study.solar, **priced)
-        return partial(simulate_stage, scenario, policy, self._roads, lifetime, seed)
+def own_fields(kind: type[T], stage: Table) -> T:
+    """Return a planner's options from a stage's table, without the fields that only a study has."""
+    return kind.from_dict({name: getattr(stage, name) for name in stage.model_fields_set if name in kind.model_fields})
 
 
-def _lowest_prices(scenario: Scenario) -> Policy:
-    return FlatPrices(-np.ones(len(scenario.stations)))
+def _for_profit(scenario: Scenario) -> Scenario:
+    return scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
+
+
+def _todays_prices(scenario: Scenario) -> None:
+    return None

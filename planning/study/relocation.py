@@ -1,27 +1,52 @@
-"""Moving, adding and dropping sites on the simulated profit: the joint problem that Abdalrahman 5.2 leaves open."""
+"""Moving, adding and dropping sites on the simulated profit.
+
+This is the joint problem of siting and pricing that section 5.2 of Abdalrahman's thesis leaves open.
+"""
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from evcs_gym.coupling import rates_at
-from evcs_gym.evaluation import evaluate, half_width
+from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.queueing import mmck, modified_offered_load
 from evcs_gym.scenario import Scenario
-from planning.costs import capital_costs
-from planning.economics import Lifetime, affordable_episodes, outcome_rows, station_profit
-from planning.results import Plan, Status
+from planning.costs import capital
+from planning.ledger import ledger
+from planning.operation import affordable_runs, operate
+from planning.results import Plan, Record, Status
 from planning.siting import SiteOptions, Sites
 from planning.siting.capture_plan import KINDS, budget_of, scenario_at
 from planning.sizing.sizes import resized, station_rows
 from planning.traffic import RouteFlows
 
 _ADDITIONS = 3
+_SEARCH_SEEDS = 2**41  # the search runs on other days than those on which its gain is measured
 Placement = frozenset[int]
 """Facilities, numbered as in `flow_capture`."""
+
+
+@dataclass(frozen=True)
+class Move(Record):
+    """One round's change of sites, and the profit a day after it."""
+
+    dropped: str
+    added: str
+    profit: float
+
+
+@dataclass(frozen=True)
+class Relocation(Record):
+    """The capital of the new placement, its gain a day on fresh days, and how many placements were tried."""
+
+    capital_cost: float
+    gain: float
+    gain_ci95: float
+    placements: int
 
 
 def relocate(
@@ -33,7 +58,6 @@ def relocate(
     *,
     rounds: int,
     growth: float,
-    lifetime: Lifetime,
     seed: int,
 ) -> Plan:
     """Every placement is sized by one quick rule and simulated on the same days. Counts and budget may be exceeded."""
@@ -47,15 +71,16 @@ def relocate(
 
     def scenario_of(placement: Placement) -> Scenario:
         built = np.isin(np.arange(len(budget.allowed)), list(placement))
-        return _roughly_sized(scenario_at(flows, built, options, sites).scaled(demand=growth))
+        placed = scenario_at(flows, built, options, sites).replace(costs=sited.costs, energy=sited.energy)
+        return _roughly_sized(placed.scaled(demand=growth))
 
-    episodes = affordable_episodes(scenario_of(start), 3e5)
+    def daily_profits(placement: Placement, drivers: float, days: int, seed: int) -> np.ndarray:
+        scenario, runs = scenario_of(placement), affordable_runs(sited, drivers, days)
+        return ledger(operate(scenario, make_policy(scenario), seed, runs=runs, days=days)).daily_profits.sum(axis=1)
 
     @cache
     def profit(placement: Placement) -> float:
-        scenario = scenario_of(placement)
-        earned = station_profit(evaluate(make_policy(scenario), scenario, episodes, seed + 2**41))
-        return float((earned - lifetime.per_episode(capital_costs(scenario), scenario)).sum())
+        return float(daily_profits(placement, 3e5, 7, seed + _SEARCH_SEEDS).mean())
 
     best, moves = start, []
     for _ in range(rounds):
@@ -63,25 +88,19 @@ def relocate(
         if better == best or time.monotonic() - started > options.time_limit:
             break
         before, after = (set(scenario_of(placement).names) for placement in (best, better))
-        moves.append(
-            {"dropped": ", ".join(before - after), "added": ", ".join(after - before), "profit": profit(better)}
-        )
+        moves.append(Move(", ".join(sorted(before - after)), ", ".join(sorted(after - before)), profit(better)))
         best = better
-    old, new = (outcome_rows(make_policy(s), s, lifetime, seed)[1] for s in map(scenario_of, (start, best)))
-    count, plan = min(len(old), len(new)), scenario_of(best)
-    facts = {
-        "capital_cost": float(capital_costs(plan).sum()),
-        "gain": float(new.mean() - old.mean()),
-        "gain_ci95": half_width(new[:count] - old[:count]),
-        "placements": profit.cache_info().currsize,
-    }
+    gains, plan = daily_profits(best, 2e6, 28, seed) - daily_profits(start, 2e6, 28, seed), scenario_of(best)
+    summary = Relocation(capital(plan).total, float(gains.mean()), half_width(gains), profit.cache_info().currsize)
     note = (
         f"Sites were then changed {len(moves)} times for profit, which gains "
-        f"{facts['gain']:,.0f} ± {facts['gain_ci95']:,.0f} a day on "
+        f"{summary.gain:,.0f} ± {summary.gain_ci95:,.0f} a day on "
         "fresh days. That search does not hold to the counts or the budget, nor keep routes drivable."
     )
     status = Status(profit(best), None, (seconds := time.monotonic() - started), timed_out=seconds > options.time_limit)
-    return Plan(plan, "relocate", status, facts, {"stations": station_rows(plan), "moves": moves}, (note,))
+    return Plan.of(plan, "relocate", status, summary, {"moves": moves}, [note]).with_table(
+        "stations", station_rows(plan)
+    )
 
 
 def _roughly_sized(scenario: Scenario) -> Scenario:
@@ -99,7 +118,8 @@ def _neighbours(
     """One site dropped or moved along a link, or one added where most flow still passes none of its kind."""
     network, links, nodes = flows.network, len(flows.network.tails), len(flows.network.nodes)
     taken = np.isin(np.arange(len(allowed)), list(placement))
-    free = allowed & ~taken & ~np.concatenate([np.zeros(links, bool), np.roll(taken[links:], nodes)])  # (2.9h)
+    # A node has at most one of a fast station and a car park (equation 2.9h of Abdalrahman's thesis).
+    free = allowed & ~taken & ~np.concatenate([np.zeros(links, bool), np.roll(taken[links:], nodes)])
     for site in sorted(placement - set(np.flatnonzero(existing))):
         if site < links:
             near = np.flatnonzero((network.tails == network.heads[site]) | (network.heads == network.tails[site]))
@@ -107,7 +127,8 @@ def _neighbours(
             node = (site - links) % nodes
             near = site - node + np.union1d(network.heads[network.tails == node], network.tails[network.heads == node])
         yield from (placement - {site} | {int(other)} for other in near if free[other])
-        yield from [placement - {site}] * (len(placement) > 1)
+        if len(placement) > 1:
+            yield placement - {site}
     for first, met in ((0, flows.by_link()), (links, flows.by_node()), (links + nodes, None)):
         kind = slice(first, first + (nodes if first else links))
         unserved = (

@@ -1,113 +1,139 @@
-"""Finished stages, kept under a digest of everything that went into them."""
+"""Finished stages, kept under a fingerprint of everything that went into them."""
 
 import base64
 import dataclasses
-import hashlib
-import inspect
 import io
-import pickle
+import json
+import uuid
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from pydantic import BaseModel
-
-from evcs_gym import __version__, storage
-from evcs_gym.errors import InputError
+from evcs_gym import storage
+from evcs_gym.errors import advising
+from evcs_gym.fingerprint import fingerprint
 from evcs_gym.scenario import Scenario
-from planning.results import Plan, Status
+from evcs_gym.scenario.fields import Table
+from planning.results import Plan, Record, Status
 
-Record = dict[str, Any]
-"""A plan in JSON's types, with its figures as SVG in base 64."""
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
+Stored = dict[str, Any]
+"""A plan in JSON's types, with the warnings that its planner gave and its figures as PNG in base 64."""
 
-def digest(*values: Any) -> str:
-    """The same for equal inputs, from one process to the next."""
-    total = hashlib.sha256(__version__.encode())
-
-    def add(value: Any) -> None:
-        if isinstance(value, BaseModel):
-            total.update(value.model_dump_json().encode())
-        elif isinstance(value, np.ndarray):
-            total.update(value.tobytes())
-        elif dataclasses.is_dataclass(value):
-            add(
-                [
-                    getattr(value, field.name)
-                    for field in dataclasses.fields(value)
-                    if field.repr and field.name != "seconds"
-                ]
-            )
-        elif isinstance(value, list | tuple | Mapping):
-            for item in value.items() if isinstance(value, Mapping) else value:
-                add(item)
-        elif isinstance(value, str | int | float | None):
-            total.update(repr(value).encode())
-        elif isinstance(value, partial):
-            add([value.func, value.args, value.keywords])
-        elif inspect.ismethod(value):
-            add([value.__self__, value.__name__])
-        elif inspect.isfunction(value) and Path(value.__code__.co_filename).is_file():
-            add([value.__qualname__, Path(value.__code__.co_filename).read_bytes()])
-        elif hasattr(value, "get_parameters"):  # an SB3 model
-            add([tensor.cpu().numpy() for tensor in value.policy.state_dict().values()])
-        else:
-            try:
-                total.update(pickle.dumps(value))
-            except (pickle.PicklingError, AttributeError, TypeError) as error:
-                raise InputError(
-                    f"{value!r:.60} cannot be sent to a worker ({error}); define it at the top of a module"
-                ) from None
-        total.update(b"|")
-
-    add(values)
-    return total.hexdigest()[:20]
+_DPI = 160
+_UNIDENTIFIED = "unidentified-"
 
 
-def record_of(planner: Callable[[], Plan]) -> Record:
-    """What a worker runs."""
-    plan, figures = planner(), {}
-    for name, draw in plan.figures.items():
-        with io.BytesIO() as image, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            draw().savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-            figures[name] = base64.b64encode(image.getvalue()).decode()
-    scenario = plan.scenario.model_dump(mode="json", exclude_defaults=True)
+def stage_key(stage: str, job: partial[Plan]) -> str:
+    """Return the name under which a stage is kept. It is the same for equal inputs, from one process to the next.
+
+    A job that cannot be identified gets a name of its own, so it is never reused or shared between cases.
+    """
+    # An option that is given overrides the scenario's costs even at its default value, so that is part of the input.
+    options = [
+        value
+        for value in (*job.args, *job.keywords.values())
+        if isinstance(value, Table) and not isinstance(value, Scenario)
+    ]
+    given = [json.dumps(table.model_dump(mode="json", exclude_unset=True)) for table in options]
+    return f"{stage}-{fingerprint(job, given) or _UNIDENTIFIED + uuid.uuid4().hex}"
+
+
+def run_planner(planner: Callable[[], Plan]) -> Stored:
+    """Run a stage, as a worker does, and return its plan in the form in which it is stored."""
+    with warnings.catch_warnings(record=True) as caught, advising("toml"):
+        warnings.simplefilter("always", UserWarning)
+        plan = planner()
     account = {
         "method": plan.method,
         "status": plan.status and vars(plan.status),
         "facts": plan.facts,
         "tables": plan.tables,
         "notes": plan.notes,
+        "summary": _typed(plan.summary) if plan.summary else None,
+        "records": {name: [_typed(record) for record in records] for name, records in plan.records.items()},
+        "warnings": user_warnings(caught),
     }
-    return storage.plain(account) | {"scenario": scenario, "figures": figures}
+    scenario = plan.scenario.model_dump(mode="json", exclude_defaults=True)
+    return storage.plain(account) | {"scenario": scenario, "images": images_of(plan)}
 
 
-def plan_of(record: Record) -> Plan:
-    status = record["status"] and Status(**record["status"])
+def user_warnings(caught: list[warnings.WarningMessage]) -> list[str]:
+    """Return the distinct messages of the warnings that are meant for the user."""
+    return list(dict.fromkeys(str(item.message) for item in caught if issubclass(item.category, UserWarning)))
+
+
+def images_of(plan: Plan) -> dict[str, str]:
+    """Draw the plan's figures, and return them as PNG images in base 64."""
+    images = {}
+    for name, draw in plan.figures.items():
+        with io.BytesIO() as image, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            draw().savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
+            images[name] = base64.b64encode(image.getvalue()).decode()
+    return images
+
+
+def plan_of(stored: Stored) -> Plan:
+    """Return the plan of a stored stage. Its figures show the stored images."""
     return Plan(
-        Scenario.from_dict(record["scenario"]),
-        record["method"],
-        status,
-        record["facts"],
-        record["tables"],
-        tuple(record["notes"]),
+        Scenario.from_dict(stored["scenario"]),
+        stored["method"],
+        stored["status"] and Status(**stored["status"]),
+        stored["facts"],
+        stored["tables"],
+        tuple(stored["notes"]),
+        {name: partial(_figure_of, image) for name, image in stored.get("images", {}).items()},
+        _restored(stored["summary"]) if stored.get("summary") else None,
+        {name: tuple(map(_restored, records)) for name, records in stored.get("records", {}).items()},
     )
+
+
+def _typed(record: Record) -> list[Any]:
+    return [f"{type(record).__module__}.{type(record).__qualname__}", vars(record)]
+
+
+def _restored(typed: list[Any]) -> Record:
+    name, values = typed
+    return Record.types[name](**values)
+
+
+def _figure_of(image: str) -> "Figure":
+    from matplotlib.figure import Figure
+    from matplotlib.image import imread
+
+    pixels = imread(io.BytesIO(base64.b64decode(image)))
+    figure = Figure((pixels.shape[1] / _DPI, pixels.shape[0] / _DPI), dpi=_DPI)
+    axes = figure.add_axes((0, 0, 1, 1))
+    axes.imshow(pixels)
+    axes.set_axis_off()
+    return figure
 
 
 @dataclasses.dataclass(frozen=True)
 class Store:
+    """The folder of a study's finished stages. With `force`, none of them is reused."""
+
     folder: Path
     force: bool
 
-    def get(self, key: str) -> Record | None:
+    def get(self, key: str) -> Stored | None:
+        """Return the stage with this key, or None if it has to be run."""
         path = self.folder / f"{key}.json"
         if self.force or not path.exists():
             return None
-        return storage.read_json(path, "scenario", "method", "status", "facts", "tables", "notes", "figures")
+        stored = storage.read_json(path, "scenario", "method", "status", "facts", "tables", "notes")
+        try:
+            plan_of(stored)
+        except (KeyError, TypeError):  # its records are those of another release
+            return None
+        return stored
 
-    def put(self, key: str, record: Record) -> None:
-        storage.write_json(self.folder / f"{key}.json", record)
+    def put(self, key: str, stored: Stored) -> None:
+        """Keep a finished stage, unless its inputs could not be identified."""
+        if _UNIDENTIFIED not in key:
+            storage.write_json(self.folder / f"{key}.json", stored)

@@ -9,28 +9,33 @@ from typing import Any
 import pandas as pd
 
 from evcs_gym import storage
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.files import write_text
-from evcs_gym.scenario import Scenario, save_scenario
+from evcs_gym.scenario import save_scenario
 from evcs_gym.text import write_csv
+from planning.appraisal.workbook import write_workbook
 from planning.results import Rows
-from planning.study.outcome import StudyResult
-from planning.study.report import render, station_rows
+from planning.siting import plan_geojson
+from planning.study.outcome import CaseResult, StudyResult
+from planning.study.report import render
 
 _SUMMARY = "summary.json"
 
 
 def check_folder(folder: Path, *, force: bool) -> None:
+    """Raise InputError if the folder holds files that a study would replace, but no study."""
     taken = [
         name
-        for name in ("report.html", "plan.toml", "sites.geojson", _SUMMARY, "plans", "tables")
+        for name in ("report.html", "plan.toml", "ledger.xlsx", "sites.geojson", _SUMMARY, "plans", "tables")
         if (folder / name).exists()
     ]
     if taken and not force and not (folder / "stages").is_dir():
-        raise InputError(f"{folder}: holds {taken[0]} but no study; choose another --out or replace it with --force")
+        remedy = f"choose another {option('out')} or replace it with {option('force', True)}"
+        raise InputError(f"{folder}: holds {taken[0]} but no study; {remedy}")
 
 
-def write_outputs(result: StudyResult, figures: Mapping[str, Mapping[str, str]]) -> None:
+def write_outputs(result: StudyResult, images: Mapping[str, Mapping[str, str]]) -> None:
+    """Write the plans, tables, workbook, report and summary. `images` holds each stage's figures as PNG in base 64."""
     folder, written = result.folder, []
 
     def path(name: str) -> Path:
@@ -48,11 +53,11 @@ def write_outputs(result: StudyResult, figures: Mapping[str, Mapping[str, str]])
         if rows:
             write_csv(pd.DataFrame(rows).assign(format_version=storage.FORMAT_VERSION), path(f"tables/{name}.csv"))
     save_scenario(result.scenario, path("plan.toml"), force=True)
-    if result.scenario.stations[0].latitude is not None:
-        write_text(
-            path("sites.geojson"), json.dumps(_geojson(result.scenario, station_rows(result.cases[0])), indent=1)
-        )
-    write_text(path("report.html"), render(result, figures))
+    if layers := _geojson(result.cases[0]):
+        write_text(path("sites.geojson"), json.dumps(storage.plain(layers), indent=1))
+    write_text(path("report.html"), render(result, images))
+    more = {"Checks": [check.row() for check in result.cases[0].checks], "Cases": result.rows}
+    write_workbook(result.appraisal, path("ledger.xlsx"), force=True, more=more)
     earlier = storage.read_json(folder / _SUMMARY).get("files", []) if _is_summary(folder / _SUMMARY) else []
     for file in [*folder.glob("plans/*"), *folder.glob("tables/*"), *folder.glob("sites.geojson")]:
         if (
@@ -66,9 +71,14 @@ def _is_summary(path: Path) -> bool:
     return path.is_file() and b'"format_version"' in path.read_bytes()[:40]
 
 
-def _geojson(scenario: Scenario, rows: Rows) -> dict[str, Any]:
-    features = [
-        {"type": "Feature", "geometry": {"type": "Point", "coordinates": [s.longitude, s.latitude]}, "properties": row}
-        for s, row in zip(scenario.stations, rows, strict=True)
-    ]
-    return {"type": "FeatureCollection", "format_version": storage.FORMAT_VERSION, "features": features}
+def _geojson(case: CaseResult) -> dict[str, Any] | None:
+    """Return the plan's map layers, with each station's equipment and results as its properties."""
+    layers = plan_geojson(case.scenario, case.plans["site"].tables if "site" in case.plans else None)
+    if layers is None:
+        return None
+    results = {row["station"]: row for row in case.plans["simulate"].tables["sites"]}
+    for station, feature in zip(case.scenario.stations, layers["features"], strict=False):
+        existing = station.site.existing_chargers or None
+        feature["properties"] |= {"of_which_existing": existing, "bus": station.site.bus}
+        feature["properties"] |= results.get(station.name, {})
+    return layers

@@ -1,0 +1,181 @@
+"""A study's last stage: the final plan is checked against every limit, repaired, simulated and appraised."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from evcs_gym import Replay
+from evcs_gym.data import Hourly
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario
+from planning.appraisal import Appraisal
+from planning.appraisal.appraising import appraise_with_ledger, planned_prices
+from planning.economics import outcome
+from planning.grid import GridOptions, check_feeder
+from planning.results import Check, InfeasibleError, Plan, Record, Rows
+from planning.siting.maps import Roads, plot_map
+from planning.sizing import Targets, check_service, repair_service
+from planning.study import limits
+
+_QOS_WARNING = 0.02
+_REPAIR_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Promises:
+    """What the earlier stages promised, and so what the final plan must keep.
+
+    Attributes:
+        targets: The targets for throughput and waiting, or None if the study has none.
+        also_at_todays_prices: The targets must hold even if drivers ignore the plan's prices.
+        may_add_capacity: Missed targets are repaired with more chargers or waiting places.
+        budget: The most that chargers and waiting places may cost.
+        qos_tolerance: How far below `qos_target` a slot may be, or None if no stage sized for that target.
+        replay: The log's real sessions, on which the targets must hold too.
+        feeder: The feeder whose limits hold, or None.
+        grid: The voltage limits and the steps of upgrades.
+        pv: The sun, for the feeder's sunniest and darkest days.
+    """
+
+    targets: Targets | None = None
+    also_at_todays_prices: bool = False
+    may_add_capacity: bool = False
+    budget: float | None = None
+    qos_tolerance: float | None = None
+    replay: Replay | None = None
+    feeder: Any = None
+    grid: GridOptions | None = None
+    pv: Hourly | None = None
+
+
+@dataclass(frozen=True)
+class Verdict(Record):
+    """How many episodes the final plan was simulated for, and whether it passed every check."""
+
+    episodes: int
+    checks_passed: bool
+
+
+@dataclass(frozen=True)
+class Remark(Record):
+    """A sentence about the final plan: a `repair`, a `warning`, or an `assumption` of the appraisal."""
+
+    kind: str
+    text: str
+
+
+def final_stage(
+    scenario: Scenario,
+    make_policy: Callable[[Scenario], Policy] | None,
+    promises: Promises,
+    roads: Roads | None,
+    site_tables: Mapping[str, Rows] | None,
+    seed: int,
+) -> Plan:
+    """Check and repair the plan, and then appraise it as it finally stands.
+
+    Service is repaired first, because more chargers load the feeder, while the feeder's repairs leave service alone.
+    Without `make_policy`, the prices are the scenario's planned ones, or else today's. The `roads` and the
+    siting plan's `site_tables` are for the map.
+    """
+    from evcs_gym.plots import plot_day
+    from planning.appraisal.figures import plot_appraisal
+
+    make = make_policy or planned_prices
+    scenario, checks, repairs = _with_service(scenario, make, promises, seed)
+    policy, notes, records = make(scenario), [], {}
+    if promises.feeder is not None:
+        feeder = check_feeder(scenario, promises.feeder, promises.grid, pv=promises.pv, policy=policy, seed=seed)
+        scenario, records["feeder_days"] = feeder.scenario, feeder.days
+        checks += feeder.checks
+        repairs += feeder.repairs
+        notes += feeder.notes
+    appraisal, book = appraise_with_ledger(scenario, policy, seed)
+    checks += limits.site_checks(scenario)
+    if promises.budget is not None:
+        checks.append(limits.budget_check(scenario, promises.budget))
+    warnings = list(appraisal.warnings)
+    if promises.qos_tolerance is not None:
+        checks.append(limits.qos_check(book.operation, promises.qos_tolerance))
+    elif not (qos := limits.qos_check(book.operation, _QOS_WARNING)).passed:
+        warnings.append(
+            f"No stage sized for the stations' qos_target, and quality of service falls to {qos.value:.2f} against "
+            f"{qos.limit:.2f} ({qos.detail})."
+        )
+    if scenario.costs.demand_growth > 0 and checks:
+        notes.append("The limits are checked for the first year's demand. Set the study's growth to plan for more.")
+
+    remarks = {"repair": repairs, "warning": warnings, "assumption": appraisal.notes}
+    records |= appraisal.records | {
+        "checks": checks,
+        "outcome": outcome(book)[0],
+        "returns": [appraisal.returns],
+        "capital": [appraisal.capital],
+        "yearly": [appraisal.yearly],
+        "building_nothing": [appraisal.building_nothing],
+        "remarks": [Remark(kind, text) for kind, texts in remarks.items() for text in texts],
+    }
+    figures = {"day": partial(plot_day, book.operation.evaluation), "money": partial(plot_appraisal, appraisal)}
+    if roads or scenario.stations[0].position_km or scenario.stations[0].latitude is not None:
+        figures["map"] = partial(plot_map, scenario, roads, site_tables)
+    verdict = Verdict(book.operation.episodes, all(check.passed for check in checks))
+    plan = Plan.of(scenario, "simulate", None, verdict, records, [*appraisal.notes, *notes], figures)
+    return plan.with_table("stations", book.operation.evaluation.by_station())
+
+
+def remarks_of(plan: Plan, kind: str) -> tuple[str, ...]:
+    """Return the final stage's remarks of one kind."""
+    return tuple(remark.text for remark in plan.records["remarks"] if remark.kind == kind)
+
+
+def appraisal_of(plan: Plan) -> Appraisal:
+    """Return the appraisal that the final stage's records hold."""
+    records = plan.records
+    return Appraisal(
+        scenario=plan.scenario,
+        **{name: records[name][0] for name in ("returns", "capital", "yearly", "building_nothing")},
+        **{name: records[name] for name in ("years", "sites", "sensitivities", "price_responses")},
+        notes=remarks_of(plan, "assumption"),
+        warnings=remarks_of(plan, "warning"),
+    )
+
+
+def _with_service(
+    scenario: Scenario, make: Callable[[Scenario], Policy | None], promises: Promises, seed: int
+) -> tuple[Scenario, list[Check], list[str]]:
+    """Return the scenario with its service repaired, its checks, and what was repaired."""
+    if promises.targets is None:
+        return scenario, [], []
+    pricings: dict[str, Any] = {"": None}
+    if make(scenario) is not None:
+        pricings = {"": make} | ({", at today's prices": None} if promises.also_at_todays_prices else {})
+    shared: dict[str, Any] = {"targets": promises.targets, "seed": seed, "replay": promises.replay}
+    before, rounds_left = scenario, _REPAIR_ROUNDS if promises.may_add_capacity else 0
+    while True:
+        found = {
+            suffix: check_service(scenario, policy=pricing(scenario) if pricing else None, **shared)
+            for suffix, pricing in pricings.items()
+        }
+        failed = [suffix for suffix, result in found.items() if not result.met]
+        if not failed or not rounds_left:
+            break
+        try:
+            scenario, rounds_left = (
+                repair_service(scenario, policy=pricings[failed[0]], **shared).scenario,
+                rounds_left - 1,
+            )
+        except InfeasibleError:  # the sites are full, and the failed check says so
+            break
+    checks = [
+        Check(check.check + suffix, check.limit, check.value, check.passed, check.detail)
+        for suffix, result in found.items()
+        for check in result.checks
+    ]
+    repairs = [
+        f"To keep the service targets, {new.name} went from {old.chargers} chargers and {old.waiting_places} waiting "
+        f"places to {new.chargers} and {new.waiting_places}."
+        for old, new in zip(before.stations, scenario.stations, strict=True)
+        if (old.chargers, old.waiting_places) != (new.chargers, new.waiting_places)
+    ]
+    return scenario, checks, repairs

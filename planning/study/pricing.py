@@ -1,0 +1,66 @@
+"""A study's price stage: the policy against the best flat prices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from evcs_gym import Replay
+from evcs_gym.policy import Policy
+from evcs_gym.scenario import Scenario
+from planning.costs import equipment_costs
+from planning.results import Plan
+from planning.sizing import PriceAwareOptions, Targets, size_with_policy
+from planning.sizing.sizes import resized
+
+FLAT = "flat prices"
+
+
+def price_stage(
+    scenario: Scenario,
+    make_policy: Callable[[Scenario], Policy],
+    options: PriceAwareOptions,
+    targets: Targets | None,
+    replay: Replay | None,
+    *,
+    sizes: Literal["free", "at-least", "fixed"],
+    allow_flat: bool,
+    seed: int,
+) -> Plan:
+    """Return the better of the policy's plan and the best plan under flat prices.
+
+    Flat prices are written into the scenario as each site's `planned_price`, which the later stages then use.
+    """
+    plan = size_with_policy(
+        with_planned_prices(scenario, None),
+        make_policy,
+        options,
+        seed=seed,
+        targets=targets,
+        replay=replay,
+        sizes=sizes,
+    )
+    chosen = plan.scenario.replace(objective=scenario.objective) if sizes == "fixed" else plan.scenario
+    if not allow_flat or plan.summary.recommended != FLAT:
+        return replace(plan, scenario=chosen)
+    rows = plan.tables["stations"]
+    chosen = resized(chosen, np.array([(row["flat_chargers"], row["flat_waiting_places"]) for row in rows]))
+    chosen = with_planned_prices(chosen, [row["flat_price"] for row in rows])
+    summary = replace(plan.summary, capital_cost=float(equipment_costs(chosen).sum()))
+    return replace(plan, scenario=chosen).with_summary(summary)
+
+
+def with_planned_prices(scenario: Scenario, prices: list[float] | None) -> Scenario:
+    """Return the scenario with these flat prices planned at its stations, or with none."""
+    pairs = zip(scenario.stations, prices or [None] * len(scenario.stations), strict=True)
+    stations = [
+        s if s.site.planned_price == price else s.replace(site=s.site.replace(planned_price=price))
+        for s, price in pairs
+    ]
+    return scenario.replace(stations=stations)
+
+
+def has_planned_prices(scenario: Scenario) -> bool:
+    """Tell whether any station has a planned flat price."""
+    return any(station.site.planned_price is not None for station in scenario.stations)
