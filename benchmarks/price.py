@@ -1,16 +1,59 @@
 """`evcs price` on real logs, training on a range of elasticities, and valley filling."""
 
+import os
+import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
 import agents
-from benchmarks.measuring import ROOT, Table
+from agents.pricing import Gain
+from agents.pricing.findings import amount
+from benchmarks.measuring import ROOT, Table, command, data
 from evcs_gym import Evaluation, Scenario, evaluate, load_scenario
 from evcs_gym.evaluation import half_width
 from evcs_gym.plots.figures import new_figure, save_figure
 from evcs_gym.policy import Policy
 from evcs_gym.scenario.settings import EVIDENCE_RANGE
+
+_LOGS = {
+    "Boulder": ("boulder_2021-03.csv", "--timezone", "America/Denver"),
+    "Dundee": ("dundee_2018_jun-sep.csv",),
+    "ACN Caltech": ("acn_caltech_2021.json",),
+    "ACN office": ("acn_office001.json",),
+    "Norwegian garages": ("norway_apartment_garages.csv",),
+    "DESL": ("desl_epfl_dc_fast.xlsx",),
+}
+
+
+def price_logs() -> Table:
+    rows = []
+    for name, (file, *flags) in _LOGS.items():
+        before = os.times()
+        out = ROOT / "runs/price" / Path(file).stem
+        result, _, _ = command("price", data(f"sessions/{file}"), "--out", out, "--force", *flags, folder=str(ROOT))
+        seconds = sum(os.times()[2:4]) - sum(before[2:4])  # of the child process, which uses one core
+        split, growth = result["split"], result["growth"]
+        varying = split["time_of_day"]["share"] + split["occupancy"]["share"]
+        rows.append(
+            {
+                "Log": name,
+                "Recommended": f"`{result['recommended']}`",
+                "Replayed gain": f"{result['performances'][-1]['replayed_gain']['share']:+.1%}",
+                "Simulated, at 0.35, 0.76 and 1": ", ".join(
+                    f"{c['gain']['share']:+.0%}" for c in result["elasticities"]
+                ),
+                "From time and occupancy": f"{varying:+.1%}",
+                "2% from growth of": (f"{growth[-1]['growth']:g}" if growth[-1]["is_worthwhile"] else "over 20")
+                if growth
+                else "1",
+                "TD3 over the best rule": amount(Gain(**result["td3_over_rule"]), interval=True),
+                "CPU seconds": f"{seconds:.0f}",
+            }
+        )
+        print(rows[-1], file=sys.stderr, flush=True)
+    return rows
 
 
 def _trained(scenario: Scenario, **settings: object) -> Policy:
@@ -90,4 +133,4 @@ def valley_filling() -> Table:
     return rows
 
 
-SECTIONS = {section.__name__.replace("_", "-"): section for section in (elasticity_range, valley_filling)}
+SECTIONS = {section.__name__.replace("_", "-"): section for section in (price_logs, elasticity_range, valley_filling)}

@@ -9,7 +9,7 @@ from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
 
-_STEPS, _BATCH, _FIRST_RATE, _MOST_ROWS = 2000, 512, 6e-3, 200_000
+_STEPS, _BATCH, _FIRST_RATE, _MOST_ROWS = 1200, 512, 6e-3, 200_000
 _NOISE = 0.3  # the teacher's prices are disturbed, so that the actor also sees the states that mistakes lead to
 
 

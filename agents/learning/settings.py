@@ -36,6 +36,8 @@ class Settings(Table):
     """Start from the generalist's actor, which stays as it is until the critic has learnt something."""
     start_from: str | None = None
     """A named policy, such as `model-based`, that the actor of TD3 or DDPG learns to copy before it is trained."""
+    imitation_weight: Amount = 0.3
+    """With `start_from`, the weight in the actor's loss of its squared distance from that policy's actions."""
     draw_elasticity: bool = True
     """If the scenario gives a range for the elasticity, draw from it in each training and validation episode."""
     steps: Count
@@ -130,6 +132,8 @@ _VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
 def gamma_for(station: Station, scenario: Scenario) -> float:
     """Return a station's discount. A price matters for as long as its drivers stay, so long stays need more."""
     gamma = math.exp(-0.04 * (station.service_rate * scenario.slot_hours) ** 2)
+    if scenario.operation == "continuous":  # a session is paid for on arrival, and no end limits the noise after it
+        gamma = min(gamma, math.exp(-station.service_rate * scenario.slot_hours / 3), 0.97)
     if scenario.demand.return_share:  # it also matters until the drivers whom it put off have come back
         gamma = max(gamma, math.exp(-0.1 * scenario.slot_hours / scenario.demand.return_hours))
     return round(min(max(gamma, 0.7), 0.99), 3)
@@ -137,7 +141,11 @@ def gamma_for(station: Station, scenario: Scenario) -> float:
 
 def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) -> dict[str, Any]:
     # A product of all stations' terms cannot be split among them.
-    layout = overrides.get("layout", "joint" if scenario.objective == "utilization" else "shared")
+    together = scenario.objective == "utilization"
+    if scenario.overflow.rule != "leave" and len(scenario.stations) <= _FEW_STATIONS:
+        # A station's own term does not show what its blocked drivers bring to the others.
+        together = together or not overrides.get("hold_qos", scenario.objective == "throughput")
+    layout = overrides.get("layout", "joint" if together and not overrides.get("fine_tune") else "shared")
     values = _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
     values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
     values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"

@@ -4,6 +4,7 @@ The networks are so small that autograd and `torch.nn.Module` cost more than the
 Stable-Baselines3's own parameters and optimisers, and a test checks that it moves them as `TD3.train` does.
 """
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -69,11 +70,20 @@ class TD3Update:
         self._critics = [_Perceptron(network) for network in model.critic.q_networks]
         self._critic_targets = [_Perceptron(network) for network in model.critic_target.q_networks]
         self._squash: Callable[[Tensor], Tensor] = model.actor.mu[-1].forward
+        self._teacher: _Perceptron | None = None
         self._followers = [
             (target.detach(), source.detach())
             for network, follower in ((model.actor, model.actor_target), (model.critic, model.critic_target))
             for source, target in zip(network.parameters(), follower.parameters(), strict=True)
         ]
+
+    def stay_near_the_actor(self, weight: float) -> None:
+        """From now on, add `weight` × the squared distance from the present actor's actions to the actor's loss.
+
+        Where drivers are few the critics' slopes are mostly noise, which would carry a good actor away. This is the
+        term of Fujimoto and Gu, "A Minimalist Approach to Offline Reinforcement Learning".
+        """
+        self._teacher, self._teacher_weight = _Perceptron(copy.deepcopy(self._model.actor.mu)), weight
 
     def update_critics(self, batch: ReplayBufferSamples) -> float:
         """Take one step on the critics' squared error against the smoothed target, and return that error."""
@@ -101,6 +111,10 @@ class TD3Update:
         actions = self._with_neighbours(self._squash(outputs))
         critic_values = self._critics[0].forward(torch.cat([batch.observations, actions.detach()], dim=1))
         by_action = self._critics[0].input_gradient(critic_values, torch.full((rows, 1), -1 / rows), width)
+        if self._teacher is not None:
+            own = slice(batch.actions.shape[1])
+            taught = self._squash(self._teacher.forward(batch.observations)[-1])
+            by_action[:, own] += 2 * self._teacher_weight / rows * (actions.detach()[:, own] - taught)
         self._actor.set_gradients(actor_values, torch.autograd.grad(actions, outputs, by_action)[0])
         self._model.actor.optimizer.step()
         for target, source in self._followers:

@@ -11,13 +11,12 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from stable_baselines3 import TD3
 from stable_baselines3.common.logger import configure
 
 from agents.features import build_encoder
 from agents.learning import checkpoint
 from agents.learning.imitation import imitate
-from agents.learning.learners import actor_layers, build_learner
+from agents.learning.learners import PricingTD3, actor_layers, build_learner
 from agents.learning.qos_control import QosControl
 from agents.learning.run_folder import CHECKPOINT, HISTORY, LOGS, RunFolder
 from agents.learning.sb3_private import reset_at_next_learn
@@ -148,10 +147,10 @@ def resume(out: PathLike, *, progress: TrainingProgress | None = None) -> Run:
 def _run(folder: Path, scenario: Scenario, settings: Settings, progress: TrainingProgress | None) -> Run:
     with own_torch_state():
         trainer = _Trainer(folder, scenario, settings)
+        if settings.start_from:  # also on a resume, as the actor stays near what it copied
+            trainer.imitate(settings.start_from)
         if (folder / CHECKPOINT).exists():
             trainer.restore()
-        elif settings.start_from:
-            trainer.imitate(settings.start_from)
         try:
             saved = time.monotonic()
             while len(trainer.history) < trainer.rounds:
@@ -188,9 +187,10 @@ class _Trainer:
         self._unlogged: list[tuple[int, dict[str, Any]]] = []
 
     def imitate(self, name: str) -> None:
-        seed, learner = seed_for(Purpose.TUNING, self.settings.seed), cast(TD3, self.learner)
+        seed, learner = seed_for(Purpose.TUNING, self.settings.seed), cast(PricingTD3, self.learner)
         imitate(learner.actor, load_policy(name, self.scenario), self.scenario, self.encoder, seed)
         learner.actor_target.load_state_dict(learner.actor.state_dict())
+        learner.update.stay_near_the_actor(self.settings.imitation_weight)
 
     def train_round(self) -> None:
         settings, number = self.settings, len(self.history) + 1

@@ -1,6 +1,7 @@
 """Choosing among the ways of pricing, and measuring the choice on other days."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -127,6 +128,12 @@ def elasticity_cases(
         change, lowest_qos = result.served / max(simulated.today.served, 1e-9) - 1, float(station_qos(result).min())
         cases.append(ElasticityCase(case, elasticity, gain, replayed_gain, change, lowest_qos, verdict))
     return tuple(cases)
+
+
+def halfway(table: PriceTable) -> PriceTable:
+    """Return the table whose prices lie halfway between today's and this table's."""
+    pairs = zip(table.scenario.stations, table.prices, strict=True)
+    return replace(table, prices=tuple((prices + station.current_price) / 2 for station, prices in pairs))
 
 
 def growth_cases(scenario: Scenario, growth: float, seed: int, effort: float) -> tuple[GrowthCase, ...]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from agents.pricing.comparing import LITTLE_GAIN
 
 if TYPE_CHECKING:
-    from agents.pricing.result import Gain, Pricing
+    from agents.pricing.result import ElasticityCase, Gain, Pricing
 
 LABELS = {
     "current": "Today's prices",
@@ -57,7 +57,7 @@ def _elasticity(pricing: "Pricing") -> str:
     cases, fitted = pricing.elasticities, pricing.model.fit.elasticity
     source = "estimated from the log" if fitted and fitted.source == "estimated" else "assumed, not measured"
     opening = f"These figures rest on an elasticity of {cases[1].elasticity:.2g}, which is {source}."
-    results = ", ".join(f"{amount(case.gain)} at {case.elasticity:.2g}" for case in cases)
+    results = _by_elasticity(cases)
     doubtful = [case for case in cases if case.beats_today != "yes"]
     if not doubtful:
         return f"{opening} The recommendation beats today's prices over the whole range: {results}."
@@ -66,7 +66,16 @@ def _elasticity(pricing: "Pricing") -> str:
         f"{case.case} elasticity"
         for case in doubtful
     )
-    return f"{opening} The recommendation {verdicts}: {results}. Try it on some days or stations first."
+    advice = "Try it on some days or stations first."
+    if all(case.beats_today == "yes" for case in pricing.halfway):
+        advice = (
+            f"Going only halfway from today's prices is safer, as it gains at each: {_by_elasticity(pricing.halfway)}."
+        )
+    return f"{opening} The recommendation {verdicts}: {results}. {advice}"
+
+
+def _by_elasticity(cases: "tuple[ElasticityCase, ...]") -> str:
+    return ", ".join(f"{amount(case.gain)} at {case.elasticity:.2g}" for case in cases)
 
 
 def _sources(pricing: "Pricing") -> str:

@@ -159,6 +159,8 @@ class Pricing:
     """The parts of the gain on the held-back weeks."""
     elasticities: tuple[ElasticityCase, ...]
     """The recommendation at the low, middle and high elasticity."""
+    halfway: tuple[ElasticityCase, ...]
+    """If the recommendation does not beat today's prices in each case, the same for prices halfway to it."""
     growth: tuple[GrowthCase, ...]
     """Where varying prices gains little, the higher demands that were tried until it gained more."""
     cost_of_rules: Gain | None
@@ -183,7 +185,7 @@ class Pricing:
 
     def to_dict(self) -> dict[str, Any]:
         """Return a summary in plain types, fit for JSON."""
-        lists = ("performances", "elasticities", "growth", "stations")
+        lists = ("performances", "elasticities", "halfway", "growth", "stations")
         single = ("td3_over_rule", "split", "replayed_split", "cost_of_rules", "cost_of_targets")
         return {
             "folder": str(self.folder),

@@ -19,7 +19,7 @@ from agents.pricing.comparing import LITTLE_GAIN, RULES, Weeks
 from agents.pricing.options import PriceOptions
 from agents.pricing.preparing import Model, build_model
 from agents.pricing.report import write_report
-from agents.pricing.result import Gain, Pricing
+from agents.pricing.result import ElasticityCase, Gain, Pricing
 from agents.seeds import Purpose, seed_for
 from evcs_gym.data import ChargingLog
 from evcs_gym.data.periods import as_log
@@ -31,7 +31,7 @@ from evcs_gym.scenario.settings import PriceRules
 
 SCENARIO, RUN, PRICES, REPORT = "scenario.toml", "run", "prices.csv", "report.html"
 _FILES = (SCENARIO, PRICES, REPORT)
-_GRADIENT_STEPS, _ROUNDS = 3000, 6
+_GRADIENT_STEPS, _ROUNDS = 2500, 5
 
 PricingProgress = Callable[[int, int, str], None]
 """Called with the work done, the whole, and the name of the step that begins."""
@@ -136,6 +136,10 @@ def _price(model: Model, options: PriceOptions, folder: Path, seed: int, tell: C
     split = comparing.split_gain(simulated, best_live)
 
     tell(80, "trying other elasticities and demands")
+    cases = comparing.elasticity_cases(table, scenario, model.replay, seed, effort)
+    halfway: tuple[ElasticityCase, ...] = ()
+    if any(case.beats_today != "yes" for case in cases):
+        halfway = comparing.elasticity_cases(comparing.halfway(table), scenario, model.replay, seed, effort / 2)
     gains_little = split.time_of_day.per_week + split.occupancy.per_week < LITTLE_GAIN * abs(test.today.mean_return)
     has_rules = scenario.price_rules != PriceRules()
     return Pricing(
@@ -151,7 +155,8 @@ def _price(model: Model, options: PriceOptions, folder: Path, seed: int, tell: C
         td3_over_rule=Gain.between(simulated["td3"], simulated[best_rule], test.today),
         split=split,
         replayed_split=comparing.split_gain(replayed, best_live),
-        elasticities=comparing.elasticity_cases(table, scenario, model.replay, seed, effort),
+        elasticities=cases,
+        halfway=halfway,
         growth=comparing.growth_cases(scenario, options.growth, seed, effort) if gains_little else (),
         cost_of_rules=comparing.cost_of_rules(scenario, targets, test, seed, effort) if has_rules else None,
         cost_of_targets=comparing.cost_of_targets(recommended, scenario, targets, test) if targets.bind else None,
