@@ -112,7 +112,7 @@ def fit(
     with progress_bar("Fitting") as update:
         read = read_log(log, reading.hints())
         update(1, 3)
-        tariff_hints = replace(reading.hints(), columns={}, sheet=None, unit=None)
+        tariff_hints = reading.hints().for_second_table()
         result = fit_scenario(read, options, tariffs=list(tariffs) or None, hints=tariff_hints)
         update(2, 3)
         summary = result.to_dict()

@@ -81,6 +81,7 @@ TABLE: dict[str, Feature] = {
     **_same_for(_OTHER_STAYS, "stations.service", "distribution=fixed distribution=normal distribution=lognormal"),
     **_same_for(_OTHER_STAYS, "stations.service", "distribution=triangular distribution=empirical"),
     "stations.sessions": Feature("observed sessions, whose stays depend on the hour of arrival", ("fast_path",)),
+    "stations.regular_share": Feature("drivers who come regularly", ("fast_path",)),
     "stations.charger_types": Feature("mixed chargers", ("generalist",), lambda _, station: len(station.banks) > 1),
     "stations.power_cap_kw": Feature("a power cap", ("queue_formulas", "generalist")),
     "stations.patience_minutes": Feature(

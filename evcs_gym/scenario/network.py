@@ -165,16 +165,19 @@ class Scenario(Table):
         return self.replace(stations=[station.replace(**changes) for station in self.stations])
 
     def scaled(self, *, demand: float = 1.0, price_response: float = 1.0) -> Self:
-        """A copy with `demand` times the drivers, who react `price_response` times as strongly to prices."""
+        """A copy with `demand` times the drivers, who react `price_response` times as strongly to prices.
+
+        The regular drivers stay as many as they were, and the added ones come at random.
+        """
         slope = demand * price_response
         stations = [
             s.replace(
-                arrivals_per_hour=np.multiply(s.arrivals_per_hour, demand),
-                weekend_arrivals_per_hour=s.weekend_arrivals_per_hour
-                and np.multiply(s.weekend_arrivals_per_hour, demand),
+                arrivals_per_hour=_scaled(s.arrivals_per_hour, demand),
+                weekend_arrivals_per_hour=s.weekend_arrivals_per_hour and _scaled(s.weekend_arrivals_per_hour, demand),
                 price_sensitivity=np.multiply(s.price_sensitivity, slope),
                 cross_sensitivity=_times(s.cross_sensitivity, slope),
                 elasticity=s.elasticity * price_response,
+                regular_share=min(s.regular_share / demand, 1.0) if demand else s.regular_share,
                 cross_elasticity=_times(s.cross_elasticity, price_response),
             )
             for s in self.stations
@@ -200,6 +203,11 @@ class Scenario(Table):
             raise InputError(f"{self.name}: no station has an elasticity to scale; give the stations `elasticity`")
         certain = self.replace(demand=self.demand.replace(elasticity_range=None, draw_elasticity=False))
         return certain.scaled(price_response=elasticity / self.mean_elasticity)
+
+
+def _scaled(values: Sequence[float], factor: float) -> list[float]:
+    """Without the last digits' rounding error, which would make a scenario file three times as long."""
+    return [float(f"{value * factor:.14g}") for value in values]
 
 
 def _times(values: ByName[float], factor: float) -> dict[str, float]:

@@ -129,6 +129,8 @@ class Station(Table):
     """Demand with every station at its reference price, one value a slot."""
     weekend_arrivals_per_hour: Profile | None = None
     """Used instead on Saturdays and Sundays."""
+    regular_share: Share = 0.0
+    """The share of the drivers who come as regularly as a fleet or residents do. The others come at random."""
     price_sensitivity: Series[Rate] = (0.0,)
     """Linear demand: arrivals per hour lost between the lowest and the highest price."""
     cross_sensitivity: ByName[Rate] = Field(default_factory=ByName)

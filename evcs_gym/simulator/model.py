@@ -36,6 +36,8 @@ def build_model(scenario: Scenario, horizon_slots: int, replay: Replay | None = 
     slots = _slots(scenario, stations, rows)
     slots["reference_rate"] = reference_rates(scenario, stations, slots, links)
     slots["ceiling"] = ceilings(scenario, stations, slots, links)
+    regulars = slots["reference_rate"] * stations["regular_share"] * scenario.slot_hours
+    slots["regulars_before"], stations["regulars_per_cycle"] = regulars.cumsum(axis=0) - regulars, regulars.sum(axis=0)
     if not slots["ceiling"].max() <= 10 * MAX_RATE:
         name = scenario.names[int(slots["ceiling"].max(axis=0).argmax())]
         raise InputError(f"stations[{name!r}]: prices can cause over a million arrivals an hour; lower the cross terms")
@@ -45,19 +47,20 @@ def build_model(scenario: Scenario, horizon_slots: int, replay: Replay | None = 
     if replay:
         logged, replayed = session_tables.replayed_sessions(scenario, replay, slots, int(rules["warm_up_slots"][0]))
         sessions, replayed, stations["has_stays"] = np.concatenate([sessions, logged]), replayed + len(sessions), True
-    operations = len(sessions) > 0 or rules["has_price_rules"][0] or scenario.demand.return_share > 0
+    other_drivers = scenario.demand.return_share > 0 or regulars.any()
     parts = kernel_parts(
         in_order=not unsupported(scenario, "fast_path"),
         overflow=scenario.overflow.rule != "leave",
-        operations=bool(operations),
+        operations=bool(len(sessions) > 0 or rules["has_price_rules"][0] or other_drivers),
     )
     tables = (banks, working, samples, links, routes, transfers, headroom, sessions, groups, replayed)
     return Model(rules, stations, slots, *tables, parts)
 
 
 def kernel_parts(*, in_order: bool, overflow: bool, operations: bool) -> Records:
-    """The marker of the parts to compile. `operations` covers sessions with stays, price rules and returning drivers.
+    """The marker of the parts to compile.
 
+    `operations` covers sessions with stays, price rules, and drivers who return or come regularly.
     The general event loop always has `operations`: it is slower anyway, and each combination takes time to compile.
     """
     needed = {"in_order": in_order, "overflow": overflow, "operations": operations or not in_order}
@@ -128,6 +131,7 @@ def _stations(scenario: Scenario) -> Records:
         record["billed_per_session"], record["reference_price"] = s.billed_per_session, s.current_price
         record["lowest_allowed"], record["highest_allowed"] = scenario.price_rules.limits(s.price_range)
         record["mean_energy_price"] = fmean(s.energy_price_per_kwh or scenario.energy.price_per_kwh)
+        record["regular_share"] = s.regular_share
         record["export_limit_kw"] = math.inf if s.export_limit_kw is None else s.export_limit_kw
         if battery := s.battery:
             record["battery_kwh"], record["battery_kw"] = battery.capacity_kwh, battery.power_kw

@@ -73,13 +73,15 @@ RULES = _record(
 STATION = _record(
     floats="shape_a shape_b patience_hours lowest_price price_span reference_price lowest_allowed highest_allowed "
     "qos_target penalty elasticity billed_per_session stay_away_weight mean_energy_price export_limit_kw "
+    "regular_share regulars_per_cycle "
     "battery_kwh battery_kw battery_efficiency battery_initial_kwh session_kwh",
     indices="first_charger first_place first_node first_bank",
     small="line_length leaves distribution per_kwh first_route end_route "
     "chargers waiting_places end_bank first_sample end_sample fixed_patience first_link end_link "
     "has_stays has_groups first_group first_band end_band",
 )
-SLOT = _record(floats="base_rate reference_rate slope ceiling energy_price pv_kw grid_target_kw")
+# `regulars_before` is the mean number of regular drivers in the earlier rows.
+SLOT = _record(floats="base_rate reference_rate regulars_before slope ceiling energy_price pv_kw grid_target_kw")
 BANK = _record(floats="power_kw hours_per_kwh least_hours_per_kwh draw_kw", small="first_charger end_charger")
 # A type of session has the first five floats and `alias`. A replayed session has the first three and the rest.
 SESSION = _record(

@@ -1,7 +1,6 @@
 """From a charging log to a Scenario, with the account of how well it fits."""
 
-import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data.charging_log import ChargingLog
+from evcs_gym.data.fitting.daily_variation import after_growth
 from evcs_gym.data.fitting.markov import fit_markov
 from evcs_gym.data.fitting.observed import fit_observed
 from evcs_gym.data.fitting.options import FitOptions
 from evcs_gym.data.fitting.pricing import FittedElasticity, Tariffs, fit_elasticity, station_prices
+from evcs_gym.data.fitting.regularity import with_regular_drivers
 from evcs_gym.data.fitting.service_days import choose_period, days_in_service, listed, notes_on_service
 from evcs_gym.data.fitting.stations import ModelFit, StationFit, StationLog, station_logs
 from evcs_gym.data.periods import Period
@@ -44,6 +45,7 @@ class Fit:
     assumptions: tuple[str, ...]
     notes: tuple[str, ...] = ()
     elasticity: FittedElasticity | None = None
+    _before_growth: Scenario | None = field(default=None, repr=False)
 
     @property
     def period(self) -> Period:
@@ -54,8 +56,8 @@ class Fit:
     @cached_property
     def validation(self) -> Validation:
         """The model against the period of the log, without the growth. It is simulated when first asked for."""
-        fitted = self.scenario.fitted
-        return validate(self.scenario.scaled(demand=1 / fitted.growth) if fitted else self.scenario, self.log)
+        growth = self.scenario.fitted.growth if self.scenario.fitted else 1
+        return validate(self._before_growth or self.scenario.scaled(demand=1 / growth), self.log)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -134,8 +136,8 @@ def fit_scenario(
     fields = model.fields | {
         "name": Path(origin).stem[:200],
         "description": " ".join([f"Fitted to {count} sessions of {origin}, {period}.", *assumptions]),
-        "fitted": {"first": period.first, "until": period.until, "growth": options.growth},
-        "timezone": next(iter(re.findall(r"hours in ([^,]+)", log.units.get("start", ""))), None),
+        "fitted": {"first": period.first, "until": period.until, "growth": 1 if observed else options.growth},
+        "timezone": log.timezone,
         "slot_minutes": options.slot_minutes,
         "objective": options.objective,
         "demand": demand,
@@ -144,13 +146,19 @@ def fit_scenario(
     }
     notes += _notes_on_stations(log, stations, period, model)
     scenario = Scenario.from_dict(fields, log.source)
-    return Fit(scenario, log, tuple(model.summaries), tuple(assumptions), tuple(notes), elasticity)
+    logged = None
+    if observed:
+        logged = with_regular_drivers(scenario, model.summaries)
+        scenario = logged.scaled(demand=options.growth).replace(demand=after_growth(logged.demand, options.growth))
+    return Fit(scenario, log, tuple(model.summaries), tuple(assumptions), tuple(notes), elasticity, logged)
 
 
 def _other_assumptions(log: ChargingLog, stations: list[StationLog], options: FitOptions) -> list[str]:
     assumptions = [f"A QoS target of {options.qos_target:g} is assumed."]
     if options.growth != 1:
         assumptions.append(f"Demand is {options.growth:g} times that of the log.")
+    if options.growth > 1 and options.model == "observed":
+        assumptions.append("The added drivers are assumed to be independent, so days vary less than in the log.")
     unknown = pd.concat([station.sessions["charging_hours"] for station in stations]).isna().mean()
     if "energy" not in log.columns:
         assumptions.append(f"The log has no energy, so {options.power_kw:g} kW is assumed.")

@@ -1,14 +1,13 @@
 """The observed model: sessions by hour and kind of day, days that vary, and operation that goes on."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from evcs_gym.data.charging_times import FAST_KW, charging_hours, rated_kw
+from evcs_gym.data.fitting.daily_variation import daily_variation
 from evcs_gym.data.fitting.options import FitOptions
-from evcs_gym.data.fitting.service_days import days_in_service
 from evcs_gym.data.fitting.session_groups import session_groups
 from evcs_gym.data.fitting.stations import ModelFit, StationLog, ks_distance, rounded
 from evcs_gym.data.periods import Period
@@ -23,7 +22,10 @@ _FILE_BYTES, _LEAST_STATION_BYTES, _MOST_STATION_BYTES = 700_000, 3_000, 24_000
 
 
 def fit_observed(stations: list[StationLog], period: Period, options: FitOptions) -> ModelFit:
-    """Every station's demand is averaged over the whole period, so that the network's is the log's."""
+    """Every station's demand is averaged over the whole period, so that the network's is the log's.
+
+    The demand is that of the log: growth comes after the regular drivers have been found.
+    """
     sessions = _complete(pd.concat([station.sessions for station in stations], ignore_index=True), options)
     rating = rated_kw(sessions)
     totals = sessions.groupby("station")[["energy_kwh", "charging_hours"]].sum()
@@ -36,7 +38,7 @@ def fit_observed(stations: list[StationLog], period: Period, options: FitOptions
     rows_of = sessions.groupby("station").indices
     fast_rows = sessions["station"].map(is_fast).to_numpy(bool)
 
-    fit = ModelFit({"days": 7, "operation": "continuous", "demand": _daily_variation(stations, period)})
+    fit = ModelFit({"days": 7, "operation": "continuous", "demand": daily_variation(stations, period)})
     for station, own_counts, budget in zip(stations, counts, budgets, strict=True):
         own, fast = sessions.iloc[rows_of[station.name]], bool(is_fast[station.name])
         peers_counts = counts[is_fast[[s.name for s in stations]].to_numpy() == fast].sum(axis=0)
@@ -52,8 +54,8 @@ def fit_observed(stations: list[StationLog], period: Period, options: FitOptions
             "kind": "fast" if fast else "parking",
             "sessions": groups,
             "power_kw": math.ceil(10 * power_kw) / 10,
-            "arrivals_per_hour": rounded(rates[0] * options.growth, 3),
-            "weekend_arrivals_per_hour": rounded(rates[1] * options.growth, 3),
+            "arrivals_per_hour": rounded(rates[0], 3),
+            "weekend_arrivals_per_hour": rounded(rates[1], 3),
         }
         stays_ks = _stays_ks(own[own["weight"] == 1], [SessionGroup(**group) for group in groups])
         each_day_once = np.array([~period.weekend, period.weekend])
@@ -81,27 +83,6 @@ def _borrowed(peers: pd.DataFrame, power_kw: float) -> pd.DataFrame:
     return sample.assign(
         energy_kwh=energy, charging_hours=hours, weight=min(BORROWED_SESSIONS / max(len(sample), 1), 0.5)
     )
-
-
-def _daily_variation(stations: list[StationLog], period: Period) -> dict[str, Any]:
-    """The two daily factors of `Demand`, from how much more the days' counts vary than Poisson counts would."""
-    daily = np.array([station.exposure.counts.sum(axis=1) for station in stations], float)
-    arrivals = np.concatenate([station.sessions["arrives"] for station in stations])
-    running = days_in_service(arrivals, period.days)  # an outage of the whole network is no day of low demand
-    excess, squares = np.zeros(2), np.zeros(2)  # of the network, and of the stations one by one
-    for days in (running & period.weekend, running & ~period.weekend):
-        if days.sum() > 1:
-            for k, counts in enumerate((daily[:, days].sum(axis=0, keepdims=True), daily[:, days])):
-                mean, variance = counts.mean(axis=1), counts.var(axis=1, ddof=1)
-                excess[k] += days.sum() * (variance - mean).sum()
-                squares[k] += days.sum() * (mean**2).sum()
-    if not squares[0]:
-        return {}
-    shared = max(excess[0] / squares[0], 0.0)  # if the stations have no variation of their own
-    if len(stations) > 1 and squares[0] > squares[1]:
-        shared = min(shared, max((excess[0] - excess[1]) / (squares[0] - squares[1]), 0.0))
-    own = max((excess[0] - shared * squares[0]) / squares[1] / (1 + shared), 0.0)
-    return {"daily_cv": round(min(math.sqrt(shared), 2.0), 3), "station_daily_cv": round(min(math.sqrt(own), 2.0), 3)}
 
 
 def _stays_ks(sessions: pd.DataFrame, groups: list[SessionGroup]) -> float:
