@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from priced_logs import HIGH, LOW, MONDAY, log_priced, simulated_log
 from evcs_gym import InputError, simulate
 from evcs_gym.data import Hints, read_log
 from evcs_gym.response import ExperimentOptions, design_experiment, estimate_elasticity, estimate_response
+from evcs_gym.response.reading import read_tariffs
 
 TRUTH = 0.7
 
@@ -264,6 +266,12 @@ def test_an_experiment_keeps_to_a_scenarios_rules():
     assert set(design_experiment(scenario).schedule["price"]) == {16, 22}
     with pytest.raises(InputError, match="further apart"):
         design_experiment(scenario, ExperimentOptions(low=22))
+
+
+def test_a_stored_schedule_gives_its_prices_and_none_after_its_end():
+    tariffs, _ = read_tariffs(Path(__file__).parent / "stored/response/schedule.csv", ["North", "South"], None)
+    noons = MONDAY.timestamp() / 3600 + np.array([-12, 12, 36, 60])
+    np.testing.assert_array_equal(tariffs["North"].at(noons), [np.nan, 0.55, 0.3, np.nan])
 
 
 def test_the_commands(evcs):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data import log_columns, log_physics, log_prices, log_times, log_units, times
+from evcs_gym.data.headings import name_key
 from evcs_gym.data.tables import Hints, Source, TextTable, column_option, read_table
 from evcs_gym.data.times import DAY
 from evcs_gym.errors import InputError
@@ -174,7 +175,7 @@ def station_names(table: TextTable, header: str | None, default: str) -> np.ndar
     codes, cells = pd.factorize(table.cells[header])
     first: dict[str, str] = {}
     tidy = (" ".join(unicodedata.normalize("NFC", unguard_cell(cell)).split())[:200] for cell in cells)
-    return np.array([first.setdefault(name.casefold(), name) for name in tidy], object)[codes]
+    return np.array([first.setdefault(name_key(name), name) for name in tidy], object)[codes]
 
 
 def _far_from_the_rest(start: np.ndarray) -> np.ndarray:

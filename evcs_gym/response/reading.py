@@ -10,6 +10,7 @@ import pandas as pd
 
 from evcs_gym.data import hourly, log_columns, numbers, times
 from evcs_gym.data.charging_log import station_names
+from evcs_gym.data.headings import name_key
 from evcs_gym.data.hourly import HOUR
 from evcs_gym.data.tables import Hints, Source, TextTable, read_table, words
 from evcs_gym.errors import InputError, option
@@ -109,7 +110,7 @@ def read_tariffs(
     notes = [f"{table.source}: {note}" for table in tables for note in table.notes]
     found = {}
     for name in stations:
-        own = [tariff for part in parts if (tariff := part.get(name.casefold(), part.get(_EVERY_STATION)))]
+        own = [tariff for part in parts if (tariff := part.get(name_key(name), part.get(_EVERY_STATION)))]
         if len(own) == len(parts):
             changes = np.unique(np.concatenate([tariff.times for tariff in own]))
             found[name] = Tariff(changes, np.sum([tariff.at(changes) for tariff in own], axis=0))
@@ -117,6 +118,9 @@ def read_tariffs(
         raise InputError(f"{tables[0].source}: has no price for any station, such as {stations[0]!r}; use their names")
     if missing := [name for name in stations if name not in found]:
         notes.append(f"{len(missing)} stations have no tariff and were left out, such as {missing[0]!r}.")
+    known = {name_key(name) for name in stations} | {_EVERY_STATION}
+    if unused := sorted({name for part in parts for name in part} - known):
+        notes.append(f"{len(unused)} stations in the tariffs have no demand, such as {unused[0]!r}; check the names.")
     return found, notes
 
 
@@ -132,11 +136,11 @@ def _tariffs_in(table: TextTable, stations: list[str]) -> dict[str, Tariff]:
     ends = np.full(len(starts), np.inf)
     if until and (filled := table.cells[until] != "").any():
         ends[filled] = _ends(table, until, filled, starts[filled])
-    wanted = {name.casefold() for name in stations}
-    if columns := [header for header in table.cells if header.casefold() in wanted]:
-        return {header.casefold(): _tariff(table, header, starts, ends, _amounts(table, header)) for header in columns}
+    wanted = {name_key(name) for name in stations}
+    if columns := [header for header in table.cells if name_key(header) in wanted]:
+        return {name_key(header): _tariff(table, header, starts, ends, _amounts(table, header)) for header in columns}
     prices = _own_prices(table)
-    names = pd.Series(station_names(table, table.find("station", _STATION), _EVERY_STATION)).str.casefold()
+    names = pd.Series(station_names(table, table.find("station", _STATION), _EVERY_STATION)).map(name_key)
     first = next(iter(table.cells))
     return {
         str(name): _tariff(table.rows(rows), first, starts[rows], ends[rows], prices[rows])

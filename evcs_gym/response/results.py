@@ -9,10 +9,10 @@ DEFAULT_RANGE = EVIDENCE_RANGE
 """The elasticities to allow for when the data cannot tell."""
 
 DEFAULT_RANGE_SOURCE = (
-    "The range 0.35 to 1.0 is assumed. It spans the 95% interval from a Portuguese supermarket's discounts "
-    "(0.37 to 0.81; data of Silva et al. 2025) and Shenzhen's mean of 0.76 (Kuang et al. 2024), and leaves room "
-    "above them for drivers with more choice."
+    "The range 0.35 to 1.0 is assumed. It holds the estimates for a Portuguese supermarket (0.59, from the data of "
+    "Silva et al. 2025) and for Shenzhen (0.76, Kuang et al. 2024), with room for drivers who have less or more choice."
 )
+"""The sentences that tell a user where `DEFAULT_RANGE` comes from."""
 
 Reason = Literal[
     "no-prices",
