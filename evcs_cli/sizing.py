@@ -55,7 +55,8 @@ def size(
         curve: Also plot cost against throughput.
         keep_chargers: The scenario's chargers exist already: keep them, at no cost.
         no_repair: Return the search's plan even if the simulation misses the targets.
-        policy: Size for the most profit under this policy, within the scenario's QoS targets and any targets given.
+        policy: Size for the most profit under this policy, within the scenario's QoS targets. If one of the two
+            service targets is given, both are kept as well.
         retrain: Train the learner or run named by --policy anew for each candidate.
         steps: Slots that each retraining learns from.
         time_limit: Seconds for the search. Default: 30, or 120 with --policy.
@@ -68,7 +69,6 @@ def size(
     from planning import sizing
     from planning.sizing.budget import with_curve
     from planning.sizing.sizes import keeping_chargers
-    from planning.sizing.targets import NO_TARGETS
 
     targets = {"min_throughput": min_throughput, "max_wait_minutes": max_wait_minutes, "throughput": throughput}
     given = {name: value for name, value in targets.items() if value is not None}
@@ -86,7 +86,7 @@ def size(
 
             source = policy_source(policy, network, retrain=retrain, steps=steps, seed=seed, allow_pickle=allow_pickle)
             settings = options_from(sizing.PriceAwareOptions, {"time_limit": time_limit}, changes)
-            kept = NO_TARGETS.replace(**given)
+            kept = options_from(sizing.Targets, given) if given else None
             plan = sizing.size_with_policy(
                 network, source, settings, seed=seed, progress=update, targets=kept, replay=replay
             )

@@ -78,7 +78,7 @@ def test_overflow_to_a_neighbour_saves_chargers():
 
 def test_too_little_room_names_the_station():
     with pytest.raises(InfeasibleError, match="9 chargers at 'a'"):
-        size(offices(office(site={"max_chargers": 9})))
+        size(offices(office(site={"max_chargers": 9, "max_waiting_places": 2})), SizeOptions(repair=False))
 
 
 def test_wait_limit_buys_the_fewest_chargers_that_do():

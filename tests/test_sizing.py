@@ -10,10 +10,10 @@ from planning import InfeasibleError, SizeOptions, size
 from planning.costs import capital
 from planning.operation import FlatPrices
 from planning.service_check import simulate_service
-from planning.sizing import check_service, repair_service
+from planning.sizing import Targets, check_service, repair_service
 from planning.sizing.charger_mix import MixOptions, feasible_mixes
 from planning.sizing.fleet_search import FleetProblem, solve_fleet
-from planning.sizing.queue_model import QueueModel, Targets
+from planning.sizing.queue_model import QueueModel
 from planning.sizing.search import Search
 
 

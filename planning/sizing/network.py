@@ -5,7 +5,7 @@ The problem is (3.9) of Abdalrahman, "PEV Charging Infrastructure Integration in
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +16,13 @@ from evcs_gym.support import unsupported
 from planning.costs import cost_notes, equipment_costs
 from planning.results import Plan, Record, Status
 from planning.sizing.checking import Checker, ServiceCheck
+from planning.sizing.figures import plot_service
 from planning.sizing.queue_model import QueueModel
 from planning.sizing.repair import add_capacity
 from planning.sizing.search import Search
 from planning.sizing.simulated_search import SimulatedSearch, needs_simulated_search
 from planning.sizing.sizes import Records, resized, sizes_of, station_records
 from planning.sizing.targets import Targets, limits_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_ROUNDS, _ROUNDS_SOLVED_AGAIN, _ROUNDS_SEARCHED_AGAIN = 40, 5, 2
 
@@ -105,7 +103,7 @@ def size_network(
         found.note,
         *cost_notes(sized),
     )
-    figures = {"service": partial(_plot_service, check, found.promised)}
+    figures = {"service": partial(plot_service, check, found.promised)}
     return Plan.of(sized, "network", status, summary, records, notes, figures)
 
 
@@ -163,30 +161,3 @@ def queue_model_note(scenario: Scenario) -> str:
     if reasons := unsupported(scenario, "queue_formulas"):
         note += f" It is only a first guess here, as {' and '.join(reasons)}; a cheaper plan may meet the targets."
     return note
-
-
-def _plot_service(check: ServiceCheck, promised: np.ndarray) -> "Figure":
-    from evcs_gym.plots.figures import COLOURS, new_figure
-
-    scenario = check.simulated.counts.scenario
-    hours, long = np.arange(scenario.slots + 1) * scenario.slot_hours, scenario.slots * scenario.slot_hours > 48
-    figure, axes = new_figure(2, 1, (9, 5.2), sharex=True) if long else new_figure(1, 2, (9, 3.4))
-    for k, (ax, title, unit) in enumerate(
-        zip(axes.flat, ("Drivers missed, %", "Mean wait, minutes"), (100, 1), strict=True)
-    ):
-        losses, margins = unit * check.simulated.losses[k], unit * check.simulated.margins[k]
-        ax.stairs(losses + margins, hours, baseline=losses - margins, fill=True, color=COLOURS[0], alpha=0.25)
-        ax.stairs(losses, hours, baseline=None, color=COLOURS[0], linewidth=1.6, label="simulated, 95% interval")
-        ax.stairs(unit * promised[k], hours, baseline=None, color=COLOURS[1], label="promised")
-        if check.replayed:
-            ax.stairs(unit * check.replayed.losses[k], hours, baseline=None, color=COLOURS[2], label="replayed")
-        if (limit := check.simulated.limits[k]).binds:
-            ax.axhline(unit * limit.most, color="0.3", linestyle="--", linewidth=1, label="limit")
-        ax.set(title=title, xlim=hours[[0, -1]], ylim=(0, None))
-        if long:
-            ax.set_xticks(np.arange(0, hours[-1] + 1, 24 * np.ceil(hours[-1] / 24 / 14)))
-    figure.axes[-1].set_xlabel(f"Hours since {scenario.first_day.capitalize()} 00:00" if long else "Hour of arrival")
-    if not long:
-        figure.axes[0].set_xlabel("Hour of arrival")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    return figure

@@ -171,7 +171,7 @@ def size_with_policy(
             f"no size that fits at {name!r} meets its qos_target; lower it or raise the site's limits"
         )
     status = Status(float(winner.searched.profit.sum()), None, time.monotonic() - started, timed_out=winner.timed_out)
-    return _plan(winners, status, options, seed)
+    return _plan(winners, status, options, sizes, seed)
 
 
 def _rules(scenario: Scenario, options: PriceAwareOptions, targets: Targets | None, sizes: Sizes) -> Rules:
@@ -223,7 +223,7 @@ def _search(
     return _Winner(plan, policy, check, shortfall, searched, timed_out, len(candidates.tried))
 
 
-def _plan(winners: dict[str, _Winner], status: Status, options: PriceAwareOptions, seed: int) -> Plan:
+def _plan(winners: dict[str, _Winner], status: Status, options: PriceAwareOptions, sizes: Sizes, seed: int) -> Plan:
     """Compare the winners on fresh days, and describe the last of them."""
     flat, winner = winners[_FLAT], winners.get(_POLICY, winners[_FLAT])
     scenario, runs = winner.scenario, affordable_runs(flat.scenario, 2e6, 28)
@@ -239,7 +239,7 @@ def _plan(winners: dict[str, _Winner], status: Status, options: PriceAwareOption
         recommended=_POLICY if policy_wins else _FLAT,
     )
     comparison = [
-        Comparison(measures[0].measure, *(value for m in measures for value in (m.mean, m.ci95)))
+        Comparison(measures[0].measure, *(round(value, 9) + 0.0 for m in measures for value in (m.mean, m.ci95)))
         for measures in zip(*(measures for measures, _ in outcomes), strict=True)
     ]
     assert isinstance(flat.policy, FlatPrices)
@@ -256,6 +256,12 @@ def _plan(winners: dict[str, _Winner], status: Status, options: PriceAwareOption
     ]
     short = [repr(name) for name, gap in zip(scenario.names, winner.qos_shortfall, strict=True) if gap > 0]
     notes = [f"Missed: the QoS target of {', '.join(short)}."] if short else []
+    priced_away = next(m.mean for m in outcomes[-1][0] if m.measure == "drivers priced away")
+    if sizes == "free" and priced_away > 0.5:
+        notes.append(
+            f"These sizes rely on prices that put off {priced_away:,.0f} drivers an episode. If drivers respond less "
+            "than the scenario says, the targets may be missed."
+        )
     notes += [
         *winner.check.notes(),
         "Profit is revenue less energy, demand charges, maintenance and capital, for one episode of running operation. "

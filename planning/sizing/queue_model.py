@@ -11,8 +11,7 @@ from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_CHARGERS
 from planning.sizing.knapsack import Options
 from planning.sizing.sizes import charger_range, place_range, size_costs
-from planning.sizing.targets import Targets as Targets
-from planning.sizing.targets import limits_of
+from planning.sizing.targets import Targets, limits_of
 
 
 class QueueModel:
@@ -26,7 +25,6 @@ class QueueModel:
         self.rates = modified_offered_load(arrivals, self._service, scenario.slot_hours)
         draw = [sum(n * kw / efficiency for n, kw, efficiency in s.banks) / s.chargers for s in stations]
         caps = np.column_stack([scenario.by_slot(s.power_cap_kw or [np.inf]) for s in stations])
-        self._draw = np.array(draw)
         self._working = np.minimum(caps / draw + 1e-9, MAX_CHARGERS).astype(int)
         self.limits = limits_of(scenario, targets)
         self.most = np.array([[limit.most] for limit in self.limits])
@@ -51,13 +49,6 @@ class QueueModel:
             for part in (missed, 60 * metrics.mean_wait_hours)
         ]
         return np.where(self._on_wait[:, None], both[1], both[0])
-
-    def draw_kw(self, sizes: np.ndarray) -> np.ndarray:
-        """Return each station's mean draw, (slots, stations), by (3.10) divided by the efficiency."""
-        metrics = rerouted_network(
-            self.rates, self._service, np.minimum(sizes[:, 0], self._working), sizes[:, 1], self.routing
-        )
-        return metrics.served / self._service * self._draw
 
     def options(self, i: int, *, as_bound: bool = False) -> Options:
         """Return station i's sizes, up to where more chargers change nothing, without overflow from other stations.

@@ -148,15 +148,27 @@ def _parts(measurement: Measurement) -> np.ndarray:
 
 def _most_at_fault(failing: Measurement, parts: np.ndarray, has_room: np.ndarray) -> int:
     """Return the station that adds most to the worst excess and has room for a charger. A short log needs this."""
-    scenario, scale = failing.counts.scenario, np.array([[max(limit.most, 1e-3)] for limit in failing.limits])
-    k, slot = np.unravel_index((failing.excess / scale).argmax(), failing.excess.shape)
-    limit, blame = failing.limits[k], parts[:, k, slot]
-    if (blame[has_room] > 0).any():
-        return int(np.where(has_room, blame, 0).argmax())
-    worst = scenario.stations[int(blame.argmax())]
-    raise InfeasibleError(
-        f"{limit.name} cannot reach {limit.shown(limit.most):g}{' in the replay' if failing.counts.replayed else ''}: "
-        f"it is {limit.shown(failing.losses[k, slot]):.3g} at {slot_name(failing.counts, int(slot))} with "
-        f"{worst.chargers} chargers at {worst.name!r}; relax the target, or "
-        + ("add to its charger_types" if worst.charger_types else "raise its site.max_chargers or site.max_power_kw")
+    k, slot = _worst_miss(failing)
+    blame = np.where(has_room, parts[:, k, slot], 0)
+    if blame.max() <= 0:
+        raise no_room_error(failing)
+    return int(blame.argmax())
+
+
+def _worst_miss(failing: Measurement) -> tuple[int, int]:
+    """Return the limit and the slot with the largest excess, relative to the limit."""
+    scale = np.array([[max(limit.most, 1e-3)] for limit in failing.limits])
+    return divmod(int((failing.excess / scale).argmax()), failing.excess.shape[1])
+
+
+def no_room_error(failing: Measurement) -> InfeasibleError:
+    """Return the error that names the limit which is missed most, and the station that needs more room."""
+    (k, slot), counts = _worst_miss(failing), failing.counts
+    limit = failing.limits[k]
+    worst = counts.scenario.stations[int(limit.excess_by_station(counts)[:, slot].argmax())]
+    remedy = "add to its charger_types" if worst.charger_types else "raise its site.max_chargers or site.max_power_kw"
+    return InfeasibleError(
+        f"{limit.name} cannot reach {limit.shown(limit.most):g}{' in the replay' if counts.replayed else ''}: it is "
+        f"{limit.shown(failing.losses[k, slot]):.3g} at {slot_name(counts, slot)} with {worst.chargers} chargers at "
+        f"{worst.name!r}; relax the target, or {remedy}"
     )

@@ -17,13 +17,14 @@ from planning.results import Status
 from planning.service_check import Counts, simulate_service
 from planning.sizing.checking import Measurement
 from planning.sizing.knapsack import Options, solve_knapsack
+from planning.sizing.repair import no_room_error
 from planning.sizing.sizes import resized, size_costs, size_limits
 from planning.sizing.targets import Limit
 
 _DRIVERS, _RUNS = 5e5, 8
 _GAP, _SECONDS_A_KNAPSACK = 0.01, 2.0  # the simulations' own error is worth about as much as this gap
 _SEARCH_SEEDS = 2**42  # keeps the days of the search apart from those that check its plan
-_OVERFLOW_ROUNDS = 6
+_OVERFLOW_ROUNDS, _MOST_PLACES_TRIED = 6, 12
 
 
 def needs_simulated_search(scenario: Scenario) -> bool:
@@ -46,6 +47,9 @@ class SimulatedSearch:
             self._apart = scenario.replace(overflow={}, stations=[s.replace(transfer={}) for s in scenario.stations])
         self._low, self._high = size_limits(scenario)
         self._loads = peak_offered_load(scenario)
+        # Even on a very busy day, chargers beyond these would stand idle.
+        useful = np.ceil(4 * self._loads + 12 * np.sqrt(self._loads) + 12).astype(int)
+        self._high[:, 0] = np.clip(useful, self._low[:, 0], self._high[:, 0])
         self._simulated: list[Counts] = []
         self._tried: list[dict[tuple[int, int], int]] = [{} for _ in scenario.stations]  # to the simulation's number
 
@@ -57,7 +61,10 @@ class SimulatedSearch:
     def solve(self, limits: list[Limit], seconds: float) -> tuple[np.ndarray, Measurement, Status]:
         """Return the sizes, (stations, 2), what they give on the search's own days, and the status.
 
-        The sizes may miss the limits, if the sites have too little room or the time ran out first.
+        With overflow, or when the time runs out, the sizes may narrowly miss the limits.
+
+        Raises:
+            InfeasibleError: If even the largest sizes miss them.
         """
         started, sizes = time.monotonic(), self._first_guess(limits)
         self._try([[tuple(size)] for size in sizes.tolist()], np.inf)
@@ -65,6 +72,8 @@ class SimulatedSearch:
         allowance = np.zeros((len(limits), self.scenario.slots))
         sizes = self._search(limits, allowance, sizes, deadline)
         found = [(sizes, self.measure(sizes, limits))]
+        if not found[0][1].met and np.array_equal(sizes[:, 0], self._high[:, 0]):
+            raise no_room_error(found[0][1])
         # With overflow, the stations alone are a biased guide. The limits are moved by the bias that the network shows.
         for _ in range(_OVERFLOW_ROUNDS if self.has_overflow else 0):
             alone = sum(self._parts(limits, sizes))
@@ -117,7 +126,12 @@ class SimulatedSearch:
             )
             if chosen is None:
                 chosen = np.clip([(max(tried)[0] * 5 // 4 + 1, 0) for tried in self._tried], self._low, self._high)
-                if not self._try([[tuple(size)] for size in chosen.tolist()], np.inf):
+                # Where chargers have run out, waiting places may still raise the throughput.
+                wanted = [
+                    [(chargers, places), *((chargers, more) for more in range(places, most + 1) if chargers == top)]
+                    for (chargers, places), (top, most) in zip(chosen.tolist(), self._high.tolist(), strict=True)
+                ]
+                if not self._try([sizes[:_MOST_PLACES_TRIED] for sizes in wanted], np.inf):
                     return chosen
             elif not self._try(self._around(chosen), deadline):
                 return chosen
