@@ -79,6 +79,10 @@ def connection_of(meters: Sequence[Meter], feeder: Feeder, options: GridOptions)
             f"Curing that costs {connection.cost_per_kva @ connection.own_upgrade_kva:,.0f}, which is taken as done "
             "and is not charged to the stations."
         )
+    if growth := scenario.costs.demand_growth:
+        notes.append(
+            f"The load is that of the first year. The feeder is not sized for its growth of {growth:.1%} a year."
+        )
     alone = connection.sunniest_day.alone.voltage
     if np.nanmax(alone) > options.max_voltage + 1e-6:
         notes.append(

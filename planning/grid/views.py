@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evcs_gym.data import Hourly
-from evcs_gym.errors import option
+from evcs_gym.errors import InputError, option
 from evcs_gym.policy import Policy
 from planning.grid.limits import Connection, Hours
 from planning.grid.owner import STANDARD_ERRORS, OwnerProblem, reserve_kw, solve_owner
@@ -117,6 +117,8 @@ def _owner_notes(meters: Sequence[Meter], equipment: Sequence[Equipment], status
 def as_in_the_thesis(connection: Connection, meters: Sequence[Meter], prices: Hourly | None) -> Outcome:
     """Minimise what the feeder's owner pays for storage, upgrades and all of the feeder's energy."""
     options, scenario, sample = connection.options, meters[0].scenario, meters[0].sample
+    if any(station.site.competitor for station in scenario.stations):
+        raise InputError(f"the thesis's view has no competitors; remove them, or choose {option('view', 'owner')}")
     notes = [
         f"Costs are those of the feeder's owner, who buys all of its energy, over {options.years} years at "
         f"{100 * options.interest:g}%. Storage is credited with energy that it gives to other customers, which neither "

@@ -198,7 +198,9 @@ def _plot(meter: Meter, chosen: Equipment) -> "Figure":
     figure, axes = new_figure(1, 1, (7, 4.2))
     ax, before = axes[0, 0], meter.cost(Equipment())
     sizes = np.union1d(np.linspace(0, min(meter.max_pv_kw, 3 * chosen.pv_kw or np.inf), 25), [chosen.pv_kw])
-    curves = {"PV alone": Equipment()} | ({"with the chosen battery": chosen} if chosen.storage_kwh else {})
+    curves = {"PV alone": replace(chosen, storage_kw=0, storage_kwh=0, target_kw=None)}
+    if chosen.storage_kwh:
+        curves["with the chosen battery"] = chosen
     for colour, (name, equipment) in zip(COLOURS, curves.items(), strict=False):
         gains = [before - meter.cost(replace(equipment, pv_kw=kw)) for kw in sizes]
         ax.plot(sizes, np.array(gains) / 1000, color=colour, label=name)
