@@ -1,6 +1,7 @@
 """A digest of everything that decides a result, so that benchmarks and studies reuse only what is still right."""
 
 import ast
+import contextlib
 import copyreg
 import dataclasses
 import hashlib
@@ -48,7 +49,7 @@ def fingerprint(*values: Any) -> str | None:
     """
     digest = _Digest()
     try:
-        digest.write(importlib.metadata.version("evcs-gym"), _own_source("evcs_gym"))
+        digest.write(*_project_versions(), _own_source("evcs_gym"))
         digest.add(values)
     except Exception:  # a user's object may raise anything when it is asked for its state
         return None
@@ -257,6 +258,16 @@ def _top_package(file: Path) -> str:
     while (folder.parent / "__init__.py").is_file():
         folder = folder.parent
     return folder.name
+
+
+@cache
+def _project_versions() -> list[str]:
+    """The versions of this package, and of the libraries that its own results depend on most."""
+    versions = []
+    for name in ("evcs-gym", "numpy", "scipy", "highspy", "torch", "stable-baselines3", "sb3-contrib"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{name} {importlib.metadata.version(name)}")
+    return versions
 
 
 @cache

@@ -109,6 +109,7 @@ def score(results: list[dict[str, Any]], failures: list[dict[str, Any]]) -> Benc
             | {"runs": len(rows), "score": float(iqm(gains.mean(axis=1))) / gap, "low": low, "high": high}
             | {name: float(np.mean([row[name] for row in rows])) for name in _MEANS}
             | {"against": baseline["against"], "track": _common(tracks), "episodes": baseline.get("episodes")}
+            | {"learns": group[0].get("learns", False)}
         )
         runs += rows
         if labels["condition"] == NOMINAL:
@@ -118,7 +119,7 @@ def score(results: list[dict[str, Any]], failures: list[dict[str, Any]]) -> Benc
                 for point in run["curve"]
             ]
     run_table = pd.DataFrame(runs, columns=[*_KEYS, "seed", "score", *_MEANS, "reused"])
-    columns = [*_KEYS, "runs", "score", "low", "high", "against", *_MEANS, "track", "episodes"]
+    columns = [*_KEYS, "runs", "score", "low", "high", "against", *_MEANS, "track", "episodes", "learns"]
     board = pd.DataFrame(leaderboard, columns=columns)
     return Benchmark(
         run_table,

@@ -53,7 +53,8 @@ def _scenario_section(table: pd.DataFrame) -> list[str]:
         "QoS missed": nominal["qos_violations"].map("{:.0%}".format),
         "Runs": nominal["runs"].map(str),
         "Steps": nominal["steps"].map(lambda steps: f"{steps:,.0f}" if steps else ""),
-        "CPU seconds": nominal["cpu_seconds"].map(lambda seconds: _number(seconds, ".0f")),
+        # Fixed policies share cached solutions, so their times would depend on the order of the jobs.
+        "CPU seconds": nominal["cpu_seconds"].where(nominal["learns"]).map(lambda seconds: _number(seconds, ".0f")),
     }
     for condition, rows in table[table["condition"] != NOMINAL].groupby("condition", sort=False):
         scores = nominal["algo"].map(rows.set_index("algo")["score"])
