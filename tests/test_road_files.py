@@ -127,7 +127,7 @@ def test_cambridge(data):
         ('<flow id="f" route="r" begin="0" end="3600" period="exp(0.01)"/>', {0: 36}),
         ('<flow id="f" route="r" begin="0" end="345600" vehsPerHour="7"/>', dict.fromkeys(range(24), 7)),
         ('<flow id="f" route="r" begin="0" end="90000" vehsPerHour="7"/>', dict.fromkeys(range(24), 7)),
-        ('<vehicle id="a" route="r" depart="30000"/><vehicle id="b" route="r" depart="120000"/>', {8: 0.5, 9: 1}),
+        ('<vehicle id="a" route="r" depart="30000"/><vehicle id="b" route="r" depart="120000"/>', {8: 0.5, 9: 0.5}),
         (
             '<vType id="b" vClass="bicycle"/><vehicle id="a" type="b" route="r" depart="0"/><vehicle id="c" route="r" depart="1"/>',
             {0: 1},

@@ -27,9 +27,9 @@ class ChargingLog:
 
     Example:
         >>> import pandas as pd
-        >>> log = read_log(pd.DataFrame({"start": ["2024-05-13 08:00", "soon"], "minutes": 90, "kWh": 11}))
+        >>> log = read_log(pd.DataFrame({"start": ["2024-05-13 08:00"] * 2, "minutes": 90, "kWh": 11}))
         >>> log.rows_read, len(log.sessions), log.dropped
-        (2, 1, {'no readable start': 1})
+        (2, 1, {'duplicate': 1})
     """
 
     source: str

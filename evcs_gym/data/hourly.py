@@ -91,10 +91,11 @@ def stamps(table: TextTable, *, dates_suffice: bool = False) -> Times:
         alone = list(kinds.values()).count("moment") == 1
         return _from_start(table, moment, dates(table, moment), alone=alone)
     date = table.named("date") or column_of("date")
+    days = None
     if date is not None:
         days = dates(table, date).clock
-    else:
-        days = _calendar_days(table, month, day) if month and day else None
+    elif month and day:
+        days = _calendar_days(table, month, day)
     clock = named if named and kinds[named] != "date" else hour or column_of("clock")
     if clock and kinds.get(clock) == "clock":
         of_day = times.time_of_day(table, clock)

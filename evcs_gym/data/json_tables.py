@@ -35,9 +35,9 @@ def json_records(text: str, path: Path) -> tuple[list[Record], Record]:
     decoder, blank, documents, position = json.JSONDecoder(), re.compile(r"\s*"), [], 0
     try:
         while (position := blank.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-            document, position = decoder.raw_decode(text, position)  # JSON Lines is several documents
-            documents.append(document)
-        document = documents[0] if len(documents) == 1 else documents
+            line, position = decoder.raw_decode(text, position)  # JSON Lines is several documents
+            documents.append(line)
+        document: Any = documents[0] if len(documents) == 1 else documents
         table = max(_tables_in(document), key=lambda table: table.size, default=None)
         if table is None:
             raise InputError(f"{path}: holds no list of records; give a JSON list of objects, one a row")

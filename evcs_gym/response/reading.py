@@ -103,8 +103,7 @@ def read_tariffs(
     """Read the tariffs of the stations that have one in every table, added up. Also return how they were read."""
     listed = list(sources) if isinstance(sources, list | tuple) else [sources]
     tables = [
-        replace(_read(source, hints or Hints()), is_second=not isinstance(source, pd.DataFrame))  # type: ignore[arg-type]
-        for source in listed
+        replace(_read(source, hints or Hints()), is_second=not isinstance(source, pd.DataFrame)) for source in listed
     ]
     parts = [_tariffs_in(table, stations) for table in tables]
     notes = [f"{table.source}: {note}" for table in tables for note in table.notes]

@@ -89,8 +89,12 @@ def table_network(table: TextTable, units: Units, nodes: Positions, config: dict
     return Links(
         tails + [heads[row] for row in back],
         heads + [tails[row] for row in back],
-        *(values[rows] for values in (km, minutes, _capacities(table), b, power)),
-        ids=tuple(ids + [f"-{ids[row]}" for row in back if ids]),
+        km[rows],
+        minutes[rows],
+        _capacities(table)[rows],
+        b[rows],
+        power[rows],
+        tuple(ids + [f"-{ids[row]}" for row in back if ids]),
     ).network(Path(table.source).stem)
 
 
