@@ -136,7 +136,7 @@ def site(
     output, hints, layers = (
         Output(out, "map", force=force, as_json=as_json),
         reading.hints(),
-        out.with_suffix(".geojson"),
+        out.with_name(f"{out.stem}-map.geojson"),
     )
     places = (siting.read_sites(sites, hints) if sites else siting.Sites()).with_nodes(existing, exclude)
     with progress_bar("Reading the network") as update:

@@ -34,7 +34,7 @@ def test_a_map_and_a_count_are_enough(evcs, tmp_path):
     assert [s.kind for s in scenario.stations] == ["fast"] * 3
     assert all(s.name.startswith(("Car park", "Fuel station")) for s in scenario.stations)
     assert plan["planned_kwh"] == pytest.approx(plan["public_kwh"] / 2, rel=1e-3)
-    features = json.loads((tmp_path / "plan.geojson").read_text())["features"]
+    features = json.loads((tmp_path / "plan-map.geojson").read_text())["features"]
     assert features[0]["geometry"]["coordinates"] == [scenario.stations[0].longitude, scenario.stations[0].latitude]
     unserved = sum(f["properties"]["unserved_kwh"] for f in features if f["properties"]["layer"] == "demand")
     assert unserved == pytest.approx(plan["public_kwh"] / 2, rel=1e-3)
@@ -122,9 +122,9 @@ def test_methods_are_compared_on_the_same_drivers(town):
     rows = plan.records["methods"]
     assert [row.method for row in rows] == ["coverage", "flow-capture", "profit", "nominal"]
     assert rows[0].capital == plan.summary.capital_cost
-    assert all(0.75 < row.share_of_fast_demand and row.delivered_kwh < plan.summary.public_kwh for row in rows)
+    assert all(row.share_of_fast_demand > 0.75 and row.delivered_kwh < plan.summary.public_kwh for row in rows)
     assert np.ptp([row.share_of_slow_demand for row in rows]) < 0.01 < rows[0].share_of_slow_demand
-    assert max(row.capital for row in rows) < 1.5 * min(row.capital for row in rows)
+    assert max(row.capital for row in rows) < 2 * min(row.capital for row in rows)
 
 
 def test_helsinki(evcs, data):

@@ -65,6 +65,18 @@ class Catchments:
     need_of: np.ndarray
 
     @property
+    def notes(self) -> list[str]:
+        """A sentence for each way of getting to a station for which nodes were gathered into cells."""
+        notes = []
+        for way, need in (("walk", self.need_of[0]), ("drive", self.need_of[FAST])):
+            nodes, cells = int((need >= 0).sum()), len(np.unique(need[need >= 0]))
+            if cells < nodes:
+                notes.append(
+                    f"For the {way}, {nodes:,} nodes were gathered into {cells:,} cells, measured from their centres."
+                )
+        return notes
+
+    @property
     def competitors(self) -> np.ndarray:
         """For each site, whether it is a competitor."""
         return np.array([slot.is_competitor for slot in self.slots], bool)

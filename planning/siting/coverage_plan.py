@@ -125,7 +125,9 @@ def coverage_plan(
     )
     candidates = len({slot.location for slot in area.slots if not slot.standing})
     share = float(flows.sum() / problem.demand.sum())
-    return plan_of(world, scenario, status, records, [*notes, rule], served_share=share, candidates=candidates)
+    return plan_of(
+        world, scenario, status, records, [*notes, rule, *area.notes], served_share=share, candidates=candidates
+    )
 
 
 def _floors(area: Catchments, counts: tuple[float, float]) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,24 @@ def solve_coverage(
         found.
     """
     started, problem = time.monotonic(), problem.without_useless_sizes()
-    small = problem.merged()
+    kinds = np.unique(problem.kind)[::-1]
+    needs_by_kind = sum(len(np.unique(problem.arc_need[problem.kind[problem.arc_site] == kind])) for kind in kinds)
+    if problem.budget < INF or problem.floors or needs_by_kind > len(np.unique(problem.arc_need)):
+        return _solve(problem, time_limit, gap, fill_counts)
+    # Nothing ties the kinds of station together, and two small searches are much quicker than one large one.
+    plan, statuses = np.zeros_like(problem.standing), []
+    for done, kind in enumerate(kinds):
+        own = problem.kind == kind
+        part = replace(problem, standing=problem.standing * own, most=problem.most * own)
+        seconds = (started + time_limit - time.monotonic()) / (len(kinds) - done)
+        chargers, status = _solve(part, seconds, gap, fill_counts)
+        plan, statuses = plan + chargers, [*statuses, status]
+    served, bound = sum(each.objective for each in statuses), sum(each.bound or 0.0 for each in statuses)
+    return plan, Status(served, bound, time.monotonic() - started, gap, any(each.timed_out for each in statuses))
+
+
+def _solve(problem: CoverageProblem, time_limit: float, gap: float, fill_counts: bool) -> tuple[np.ndarray, Status]:
+    started, small = time.monotonic(), problem.merged()
 
     def left(share: float) -> float:
         return started + share * time_limit - time.monotonic()
@@ -39,12 +57,21 @@ def solve_coverage(
     plan = greedy_plan(problem)
     best, timed_out = coverage.value(small, plan), False
     bound = float(small.demand[np.unique(small.arc_need)].sum())
-    if problem.budget == INF and best < (1 - 1e-9) * bound:
+
+    def keep_better(found: np.ndarray) -> None:
+        nonlocal plan, best
+        if (worth := coverage.value(small, found)) > best + 1e-7 * abs(best):
+            plan, best = found, worth
+
+    if bound - best > 1e-9 * bound:
         with suppress(NoSolution):
-            found, limit = _most_in_reach(small, plan, left(0.2), gap / 2)
-            bound, worth = min(bound, limit), coverage.value(small, found)
-            if worth > best + 1e-7 * abs(best):
-                plan, best = found, worth
+            opened, limit = _most_in_reach(small, plan, left(0.35), gap / 2)
+            bound, shortlist = min(bound, limit), opened | (plan > 0)
+            if problem.budget == INF:
+                keep_better(opened * problem.most)
+            if bound - best > gap * best and shortlist.sum() < (small.most > 0).sum() / 2:
+                among_few = replace(small, most=small.most * shortlist).merged()
+                keep_better(_most_served(among_few, plan, left(0.55), gap, soft=True)[0])
     for soft in (True, False):  # floors that the first pass misses are binding in the second
         meets_floors = not small.floors or small.shortfalls(coverage.serve(small, plan)).sum() <= 1e-6
         if meets_floors and (not soft or bound - best <= max(gap, 1e-9) * best):
@@ -125,22 +152,32 @@ def _programme(
 
 
 def _most_in_reach(problem: CoverageProblem, plan: np.ndarray, seconds: float, gap: float) -> tuple[np.ndarray, float]:
-    """Solve a much smaller relaxation, in which the stations of a kind pool their room. Return its plan and its bound.
+    """Solve a much smaller relaxation, and return the sites that it opens and its bound.
 
-    The plan is optimal for the true problem whenever no single station is too small, which is common.
+    In it the stations of a kind pool their room, and a site buys room beyond its first charger at its lowest price.
+    Without a budget its plan is optimal whenever no single station is too small, which is common.
     """
-    milp, needs = Milp(), np.arange(len(problem.demand))
-    has = coverage.add_chargers(milp, problem, any_size=False)[0][:, 0]
+    milp, needs, sites = Milp(), np.arange(len(problem.demand)), problem.sites
+    first = np.maximum(problem.standing, 1)
+    first_room, first_cost = problem.capacity[sites, first], problem.cost[sites, first]
+    opened = milp.variables(0, problem.standing > 0, problem.most > 0, integer=True)
+    more_room = milp.variables(np.zeros(len(sites)))
+    most_more = (problem.capacity[sites, problem.most] - first_room).clip(0)
+    milp.rows(-INF, 0, (1, more_room[:, None]), (-most_more[:, None], opened[:, None]))
+    if problem.budget < INF:
+        gained = problem.capacity - first_room[:, None]
+        prices = np.where(gained > 0, (problem.cost - first_cost[:, None]) / gained.clip(1e-12), INF).min(axis=1)
+        milp.rows(-INF, problem.budget, (first_cost, opened), (np.where(most_more > 0, prices, 0), more_room))
     share = milp.variables(-problem.demand, 0, 1)
-    milp.entries(np.zeros(len(needs)), INF, (problem.arc_need, has[problem.arc_site], 1), (needs, share, -1))
+    milp.entries(np.zeros(len(needs)), INF, (problem.arc_need, opened[problem.arc_site], 1), (needs, share, -1))
     for kind in np.unique(problem.kind):
-        sites = problem.kind == kind
-        served = np.setdiff1d(problem.arc_need, problem.arc_need[~sites[problem.arc_site]])  # by no other kind
-        least_use = problem.occupancy[sites].min(axis=0)[:, problem.purpose[served]] * problem.demand[served]
-        room = problem.capacity[sites, problem.most[sites]]
-        milp.rows(-INF, 0, (least_use, share[served]), (-room, has[sites]))
-    found = milp.solve(seconds, gap, start=(has, plan > 0))
-    return (found.values[has] > 0.5) * problem.most, -found.bound
+        own = problem.kind == kind
+        milp.rows(-INF, problem.counts[kind], (own & (problem.standing == 0), opened))
+        served = np.setdiff1d(problem.arc_need, problem.arc_need[~own[problem.arc_site]])  # by no other kind
+        least_use = problem.occupancy[own].min(axis=0)[:, problem.purpose[served]] * problem.demand[served]
+        milp.rows(-INF, 0, (least_use, share[served]), (-first_room[own], opened[own]), (-1, more_room[own]))
+    found = milp.solve(seconds, gap, start=(opened, plan > 0))
+    return found.values[opened] > 0.5, -found.bound
 
 
 def _most_served(

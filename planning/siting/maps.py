@@ -102,12 +102,20 @@ def _draw_streets(ax: Axes, roads: Roads) -> None:
         widths = (0.4 + 4 * roads.volumes / roads.volumes.max()) * (1 if len(network.tails) < 300 else 0.6)
     else:
         speeds = network.length_km / network.free_minutes.clip(1e-9)
-        widths = np.where(speeds > 1.1 * np.median(speeds), 1.8, 0.9) * min(1, (3000 / len(speeds)) ** 0.35)
+        widths = np.where(speeds > 1.1 * np.median(speeds), 1.8, 0.9) * min(1, (3000 / len(speeds)) ** 0.4)
     for width in np.unique(widths.round(1)):  # one long line with gaps draws far quicker than many short ones
         segments = roads.streets.segments[widths.round(1)[links] == width]
         line = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1).reshape(-1, 2)
         many = len(links) > 5000
-        ax.add_collection(LineCollection([line], linewidths=width, colors="0.76", capstyle="round", rasterized=many))
+        ax.add_collection(
+            LineCollection(
+                [line],
+                linewidths=width,
+                colors="0.84" if len(links) > 50_000 else "0.76",
+                capstyle="round",
+                rasterized=many,
+            )
+        )
 
 
 def _draw_stations(ax: Axes, scenario: Scenario, places: np.ndarray) -> list[Line2D]:

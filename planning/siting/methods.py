@@ -13,7 +13,7 @@ from planning.siting.capture_plan import plan_by_capture, range_matters
 from planning.siting.coverage_plan import plan_by_coverage
 from planning.siting.maps import plot_map, roads_of
 from planning.siting.on_the_way import OnTheWay
-from planning.siting.options import METHODS_OF, SiteOptions
+from planning.siting.options import METHODS_OF, Offer, SiteOptions
 from planning.siting.profit_plan import plan_by_profit
 from planning.siting.reporting import coverage_records
 from planning.siting.robust_plan import plan_by_loss, robust_problem
@@ -21,7 +21,7 @@ from planning.siting.rollout_plan import plan_rollout
 from planning.siting.sites import Sites
 from planning.siting.wait_plan import plan_by_wait
 from planning.siting.world import World
-from planning.town import Town
+from planning.town import Drivers, Town
 from planning.traffic import RouteFlows
 
 METHODS: dict[str, Callable[[World, int], Plan]] = {
@@ -121,6 +121,8 @@ def _settled(town: Town, options: SiteOptions) -> tuple[SiteOptions, list[str]]:
     if "assumptions" in options.model_fields_set and methods == {"coverage"}:
         unused["assumptions"] = tuple(name for name in METHODS if name != "coverage")
     notes += check_options(options, options.method, unused, refuse=(*_ONLY_COVERAGE, "assumptions"))
+    if options.follows_paper and "coverage" not in methods and (options.drivers, options.offer) != (Drivers(), Offer()):
+        raise InputError("the paper's assumptions replace `drivers` and `offer`; remove those, or use the shared ones")
     if town.activity is None and options.drivers.population:
         raise InputError(
             f"{option('population')} has no effect where trips give the demand; give {option('zones')} too"

@@ -143,6 +143,8 @@ def plan_of(
         planned_kwh=planned_kwh(scenario),
         **numbers,  # type: ignore[arg-type]
     )
+    if crowded := [station.name for station in scenario.stations if station.chargers > station.site.max_chargers]:
+        notes = [f"The method ignores the sites' room, and exceeds it at {', '.join(crowded)}.", *notes]
     tables = {"stations": station_records(scenario), **records}
     return Plan.of(
         scenario, world.options.method, status, summary, tables, dict.fromkeys([*notes, *cost_notes(scenario)])

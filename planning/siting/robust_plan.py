@@ -61,8 +61,7 @@ def plan_by_loss(world: World, seed: int) -> Plan:
             drivers = drivers_in_thesis("fast", rates[:, i]) | _PAPER_SERVICE
         else:
             drivers = way.fast_drivers(nodes[i], rates[:, i])
-        size = {"chargers": chargers[i], "site": {"max_chargers": max(problem.max_chargers, chargers[i])}}
-        stations.append(merged(way.at_node(nodes[i]), drivers, size))
+        stations.append(merged(way.at_node(nodes[i]), drivers, {"chargers": chargers[i]}))
     scenario = scenario_of(world, options.method, stations + way.slow_stations)
 
     worst = problem.worst_rates(assignment)[opened]

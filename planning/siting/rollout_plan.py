@@ -12,10 +12,13 @@ from planning.results import InfeasibleError, Plan, Record
 from planning.siting.catchments import Catchments, catchments, standing_slots
 from planning.siting.coverage import CoverageProblem, serve
 from planning.siting.coverage_plan import candidate_slots, counts_of, coverage_plan
+from planning.siting.coverage_search import greedy_plan
 from planning.siting.options import Rollout
 from planning.siting.rollout import RolloutProblem, solve_rollout, year_by_year
 from planning.siting.stations import scenario_of
 from planning.siting.world import World
+
+_MOST_CANDIDATES, _SHORTLIST_BUDGETS = 150, 3
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,13 @@ def plan_rollout(world: World, rollout: Rollout, seed: int) -> Plan:
         )
     limits = {"counts": counts_of(options), "budget": INF if options.budget is None else options.budget}
     last = replace(area.problem, **limits).without_useless_sizes()  # type: ignore[arg-type]
+    if (last.most > last.standing).sum() > _MOST_CANDIDATES:
+        ample = replace(last, budget=_SHORTLIST_BUDGETS * min(sum(rollout.yearly_budgets), last.budget))
+        last = replace(last, most=last.most * (greedy_plan(ample) > 0))
+        source += (
+            f" The search and its bound cover the {(last.most > last.standing).sum():,} stations that a greedy plan "
+            f"for the last year opens with {_SHORTLIST_BUDGETS:g} times the budgets."
+        )
     whole_years = [replace(last, demand=last.demand * share / shares[-1]) for share in shares]
     # Competitors keep what they would serve today, so that the plan is not credited with their drivers.
     rivals = [serve(year, year.standing, nearby=True) * area.competitors[year.arc_site] for year in whole_years]
@@ -95,6 +105,8 @@ def plan_rollout(world: World, rollout: Rollout, seed: int) -> Plan:
     )
     stepwise = year_by_year(problem, 0.35 * options.time_limit)
     schedule, status = solve_rollout(problem, stepwise, 0.65 * options.time_limit)
+    if not schedule.any() and status.timed_out:
+        raise InfeasibleError(f"no station that earns its cost was found in time; raise {option('time_limit')}")
     if not schedule.any():
         raise InfeasibleError(
             "no station earns its cost within these budgets; raise the budgets or the prices of the offer, or give "

@@ -134,8 +134,8 @@ def scenario_of(world: World, method: str, stations: list[Fields], **fields: Any
     names = _distinct([station["name"] for station in stations])
     nodes = network.index_of([station["site"]["node"].split("→")[0] for station in stations], "stations")
     graph, distances = network.graph(network.length_km), {}
-    for i, node in enumerate(nodes):
-        km = dijkstra(graph, directed=False, indices=node)[nodes]
+    batches = np.array_split(nodes, len(nodes) // 32 + 1)
+    for i, km in enumerate(row for batch in batches for row in dijkstra(graph, False, batch)[:, nodes]):
         if near := [j for j in np.argsort(km)[: _NEIGHBOURS + 1] if j != i and np.isfinite(km[j])]:
             distances[names[i]] = {names[j]: round(km[j], 3) for j in near}
     described = {

@@ -97,7 +97,6 @@ def plan_by_wait(world: World, seed: int) -> Plan:
 def _station(way: OnTheWay, node: int, chargers: int, rates: np.ndarray, service_rate: float) -> Fields:
     size = {"chargers": chargers, "waiting_places": places_for_nearly_all(rates, service_rate, chargers)}
     here = way.at_node(node)
-    here["site"].pop("max_chargers", None)  # the method has one limit for all sites
     if not way.follows_paper:
         return merged(here, way.fast_drivers(node, rates), size)
     in_paper = {
