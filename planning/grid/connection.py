@@ -27,7 +27,7 @@ from planning.grid.seasons import DAYS, LOAD_SHAPES, SEASONS
 from planning.grid.views import Outcome, as_in_the_thesis, for_the_owner
 from planning.onsite.confirming import with_equipment
 from planning.onsite.meter import Meter
-from planning.results import InfeasibleError, Plan
+from planning.results import InfeasibleError, Plan, Record
 from planning.service_check import ServiceRow
 from planning.solar import npv
 from planning.solar.options import SolarOptions, with_solar_costs
@@ -112,7 +112,7 @@ def connect(
         npv_gain=outcome.npv_gain,
         **_confirmed_extremes(meters, hours, outcome),
     )
-    records = {
+    records: dict[str, Sequence[Record]] = {
         "stations": _stations(planned, meters, outcome),
         "upgrades": [
             BranchUpgrade(item.branch, float(connection.rating_kva[k]), item.added_kva, item.cost, item.feeder_cost)

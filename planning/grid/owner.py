@@ -116,7 +116,8 @@ def solve_owner(problem: OwnerProblem, deadline: float) -> tuple[Choice, float |
     def cost(choice: Choice | None) -> float:
         return math.inf if choice is None else choice.cost
 
-    best, tried = min(problem.completed(nothing), problem.completed(unconstrained), key=cost), []
+    best = min(problem.completed(nothing), problem.completed(unconstrained), key=cost)
+    tried: list[np.ndarray] = []
     for upgrades, draw, starts in _candidates(problem, proposal, unconstrained, deadline):
         if time.monotonic() > deadline or cost(best) <= least + 1e-6:
             break
@@ -170,7 +171,7 @@ def _best_under(
     meters, day, allowed = problem.meters, problem.connection.darkest_day, draw
     preferred = problem.dark_kw(unconstrained)
     for wanted in (problem.dark_kw([Equipment()] * len(meters)), preferred):
-        for i in np.flatnonzero((wanted > allowed + 1e-6).any(axis=0)):
+        for i in np.flatnonzero((wanted > allowed + 1e-6).any(axis=0)).tolist():
             change = (wanted - allowed).clip(0) * (np.arange(len(meters)) == i)
             allowed = allowed + day.reach(allowed, change, upgrades)[:, None] * change
     shares = power_shares(meters)

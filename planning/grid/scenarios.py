@@ -123,7 +123,7 @@ def _buses(meters: Sequence[Meter], feeder: Feeder, notes: list[str]) -> np.ndar
             usable &= kv == levels[counts.argmax()]
         distance = np.where(usable, feeder.below.T @ feeder.impedance.real, np.inf)
         nearest = np.argsort(distance, kind="stable")[: max(usable.sum() // 4, 1)]
-        peak_kw = np.array([meters[i].sample.busiest_day(meters[i].load_kw).max() for i in unplaced])
+        peak_kw = np.array([meters[i].sample.busiest_day(meters[i].load_kw).max() for i in unplaced.tolist()])
         buses[unplaced[np.argsort(-peak_kw, kind="stable")]] = np.resize(nearest, len(unplaced))
         notes.append(
             "Stations without a site.bus are assumed at the buses nearest the substation, which is the best case."

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -152,10 +153,8 @@ def size_for_self_sufficiency(
     ]
     if not spans_whole_days(scenario):
         notes.append("The scenario's arrival profile does not span a day, so its PV output is spread over all slots.")
-    status, records = (
-        Status(bought, None, time.monotonic() - started),
-        {"stations": rows, "service": service, "curves": points},
-    )
+    status = Status(bought, None, time.monotonic() - started)
+    records: dict[str, Sequence[Record]] = {"stations": rows, "service": service, "curves": points}
     figures = {"solar": partial(_plot, all_curves[largest], rows[largest])}
     return Plan.of(planned, "solar", status, summary, records, notes, figures)
 
