@@ -1,11 +1,15 @@
-"""The study of nguyen-dupuis.toml."""
+"""The study of nguyen-dupuis.toml, run from Python and then looked into."""
+
+from pathlib import Path
 
 import agents
-from planning import Study, run_study
+from planning import load_study, run_study
 
-stages = {"traffic": {"net": "nguyen-dupuis"}, "site": {"wireless": 2, "fast": 2, "parking": 1}}
-stages |= {"size": {"min_throughput": 0.9, "max_wait_minutes": 10}, "price": {"policy": "generalist"}}
-stages |= {"grid": {"feeder": "case33bw"}, "sweep": {"growth": [1, 1.5]}}
-study = Study.from_dict({"name": "Charging on the Nguyen-Dupuis network"} | stages)
+study = load_study(Path(__file__).with_name("nguyen-dupuis.toml"))
+
 if __name__ == "__main__":
-    print(run_study(study, "study", agents.load_policy).to_frame())
+    result = run_study(study, "study", agents.load_policy)
+    print(result.appraisal.to_frame("sites"))
+    print(
+        f"NPV {result.appraisal.npv:,.0f}, failed checks: {[c.check for c in result.cases[0].checks if not c.passed]}"
+    )

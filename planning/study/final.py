@@ -5,12 +5,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from evcs_gym import Replay
 from evcs_gym.data import Hourly
+from evcs_gym.evaluation import Evaluation
+from evcs_gym.plots import plot_day
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
 from planning.appraisal import Appraisal
 from planning.appraisal.appraising import appraise_with_ledger, planned_prices
+from planning.appraisal.figures import plot_appraisal
 from planning.economics import outcome
 from planning.grid import GridOptions, check_feeder
 from planning.results import Check, InfeasibleError, Plan, Record, Rows
@@ -79,9 +84,6 @@ def final_stage(
     Without `make_policy`, the prices are the scenario's planned ones, or else today's. The `roads` and the
     siting plan's `site_tables` are for the map.
     """
-    from evcs_gym.plots import plot_day
-    from planning.appraisal.figures import plot_appraisal
-
     make = make_policy or planned_prices
     scenario, checks, repairs = _with_service(scenario, make, promises, seed)
     policy, notes, records = make(scenario), [], {}
@@ -116,7 +118,7 @@ def final_stage(
         "building_nothing": [appraisal.building_nothing],
         "remarks": [Remark(kind, text) for kind, texts in remarks.items() for text in texts],
     }
-    figures = {"day": partial(plot_day, book.operation.evaluation), "money": partial(plot_appraisal, appraisal)}
+    figures = {"day": partial(_plot_operation, book.operation.evaluation), "money": partial(plot_appraisal, appraisal)}
     if roads or scenario.stations[0].position_km or scenario.stations[0].latitude is not None:
         figures["map"] = partial(plot_map, scenario, roads, site_tables)
     verdict = Verdict(book.operation.episodes, all(check.passed for check in checks))
@@ -139,6 +141,12 @@ def appraisal_of(plan: Plan) -> Appraisal:
         notes=remarks_of(plan, "assumption"),
         warnings=remarks_of(plan, "warning"),
     )
+
+
+def _plot_operation(evaluation: Evaluation) -> Figure:
+    figure = plot_day(evaluation)
+    figure.suptitle("Means in running operation")
+    return figure
 
 
 def _with_service(
