@@ -80,9 +80,11 @@ def test_existing_chargers_are_free_and_competitors_take_drivers(town):
         0,
     )
     assert "Hall" not in rival.scenario.names and rival.summary.competitors_chargers == 3
-    assert own.summary.capital_cost == rival.summary.capital_cost
     taken = rival.records["served"][3].competitors_kwh
     assert 0 < taken == pytest.approx(own.summary.planned_kwh - rival.summary.planned_kwh, rel=1e-3)
+    alone = site(town, SiteOptions(fast=0), central(town, status="existing", kind="fast", chargers=3))
+    before, after = (sum(plan.scenario.stations[0].arrivals_per_hour) for plan in (alone, own))
+    assert after == pytest.approx(before, rel=1e-3)  # the new station is not credited with the owner's own drivers
     assert "competitor" in {f["properties"]["layer"] for f in plan_geojson(rival.scenario, rival.tables)["features"]}
 
 

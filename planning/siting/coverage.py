@@ -203,7 +203,12 @@ def add_cover_cuts(milp: Milp, problem: CoverageProblem, flows: np.ndarray, open
 
 
 def serve(
-    problem: CoverageProblem, plan: np.ndarray, *, nearby: bool = False, worth: np.ndarray | None = None
+    problem: CoverageProblem,
+    plan: np.ndarray,
+    *,
+    nearby: bool = False,
+    worth: np.ndarray | None = None,
+    loyal_to: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the kWh on each arc when a plan serves as much as it can.
 
@@ -212,6 +217,8 @@ def serve(
         plan: The chargers at each site.
         nearby: Among the ways to serve that much, take the one in which drivers go to near and uncrowded stations.
         worth: The worth of a kWh on each arc, if not all are worth 1.
+        loyal_to: Marks standing sites that together keep as much as they serve today. A plan's new stations then get
+            only what the plan adds, so that they are not credited with the owner's present drivers.
     """
     arcs, flows = np.flatnonzero(plan[problem.arc_site] > 0), np.zeros(len(problem.arc_site))
     if not len(arcs):
@@ -226,6 +233,11 @@ def serve(
         costs += _TIE_BREAK * problem.arc_distance[arcs]
     variables = add_flows(milp, problem, arcs, costs, room)
     add_floors(milp, problem, arcs, variables)
+    if loyal_to is not None and loyal_to.any():
+        marked, kind = loyal_to[problem.arc_site], problem.kind[problem.arc_site]
+        today = np.bincount(kind, serve(replace(problem, floors=()), problem.standing, nearby=nearby) * marked, 2)
+        kept, inside = milp.variables(-10 * _TIE_BREAK, 0, today), marked[arcs]
+        milp.entries(np.zeros(2), INF, (kind[arcs][inside], variables[inside], 1), (np.arange(2), kept, -1))
     flows[arcs] = milp.solve(1e6, relaxed=True).values[variables].clip(0)
     return flows
 

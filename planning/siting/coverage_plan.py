@@ -84,7 +84,7 @@ def plan_by_coverage(world: World, seed: int) -> Plan:
     exact_counts = options.budget is None and (options.fast, options.parking) != (None, None)
     gap = 1e-6 if len(problem.arc_need) < _FEW_ARCS else 1e-3
     plan, status = solve_coverage(problem, options.time_limit, gap, fill_counts=exact_counts)
-    flows = serve(problem, plan, nearby=True)
+    flows = serve(problem, plan, nearby=True, loyal_to=(problem.standing > 0) & ~area.competitors)
     _check_floors(world, problem, flows, status)
     is_new = plan > problem.standing
     plan = np.where(is_new, problem.fewest_chargers(flows).clip(1), plan)
@@ -98,6 +98,8 @@ def plan_by_coverage(world: World, seed: int) -> Plan:
     if today:
         share = today / problem.demand.sum()
         notes.append(f"The stations that exist have room for {share:.0%} of the demand without any new one.")
+    if idle := int((is_new & (problem.by_purpose(flows).sum(axis=1) < 1e-6)).sum()):
+        notes.append(f"{idle} of the new stations get no drivers: the others have room for everyone in their reach.")
     if exact_counts and is_new.sum() < sum(counts):
         notes.append(f"Only {is_new.sum()} new stations are built, as there are no more sites for them.")
     return coverage_plan(area, problem, plan, flows, status, notes, seed)
@@ -114,7 +116,12 @@ def coverage_plan(
 ) -> Plan:
     """Return the plan of these chargers, at which drivers come as the flows say."""
     world, options = area.world, area.world.options
-    scenario = scenario_of(world, "coverage", area.stations(plan, flows))
+    stations = area.stations(plan, flows)
+    for station in stations:
+        limits = station["site"]
+        if "existing_chargers" not in limits and station["chargers"] < limits.get("max_chargers", INF):
+            limits["min_throughput"] = round(1 - options.loss, 6)  # so that sizing keeps each station's promise
+    scenario = scenario_of(world, "coverage", stations)
     records = coverage_records(area, problem, plan, flows) | {"service": _service(area, scenario, plan, flows, seed)}
     rule = (
         f"Demand counts as served where a slow charger is within a walk of {options.walk_m:g} m "

@@ -177,7 +177,8 @@ class _Years:
 
     def flows(self, year: int, plan: np.ndarray) -> np.ndarray:
         if (key := (year, plan.tobytes())) not in self._flows:
-            self._flows[key] = serve(self._years[year], plan, nearby=True)
+            problem = self._years[year]
+            self._flows[key] = serve(problem, plan, nearby=True, loyal_to=problem.standing > 0)
         return self._flows[key]
 
     def gains(self, schedule: np.ndarray) -> np.ndarray:

@@ -92,6 +92,8 @@ def drivers_at(world: World, kind: str, power_kw: float, purposes: Sequence[Purp
     }
     if len(purposes) == 1 and purposes[0].stay_hours <= purposes[0].session_kwh / power_kw:
         return fields | {"mean_energy_kwh": purposes[0].session_kwh}  # they leave as soon as they have charged
+    if kind == "parking":
+        fields["site"] = {"max_waiting_places": 0}  # nobody waits for a charger that is taken for hours
     parts = [(0, 24)] if len(purposes) == 1 else pairwise(_PARTS_OF_DAY)
     return fields | {"sessions": [_session_group(purposes, arrivals, hours) for hours in parts]}
 
