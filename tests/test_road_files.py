@@ -48,7 +48,8 @@ def test_a_capacity_of_one_gives_the_curves_and_routes_of_the_plain_form(write):
 def test_gmns_units_come_from_its_config_and_capacity_is_per_lane(write):
     write("config.csv", "dataset_name,short_length,long_length,speed,crs\nmine,foot,mile,mph,\n")
     write("use_group.csv", 'use_group,uses\nmotorised,"truck, sov"\nactive,"walk, bike"\n')
-    rows = "a,1,2,true,3,1700,45,3,motorised\nb,2,3,false,1,,30,,\nc,3,4,true,1,0,10,0,active\nd,4,1,1,2,900,60,1,bike;AUTO\n"
+    rows = "a,1,2,true,3,1700,45,3,motorised\nb,2,3,false,1,,30,,\n"
+    rows += "c,3,4,true,1,0,10,0,active\nd,4,1,1,2,900,60,1,bike;AUTO\n"
     roads = read_network(write("link.csv", GMNS + rows))
     assert roads.link_ids == ("a", "b", "d", "-b")
     assert roads.link_name(3) == "3→2"
@@ -129,11 +130,13 @@ def test_cambridge(data):
         ('<flow id="f" route="r" begin="0" end="90000" vehsPerHour="7"/>', dict.fromkeys(range(24), 7)),
         ('<vehicle id="a" route="r" depart="30000"/><vehicle id="b" route="r" depart="120000"/>', {8: 0.5, 9: 0.5}),
         (
-            '<vType id="b" vClass="bicycle"/><vehicle id="a" type="b" route="r" depart="0"/><vehicle id="c" route="r" depart="1"/>',
+            '<vType id="b" vClass="bicycle"/><vehicle id="a" type="b" route="r" depart="0"/>'
+            '<vehicle id="c" route="r" depart="1"/>',
             {0: 1},
         ),
         (
-            '<routeDistribution id="d" routes="r r" probabilities="1 3"/><flow id="f" route="d" end="3600" number="8"/>',
+            '<routeDistribution id="d" routes="r r" probabilities="1 3"/>'
+            '<flow id="f" route="d" end="3600" number="8"/>',
             {0: 8},
         ),
     ],

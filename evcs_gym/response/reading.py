@@ -250,6 +250,7 @@ def _in_service(table: TextTable) -> np.ndarray:
             if flags is not None and (dropped := flags == (not wanted)).any():
                 kept &= ~dropped
                 table.notes.append(
-                    f"{dropped.sum():,} rows were left out for their {header!r}; {table.column_option(role, '')} keeps them."
+                    f"{dropped.sum():,} rows were left out for their {header!r}; "
+                    f"{table.column_option(role, '')} keeps them."
                 )
     return kept
