@@ -7,7 +7,8 @@ from scipy.linalg import expm
 
 import agents
 from agents.reference.hidden_demand import Hypotheses
-from agents.reference.rules import SchedulePolicy
+from agents.reference.overflow import JointChain
+from agents.reference.rules import OccupancyTable, SchedulePolicy
 from agents.reference.score_one import score_one
 from evcs_gym import InputError, evaluate, load_scenario
 from evcs_gym.envs.multiagent import PricingParallelEnv
@@ -196,6 +197,26 @@ def test_thompson_sampling_learns_the_elasticity():
 def test_the_overflow_optimum_earns_its_value():
     optimum = agents.solve_optimal("Overflow", levels=5)
     assert_mean(evaluate(optimum, "Overflow", 10_000).returns, optimum.value)
+
+
+def test_decentralized_prices_lie_between_flat_ones_and_the_joint_optimum():
+    scenario = load_scenario("Overflow")
+    scenario = scenario.replace(
+        stations=[s.replace(arrivals_per_hour=s.arrivals_per_hour[:5]) for s in scenario.stations]
+    )
+    chain, grid = JointChain(scenario), np.linspace(-1, 1, 5)
+    flat = np.tile(np.array([-1.0, 1, 0])[chain.model.owner], (5, 1))
+    value, table = chain.decentralize(grid, flat)
+    assert_mean(evaluate(OccupancyTable(table, chain.model.capacity), scenario, 20_000).returns, value)
+    assert evaluate(OccupancyTable(flat, chain.model.capacity), scenario, 20_000).mean_return < value
+    assert value < chain.induce(grid)[0]
+
+
+def test_the_bound_of_a_drawn_elasticity_is_the_mean_of_the_informed_optima():
+    scenario = load_scenario("UnknownElasticity").replace(days=1)
+    middles = 1.3 + 3.7 * (np.arange(30) + 0.5) / 30
+    informed = np.mean([agents.solve_optimal(scenario.at_elasticity(e), 41).value for e in middles])
+    assert informed < agents.upper_bound(scenario) < 1.002 * informed
 
 
 def test_the_city_is_the_same_everywhere():

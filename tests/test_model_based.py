@@ -124,6 +124,19 @@ def test_it_counts_what_a_price_does_to_other_stations_and_slots(coupled, alone)
     assert gain(scenario, agents.solve_model_based(scenario, improve=False), agents.solve_model_based(apart), 300) > 4
 
 
+def test_it_prices_the_mean_of_the_daily_levels():
+    plain = network(station(rate=8, slots=3, elasticity=0.9))
+    doubled = plain.replace(demand={"daily_levels": [2]})
+    np.testing.assert_allclose(solve_network(doubled).table, solve_network(plain.scaled(demand=2)).table)
+
+
+def test_it_prices_the_overload_of_the_feeder():
+    energy = {"price_per_kwh": 0.1, "feeder_headroom_kw": 500}
+    grid, profit = (synthetic_city(8, chargers_per_station=5, objective=o, energy=energy) for o in ("grid", "profit"))
+    aware, unaware = (agents.solve_model_based(scenario, improve=False) for scenario in (grid, profit))
+    assert gain(grid, aware, unaware, 300) > 4
+
+
 def test_simulation_corrects_what_the_model_leaves_out():
     energy = {"price_per_kwh": 0.1, "demand_charge_per_kw": 3}
     scenario = network(station(rate=14, slots=6, price_sensitivity=12), objective="profit", energy=energy)
@@ -140,7 +153,7 @@ def test_simulation_corrects_what_the_model_leaves_out():
         {"pv_kw": [0, 300, 300, 0], "service": {"distribution": "fixed"}},
     ],
 )
-def test_the_nearest_model_is_as_good_as_a_tuned_schedule(fields):
+def test_the_nearest_model_beats_the_best_flat_price(fields):
     scenario = network(station(rate=24, slots=4, price_sensitivity=20, **fields), **PROFIT)
     policy = agents.solve_model_based(scenario, improve=False)
     assert policy.method == "markov model"

@@ -88,7 +88,7 @@ def solves_apart(scenario: Scenario) -> bool:
 @lru_cache(maxsize=8)
 def _solve(scenario: Scenario, levels: int | None) -> OptimalPolicy | BayesOptimalPolicy:
     started, joint = time.monotonic(), not solves_apart(scenario)
-    if scenario.demand.daily_levels and not scenario.demand.draw_elasticity:
+    if scenario.demand.daily_levels and scenario.operation == "episodic" and not scenario.demand.draw_elasticity:
         return solve_bayes(scenario, levels)
     if scenario.overflow.rule != "leave":
         induce = overflow.JointChain(scenario).induce

@@ -40,7 +40,7 @@ class NetworkSolution:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.menu = scenario, Menu.of(scenario)
-        self._free = scenario.replace(price_rules=PriceRules()) if scenario.price_rules != PriceRules() else scenario
+        self._free = _mean_day_without_rules(scenario)
         self.model, self._links = MarkovModel(self._free), price_links(self._free).astype(float)
         self._routes = _overflow_shares(self._free)
         self._worlds = _plausible_scenarios(self._free)
@@ -177,6 +177,15 @@ class NetworkSolution:
 def solve_network(scenario: Scenario) -> NetworkSolution:
     """Return the scenario's solution, which the model-based policy, the tuned rules and the bound share."""
     return NetworkSolution(scenario)
+
+
+def _mean_day_without_rules(scenario: Scenario) -> Scenario:
+    """The scenario at the mean of its daily levels. The menu of prices takes the place of its price rules."""
+    if levels := scenario.demand.daily_levels:
+        scenario = scenario.replace(demand=scenario.demand.replace(daily_levels=())).scaled(
+            demand=float(np.mean(levels))
+        )
+    return scenario if scenario.price_rules == PriceRules() else scenario.replace(price_rules=PriceRules())
 
 
 def _overflow_shares(scenario: Scenario) -> sparse.csr_array:
