@@ -10,6 +10,7 @@ from evcs_cli.options import READING, Force, Json, Reading, Seed
 from evcs_cli.output import print_json, print_table, progress_bar, say
 
 if TYPE_CHECKING:
+    from evcs_gym import Scenario
     from evcs_gym.data import ChargingLog
 
 First = Annotated[str | None, Parameter(name="--from", help="The first day to use, such as 2024-01-01.")]
@@ -159,7 +160,7 @@ def validate(
         check_figure_path(figure, force=force)
     network = load_scenario(scenario)
     with progress_bar("Validating") as update:
-        read = data.read_log(log, replace(reading.hints(), timezone=reading.timezone or network.timezone))
+        read = read_log_for(network, log, reading)
         update(1, 2)
         result = data.validate(network, read, first=first, until=until, seed=seed)
         update(2, 2)
@@ -172,6 +173,13 @@ def validate(
     say(f"{network.name} against the log, {result.period}:")
     _print_comparison(summary)
     say(*summary["notes"], f"Figure: {figure}")
+
+
+def read_log_for(scenario: "Scenario", log: Path, reading: Reading) -> "ChargingLog":
+    """Read a log on the scenario's local clock, unless the flags name another zone."""
+    from evcs_gym.data import read_log
+
+    return read_log(log, replace(reading.hints(), timezone=reading.timezone or scenario.timezone))
 
 
 def _print_reading(log: "ChargingLog", commonest_hour: int) -> None:

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from evcs_cli.options import AllowPickle, Force, Json, Seed
+from evcs_cli.fitting import First, Until, read_log_for
+from evcs_cli.options import READING, AllowPickle, Force, Json, Reading, Seed
 from evcs_cli.output import print_json, print_table, progress_bar, say
 
 STATION_COLUMNS = {
@@ -25,6 +26,11 @@ def evaluate(
     episodes: int = 1000,
     seed: Seed = 0,
     plot: Path | None = None,
+    log: Path | None = None,
+    first: First = None,
+    until: Until = None,
+    growth: float | None = None,
+    reading: Reading = READING,
     allow_pickle: AllowPickle = False,
     force: Force = False,
     as_json: Json = False,
@@ -32,11 +38,13 @@ def evaluate(
     """Run a policy over many episodes.
 
     Args:
-        policy: A run folder, or lowest, highest, random, flat, time-of-use, queue-rule, threshold, generalist,
-            optimal or constrained.
+        policy: A run folder, or a name: current, lowest, highest, random, flat, time-of-use, queue-rule, threshold,
+            generalist, model-based, optimal, constrained, or another in docs/policies.md.
         scenario: A TOML file or a built-in id. Default: the run's own, or TwoStations.
         episodes: How many.
         plot: Save the figure of the day to this file.
+        log: Replay the real sessions of this log in place of the scenario's drivers.
+        growth: Demand of the replay as a multiple of the log's. Default: the growth that the scenario was fitted with.
     """
     import agents
     import evcs_gym
@@ -47,17 +55,24 @@ def evaluate(
         from evcs_gym.plots import figures, plot_day
 
         figures.check_figure_path(plot, force=force)
+    replay = None
+    if log:
+        sessions = read_log_for(network, log, reading)
+        replay = evcs_gym.Replay.from_log(
+            sessions, network, growth=network.growth if growth is None else growth, first=first, until=until
+        )
+    elif (first, until, growth) != (None, None, None):
+        raise evcs_gym.InputError("--from, --until and --growth describe a replay; name its log with --log")
     with progress_bar("Evaluating") as update:
         pricer = agents.load_policy(policy, network, seed=seed, allow_pickle=allow_pickle)
-        result = evcs_gym.evaluate(pricer, network, episodes, seed, progress=update)
+        result = evcs_gym.evaluate(pricer, network, episodes, seed, progress=update, replay=replay)
     if plot:
         figures.save_figure(plot_day(result), plot, force=force)
-    facts = describe(pricer)
+    facts = describe(pricer) | ({"replayed_weeks": replay.weeks, "replay_growth": replay.growth} if replay else {})
     if as_json:
         return print_json({"policy": policy} | result.to_dict() | facts)
-    say(
-        f"{policy} on {network.name}: return {result.mean_return:,.3f} ± {result.ci95:,.3f} over {episodes:,} episodes."
-    )
+    outcome = f"return {result.mean_return:,.3f} ± {result.ci95:,.3f} over {len(result.returns):,} episodes"
+    say(f"{policy} on {network.name}: {outcome}.")
     print_table(result.by_station(), STATION_COLUMNS)
     say(*(f"{name.replace('_', ' ').capitalize()}: {value}" for name, value in facts.items()))
 

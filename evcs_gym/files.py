@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 
 PathLike = str | os.PathLike[str]
 
@@ -25,7 +25,7 @@ def check_writable(path: PathLike, *, force: bool) -> None:
     if target.is_dir():
         raise InputError(f"{target}: is a folder; give a file name")
     if target.exists() and not force:
-        raise InputError(f"{target}: already exists; choose another name or replace it with --force (force=True)")
+        raise InputError(f"{target}: already exists; choose another name or give {option('force', True)} to replace it")
 
 
 @contextmanager

@@ -44,7 +44,7 @@ def type_of(field: dict[str, Any], titles: dict[str, str]) -> str:
 
 
 def section(title: str, schema: dict[str, Any], titles: dict[str, str]) -> str:
-    lead, fields = schema.get("description", ""), schema["properties"]
+    lead, fields = re.split(r"\n\n(?:Attributes|Example):", schema.get("description", ""))[0], schema["properties"]
     if title in STAGES:
         lead = f"All of {link(STAGES[title])}, and:"
         fields = {name: field for name, field in fields.items() if name not in SETTINGS[STAGES[title]].model_fields}

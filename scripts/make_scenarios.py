@@ -11,7 +11,6 @@ import pandas as pd
 
 import evcs_gym
 from evcs_gym import Scenario
-from evcs_gym.data import FitOptions, Hints, fit_scenario, read_log
 from evcs_gym.queueing import modified_offered_load
 from evcs_gym.scenario.geometry import EARTH_RADIUS_KM
 
@@ -111,15 +110,6 @@ def nguyen_dupuis(data: Path) -> Scenario:
     )
 
 
-def observed_boulder(data: Path) -> Scenario:
-    """The last nine months before the pandemic."""
-    log = read_log(data / "sessions/boulder_2021-03.csv", Hints(timezone="America/Denver"))
-    period = {"first": "2019-06-03", "until": "2020-03-02"}
-    options = FitOptions(model="observed", growth=4, price=0.3, max_price_ratio=4, elasticity=0.76, **period)
-    scenario = fit_scenario(log, options).scenario
-    return scenario.replace(name="Boulder-v1", description=f"City of Boulder open data (CC0). {scenario.description}")
-
-
 def shenzhen(data: Path) -> Scenario:
     folder = data / "prices_occupancy"
     zones = pd.read_csv(folder / "urbanev_36zones/inf.csv")
@@ -177,14 +167,14 @@ def km(origin: pd.Series, places: pd.DataFrame) -> np.ndarray:
 
 
 def build_all(data: Path) -> dict[str, Scenario]:
-    """Boulder-v0 is not among them: it is the Markov fit of an earlier release, and an id's scenario never changes."""
+    """The Boulder scenarios are not among them: the fit may improve, but an id's scenario never changes."""
     first_versions = [
         two_stations("TwoStations", 0),
         two_stations("TwoStationsCoupled", 10),
         nguyen_dupuis(data),
         shenzhen(data),
     ]
-    return {f"{scenario.name}-v0": scenario for scenario in first_versions} | {"Boulder-v1": observed_boulder(data)}
+    return {f"{scenario.name}-v0": scenario for scenario in first_versions}
 
 
 if __name__ == "__main__":

@@ -79,5 +79,9 @@ def test_boulder_from_the_command_line(evcs, data):
         "b.toml",
     ]
     assert "commonest start hour is 12" in evcs(*command, text=True)
-    assert load_scenario("b.toml").stations == load_scenario("Boulder").stations
+    # Boulder-v0 was fitted with every correction for blocking trusted, and a few stations' days in service too short.
+    fitted, shipped = load_scenario("b.toml"), load_scenario("Boulder")
+    no_demand = {"arrivals_per_hour": [0] * 24}
+    assert fitted.replace_stations(**no_demand).stations == shipped.replace_stations(**no_demand).stations
+    assert 0.99 * shipped.base_rates().sum() < fitted.base_rates().sum() <= shipped.base_rates().sum()
     assert "--force" in evcs(*command, code=2)

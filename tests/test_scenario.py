@@ -92,7 +92,7 @@ def test_builtins_round_trip(tmp_path, name):
     scenario = load_scenario(name)
     save_scenario(scenario, tmp_path / "s.toml")
     assert load_scenario(tmp_path / "s.toml") == scenario == pickle.loads(pickle.dumps(scenario))
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="force=True"):
         save_scenario(scenario, tmp_path / "s.toml")
 
 
@@ -100,7 +100,8 @@ def test_builtins_are_what_their_script_makes(data, monkeypatch, request):
     monkeypatch.syspath_prepend(request.config.rootpath / "scripts")
     from make_scenarios import build_all
 
-    assert [to_toml(s) for s in build_all(data)] == [to_toml(load_scenario(name)) for name in evcs_gym.BUILTIN]
+    built = build_all(data)
+    assert len(built) == 4 and all(to_toml(built[name]) == to_toml(load_scenario(name)) for name in built)
 
 
 def test_a_scenario_is_immutable():

@@ -33,6 +33,7 @@ def arguments(function):
 
 def surface():
     found = {"ids": [name for name in gym.registry if name.startswith("evcs/")], "policies": list(NAMED)}
+    found["modules"] = MODULES
     found["info"] = list(gym.make("evcs/TwoStations-v0").reset(seed=0)[1])
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:

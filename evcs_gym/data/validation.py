@@ -127,8 +127,8 @@ def validate(
         first, until = fitted.first, fitted.until
     period = Period.of(log.sessions, first, until)
     sessions, notes = sessions_at(log, scenario, first, until)
-    if fitted and abs(fitted.growth - 1) > 1e-6:
-        notes.append(f"The scenario was fitted with {fitted.growth:g} times the demand of its log.")
+    if abs(scenario.growth - 1) > 1e-6:
+        notes.append(f"The scenario was fitted with {scenario.growth:g} times the demand of its log.")
     inside = sessions[period.holds(sessions)]
     if (unknown := (inside["charging_hours"].isna() & inside["energy_kwh"].notna()).mean()) > 0.05:
         notes.append(f"{unknown:.0%} of the sessions have no charging time, so the log's load by hour is an estimate.")

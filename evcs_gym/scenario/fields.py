@@ -1,5 +1,7 @@
 """The base class and field types of every table in a scenario file."""
 
+import inspect
+import textwrap
 from collections.abc import Iterator, Mapping
 from functools import cache
 from numbers import Real
@@ -16,6 +18,7 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
 
 from evcs_gym.errors import InputError, suggest
@@ -26,6 +29,8 @@ MAX_SLOTS = 110_000
 MAX_STATION_SLOTS = 20_000_000
 MAX_RATE = 100_000.0
 MAX_AMOUNT = 1e9
+
+FIELDS_HEADING = "\n\nAttributes:"
 
 V = TypeVar("V")
 
@@ -101,6 +106,16 @@ class Table(BaseModel):
         return data
 
     @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        """List the fields in the class's docstring, since `help()` does not show the strings below attributes."""
+        super().__pydantic_init_subclass__(**kwargs)
+        summary = inspect.cleandoc(cls.__doc__ or "")
+        if FIELDS_HEADING not in summary:
+            lines = [_described(name, field) for name, field in cls.model_fields.items()]
+            text, heading, example = summary.partition("\n\nExample:")
+            cls.__doc__ = "\n".join([text + FIELDS_HEADING, *lines]) + heading + example
+
+    @classmethod
     @cache
     def series_fields(cls) -> tuple[str, ...]:
         """The names of the fields whose type is `Series`."""
@@ -124,6 +139,13 @@ class Table(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
         return self.from_dict({name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+
+def _described(name: str, field: FieldInfo) -> str:
+    plain_default = isinstance(field.default, str | int | float) and field.default != ""
+    default = " Required." if field.is_required() else f" Default: `{field.default!r}`." if plain_default else ""
+    text = f"{name}: {' '.join((field.description or '').split())}{default}"
+    return textwrap.fill(text, 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 def _explain(error: ValidationError, data: Any) -> str:

@@ -115,6 +115,11 @@ class Scenario(Table):
         return 2 * above_lowest / np.where(high > low, high - low, 1) - 1
 
     @property
+    def growth(self) -> float:
+        """Demand as a multiple of that in the log to which the scenario was fitted. It is 1 if there was no fit."""
+        return self.fitted.growth if self.fitted else 1.0
+
+    @property
     def mean_elasticity(self) -> float:
         """The mean of the stations' `elasticity`, to which `demand.elasticity_range` refers."""
         return fmean(s.elasticity for s in self.stations)

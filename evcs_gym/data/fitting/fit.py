@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data.charging_log import ChargingLog
+from evcs_gym.data.fitting.calibration import calibrate
 from evcs_gym.data.fitting.daily_variation import after_growth
 from evcs_gym.data.fitting.markov import fit_markov
 from evcs_gym.data.fitting.observed import fit_observed
 from evcs_gym.data.fitting.options import FitOptions
 from evcs_gym.data.fitting.pricing import FittedElasticity, Tariffs, fit_elasticity, station_prices
-from evcs_gym.data.fitting.regularity import with_regular_drivers
 from evcs_gym.data.fitting.service_days import choose_period, days_in_service, listed, notes_on_service
 from evcs_gym.data.fitting.stations import ModelFit, StationFit, StationLog, station_logs
 from evcs_gym.data.periods import Period
@@ -56,8 +56,7 @@ class Fit:
     @cached_property
     def validation(self) -> Validation:
         """The model against the period of the log, without the growth. It is simulated when first asked for."""
-        growth = self.scenario.fitted.growth if self.scenario.fitted else 1
-        return validate(self._before_growth or self.scenario.scaled(demand=1 / growth), self.log)
+        return validate(self._before_growth or self.scenario.scaled(demand=1 / self.scenario.growth), self.log)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -148,7 +147,7 @@ def fit_scenario(
     scenario = Scenario.from_dict(fields, log.source)
     logged = None
     if observed:
-        logged = with_regular_drivers(scenario, model.summaries)
+        logged, model.summaries = calibrate(scenario, model.summaries)
         scenario = logged.scaled(demand=options.growth).replace(demand=after_growth(logged.demand, options.growth))
     return Fit(scenario, log, tuple(model.summaries), tuple(assumptions), tuple(notes), elasticity, logged)
 

@@ -15,9 +15,10 @@ from evcs_gym.scenario import SessionGroup
 from evcs_gym.scenario.sessions import group_by_hour
 
 BORROWED_SESSIONS = 5.0
-"""Each station is fitted as if it also had this many sessions like those of the other stations of its kind."""
+"""Each station is fitted as if it also had this many sessions like those of the stations most like it."""
 
-_BORROWED_ROWS, _ENOUGH_SESSIONS = 400, 500
+_LEAST_RATE = 0.005  # of the mean: an hour with no session yet may have one, so its price must still matter
+_PEER_SESSIONS, _BORROWED_ROWS, _ENOUGH_SESSIONS = 100, 400, 500
 _FILE_BYTES, _LEAST_STATION_BYTES, _MOST_STATION_BYTES = 700_000, 3_000, 24_000
 
 
@@ -28,30 +29,35 @@ def fit_observed(stations: list[StationLog], period: Period, options: FitOptions
     """
     sessions = _complete(pd.concat([station.sessions for station in stations], ignore_index=True), options)
     rating = rated_kw(sessions)
-    totals = sessions.groupby("station")[["energy_kwh", "charging_hours"]].sum()
-    is_fast = totals["energy_kwh"] / totals["charging_hours"] > FAST_KW
+    names = [station.name for station in stations]
+    totals = sessions.groupby("station")[["energy_kwh", "charging_hours", "stay_hours", "weight"]].sum().loc[names]
+    is_fast = (totals["energy_kwh"] / totals["charging_hours"] > FAST_KW).to_numpy()
+    all_peers = _peers(is_fast, totals["stay_hours"].to_numpy(), totals["weight"].to_numpy())
     kinds = np.array([~period.weekend, period.weekend])
     kinds[~kinds.any(axis=1)] = True  # a log of a few days may lack one kind
     counts = np.array([kinds @ station.exposure.counts for station in stations])
     roots = np.sqrt([len(station.sessions) for station in stations])
     budgets = np.clip(_FILE_BYTES * roots / roots.sum(), _LEAST_STATION_BYTES, _MOST_STATION_BYTES)
     rows_of = sessions.groupby("station").indices
-    fast_rows = sessions["station"].map(is_fast).to_numpy(bool)
 
     fit = ModelFit({"days": 7, "operation": "continuous", "demand": daily_variation(stations, period)})
-    for station, own_counts, budget in zip(stations, counts, budgets, strict=True):
-        own, fast = sessions.iloc[rows_of[station.name]], bool(is_fast[station.name])
-        peers_counts = counts[is_fast[[s.name for s in stations]].to_numpy() == fast].sum(axis=0)
+    for i, (station, peers) in enumerate(zip(stations, all_peers, strict=True)):
+        own, own_counts, peers_counts = (
+            sessions.iloc[rows_of[station.name]],
+            counts[i],
+            counts[peers or [i]].sum(axis=0),
+        )
         borrowed = BORROWED_SESSIONS / (len(own) + BORROWED_SESSIONS)
         smoothed = (1 - borrowed) * own_counts + borrowed * peers_counts * own_counts.sum() / peers_counts.sum()
         rates, trust = station.exposure.rates(kinds, smoothed)
-        if len(own) < _ENOUGH_SESSIONS:
-            peers = sessions[(fast_rows == fast) & (sessions["station"] != station.name)]
-            own = pd.concat([own, _borrowed(peers, rating[station.name])])
-        groups = session_groups(own, budget)
+        rates = np.maximum(rates, _LEAST_RATE * rates.mean())
+        if peers and len(own) < _ENOUGH_SESSIONS:
+            others = sessions.iloc[np.concatenate([rows_of[names[peer]] for peer in peers])]
+            own = pd.concat([own, _borrowed(others, rating[station.name])])
+        groups = session_groups(own, budgets[i])
         power_kw = max(rating[station.name], *(np.divide(g["energy_kwh"], g["charging_hours"]).max() for g in groups))
         fields = {
-            "kind": "fast" if fast else "parking",
+            "kind": "fast" if is_fast[i] else "parking",
             "sessions": groups,
             "power_kw": math.ceil(10 * power_kw) / 10,
             "arrivals_per_hour": rounded(rates[0], 3),
@@ -69,8 +75,25 @@ def _complete(sessions: pd.DataFrame, options: FitOptions) -> pd.DataFrame:
     sessions = sessions.assign(energy_kwh=sessions["energy_kwh"].fillna(assumed_kwh))
     clock = sessions["arrival"].dt
     return sessions.assign(
-        charging_hours=charging_hours(sessions), hour=clock.hour, weekend=clock.weekday >= 5, weight=1.0
+        charging_hours=charging_hours(sessions),
+        hour=clock.hour + clock.minute / 60,
+        weekend=clock.weekday >= 5,
+        weight=1.0,
     )
+
+
+def _peers(is_fast: np.ndarray, stay_hours: np.ndarray, sessions: np.ndarray) -> list[list[int]]:
+    """For each station, those of its kind whose mean stays are nearest to its own, until they have enough sessions."""
+    lengths = np.log(stay_hours / sessions)
+    peers = []
+    for i in range(len(sessions)):
+        others = np.flatnonzero((is_fast == is_fast[i]) & (np.arange(len(sessions)) != i))
+        if len(others):
+            # One or two stays say little, so the station is taken to be partly like the usual one.
+            likely = np.average([lengths[i], np.median(lengths[others])], weights=[sessions[i], 2])
+            others = others[np.argsort(np.abs(lengths[others] - likely), kind="stable")]
+        peers.append(others[: np.searchsorted(sessions[others].cumsum(), _PEER_SESSIONS) + 1].tolist())
+    return peers
 
 
 def _borrowed(peers: pd.DataFrame, power_kw: float) -> pd.DataFrame:
@@ -87,7 +110,7 @@ def _borrowed(peers: pd.DataFrame, power_kw: float) -> pd.DataFrame:
 
 def _stays_ks(sessions: pd.DataFrame, groups: list[SessionGroup]) -> float:
     """The Kolmogorov-Smirnov distance of the stays from the distributions of their groups."""
-    number = group_by_hour(groups)[sessions["weekend"].to_numpy(int), sessions["hour"]]
+    number = group_by_hour(groups)[sessions["weekend"].to_numpy(int), sessions["hour"].to_numpy(int)]
     stay, probabilities = sessions["stay_hours"].to_numpy(), np.zeros(len(sessions))
     for k, types in enumerate(group.types(math.inf) for group in groups):
         position = (stay[number == k, None] / types.stay_hours - 1) / types.spread.clip(0.01)

@@ -12,7 +12,7 @@ from evcs_gym.errors import option
 MONTH_DAYS = 28
 _WHOLE_LOG_DAYS = 366
 _RECENT_WEEKS = (4, 6, 8, 13, 26, 52)
-_SAME_LEVEL = 0.05  # demand that differs by less than this share, or by one standard error, has not changed
+_SAME_LEVEL = 0.5  # demand that differs by less than this many standard errors has not changed
 _OUTAGE_DAYS, _OUTAGE_GAPS = 14, 20  # a silence is an outage if longer than both, the second in mean gaps
 _FEWEST_SESSIONS = 10  # with fewer, a station's silences say nothing about its days in service
 
@@ -33,7 +33,7 @@ def choose_period(sessions: pd.DataFrame, options: FitOptions) -> tuple[Period, 
         )
         return recent, notes
     mean, now = (period.holds(sessions).sum() / period.days for period in (whole, recent))
-    if abs(now - mean) > 0.15 * mean:
+    if abs(now - mean) > max(0.15 * mean, 3 * np.sqrt(mean / recent.days)):
         notes.append(
             f"Demand has changed: {mean:,.1f} sessions a day over the period, but {now:,.1f} in its last "
             f"{recent.days // 7} weeks. To fit those, give {_from(recent.first)}."
@@ -51,9 +51,9 @@ def _recent_weeks(sessions: pd.DataFrame, whole: Period) -> Period:
     if whole.days < 7 * _RECENT_WEEKS[1]:
         return whole
     level = daily[:MONTH_DAYS].mean()
-    tolerance, days = max(_SAME_LEVEL * level, np.sqrt(level / MONTH_DAYS)), 0
+    tolerance, days = _SAME_LEVEL * np.sqrt(level / MONTH_DAYS), 0
     for weeks in (weeks for weeks in _RECENT_WEEKS if 7 * weeks <= whole.days):
-        if abs(daily[: 7 * weeks].mean() - level) > tolerance and daily[:days].sum() >= _FEWEST_SESSIONS:
+        if abs(daily[: 7 * weeks].mean() - level) > tolerance and daily[:days].sum() >= 2 * _FEWEST_SESSIONS:
             break
         days = 7 * weeks
     if daily[:days].sum() < _FEWEST_SESSIONS:

@@ -1,6 +1,7 @@
 """Summarising a station's sessions as a few types for each part of the day."""
 
 import heapq
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,17 +27,49 @@ def session_groups(sessions: pd.DataFrame, budget_bytes: float) -> list[dict[str
     most_groups = budget_bytes / (_GROUP_BYTES + _TYPES_PER_GROUP * _TYPE_BYTES)
     least = max(_SESSIONS_PER_GROUP, sessions["detail"].sum() / most_groups)
     bands = [(days, rows, band) for days, rows in kinds.items() for band in _bands(rows, least)]
-    most_types = int((budget_bytes / len(bands) - _GROUP_BYTES) / _TYPE_BYTES)
-    groups = []
+    band_bytes, groups = budget_bytes / len(bands), []
     for days, rows, (first, length) in bands:
-        hours = {"hours": (first, (first + length - 1) % 24 + 1)} if length < 24 else {}
-        groups.append({"days": days} | hours | _types(rows[(rows["hour"] - first) % 24 < length], most_types))
+        since_first = (rows["hour"] - first) % 24
+        own = rows.assign(hours_into_band=since_first)[since_first < length]
+        for hours, types in _groups_of_band(own, first, length, band_bytes):
+            groups.append({"days": days, "hours": hours} | types)
     return groups
+
+
+def _groups_of_band(
+    sessions: pd.DataFrame, first: int, length: int, budget_bytes: float
+) -> Iterator[tuple[tuple[int, int], dict[str, list[float]]]]:
+    """The hours and the types of each part of a band. All parts have the same types, but for the long stays.
+
+    Whoever stays all night or all day leaves by the clock, so the later such a driver comes, the shorter the stay.
+    Without that, a band of several hours would blur the morning's departures.
+    """
+    weights, arrival = sessions["weight"].to_numpy(), sessions["hours_into_band"].to_numpy()
+    by_the_clock = (sessions["stay_hours"] > length + 1).to_numpy()
+    middle = np.average(arrival, weights=weights)
+    from_the_middle = sessions["stay_hours"] + by_the_clock * (arrival - middle)
+    types = _types(
+        sessions.assign(stay_hours=from_the_middle, by_the_clock=by_the_clock),
+        int((budget_bytes - _GROUP_BYTES) / _TYPE_BYTES),
+    )
+    affordable = int(budget_bytes / (_GROUP_BYTES + len(types) * _TYPE_BYTES))
+    parts = np.array_split(np.arange(length), np.clip(affordable, 1, -(-length // 2)) if by_the_clock.any() else 1)
+    stay, charging, energy, share_by_the_clock, weight, spread = types.T
+    for hours in parts:
+        inside = np.isin(arrival.astype(int), hours)
+        later = (np.average(arrival[inside], weights=weights[inside]) if inside.any() else hours.mean() + 0.5) - middle
+        shifted = np.maximum(stay - share_by_the_clock * later, charging)
+        columns = {"stay_hours": shifted, "charging_hours": charging, "energy_kwh": energy, "weights": weight}
+        written = {name: rounded(values, 3) for name, values in columns.items()}
+        yield (
+            (int(first + hours[0]) % 24, int(first + hours[-1]) % 24 + 1),
+            written | {"spread": spread.round(2).tolist()},
+        )
 
 
 def _bands(sessions: pd.DataFrame, least: float) -> list[tuple[int, int]]:
     """The first hour and the length of stretches of the day with enough sessions each, from its quietest hour on."""
-    by_hour = np.bincount(sessions["hour"], sessions["detail"], 24)
+    by_hour = np.bincount(sessions["hour"].astype(int), sessions["detail"], 24)
     start = int(np.argmin(by_hour + np.roll(by_hour, 1) + np.roll(by_hour, -1)))
     by_hour, edges = np.roll(by_hour, -start), [0]
     for hour in range(1, 24):
@@ -45,12 +78,15 @@ def _bands(sessions: pd.DataFrame, least: float) -> list[tuple[int, int]]:
     return [((start + first) % 24, until - first) for first, until in zip(edges, [*edges[1:], 24], strict=True)]
 
 
-def _types(sessions: pd.DataFrame, most: int) -> dict[str, list[float]]:
-    """Split the sessions in two again and again, each time where that removes the most variance."""
-    values = sessions[["stay_hours", "charging_hours", "energy_kwh"]].to_numpy()
+def _types(sessions: pd.DataFrame, most: int) -> np.ndarray:
+    """Split the sessions in two again and again, each time where that removes the most variance.
+
+    Returns a row for each type: the means of the four columns below, its weight, and the spread of its stays.
+    """
+    values = sessions[["stay_hours", "charging_hours", "energy_kwh", "by_the_clock"]].to_numpy(float)
     weights, detail = sessions["weight"].to_numpy(), sessions["detail"].to_numpy()
     # Roots keep the few longest stays from taking every type. The stay counts double, as it decides who finds room.
-    features = np.sqrt(values)
+    features = np.sqrt(values[:, :3])
     features *= (2, 1, 1) / features.std(axis=0).clip(1e-3 * features.mean(axis=0))
 
     def entry(rows: np.ndarray) -> tuple[float, int, np.ndarray, int]:
@@ -67,13 +103,7 @@ def _types(sessions: pd.DataFrame, most: int) -> dict[str, list[float]]:
         means = np.average(values[rows], axis=0, weights=weights[rows])
         deviation = np.sqrt(np.average((values[rows, 0] / means[0] - 1) ** 2, weights=weights[rows]))
         types.append((*means, weights[rows].sum(), min(np.sqrt(3) * deviation, 1.0)))
-    stay, charging, energy, weight, spread = np.array(sorted(types)).T
-    lengths = {"stay_hours": rounded(stay, 3), "charging_hours": rounded(np.minimum(charging, stay), 3)}
-    return lengths | {
-        "energy_kwh": rounded(energy, 3),
-        "weights": rounded(weight, 3),
-        "spread": spread.round(2).tolist(),
-    }
+    return np.array(sorted(types))
 
 
 def _best_split(features: np.ndarray, weights: np.ndarray, detail: np.ndarray) -> tuple[float, np.ndarray, int]:
