@@ -25,7 +25,11 @@ _MAX_STATION_SLOTS = 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Evaluation):
-    """An Evaluation of one long episode, with a record of every arrival."""
+    """An `Evaluation` of one long run, as `simulate` returns it. `means` has a row for every slot of the run.
+
+    Attributes:
+        records: Every arrival, as a numpy record array. `visits` and `sessions` give it as tables.
+    """
 
     records: Records
 
@@ -59,7 +63,26 @@ class Simulation(Evaluation):
 def simulate(
     policy: Policy, scenario: ScenarioLike, days: float = 1, seed: int = 0, *, progress: Progress | None = None
 ) -> Simulation:
-    """Run `policy` for `days` days on end. The episode's profile repeats and queues carry over midnight."""
+    """Run a policy for many days on end, and keep a record of every driver.
+
+    The episode's profile repeats, and queues carry over midnight.
+
+    Args:
+        policy: Anything with Stable-Baselines3's `predict`, such as the result of `agents.load_policy`.
+        scenario: A Scenario, a TOML file or a built-in id.
+        days: The length of the run.
+        seed: Fixes the drivers.
+        progress: Is called with the slots done and their total.
+
+    Returns:
+        The run as one long episode. Its `sessions()` are a charging log that `evcs_gym.data.read_log` reads.
+
+    Example:
+        >>> import agents
+        >>> run = simulate(agents.load_policy("lowest", "TwoStations"), "TwoStations", days=2)
+        >>> list(run.sessions())
+        ['station', 'arrival', 'start', 'end', 'energy_kwh', 'price']
+    """
     scenario, seed = load_scenario(scenario), check_seed(seed)
     most = _MAX_STATION_SLOTS / len(scenario.stations) * scenario.slot_hours / 24
     if not 0 < days <= most:

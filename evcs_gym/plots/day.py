@@ -11,7 +11,22 @@ _SHOWN = 5
 
 
 def plot_day(result: Evaluation) -> Figure:
-    """Means over the episodes. In a large network the busiest stations are named and the rest are grey."""
+    """Draw the demand, price, occupancy and QoS in each slot of an episode, as means over the episodes.
+
+    In a large network the five busiest stations are named, and the rest are grey.
+
+    Args:
+        result: What `evaluate` or `simulate` returned.
+
+    Returns:
+        A matplotlib figure, for `save_figure`.
+
+    Example:
+        >>> import agents, evcs_gym
+        >>> result = evcs_gym.evaluate(agents.load_policy("highest", "TwoStations"), "TwoStations", episodes=10)
+        >>> len(plot_day(result).axes)
+        4
+    """
     scenario, means = result.scenario, result.means
     slots = len(means["price"])
     edges = np.arange(slots + 1) * scenario.slot_hours
@@ -19,7 +34,7 @@ def plot_day(result: Evaluation) -> Figure:
     filled = 100 * means["occupancy"] / [s.capacity for s in scenario.stations]
     units = "/".join(sorted({{"hour": "hour", "kwh": "kWh"}[s.price_unit] for s in scenario.stations}))
     panels = {
-        "Arrivals per hour (dashed: at the lowest prices)": means["arrivals"] / scenario.slot_hours,
+        "Arrivals per hour (dashed: at the reference prices)": means["arrivals"] / scenario.slot_hours,
         f"Price per {units}": means["price"],
         "Occupancy at the slot's end, % of all places": filled,
         "Pooled QoS (dashed: target)": result.pooled_qos,

@@ -38,7 +38,18 @@ def check_figure_path(path: PathLike, *, force: bool) -> None:
 
 
 def save_figure(figure: Figure, path: PathLike, *, force: bool = True) -> None:
-    """Write the figure whole or not at all, in the format of the path's suffix."""
+    """Write a figure to a file, whole or not at all.
+
+    Args:
+        figure: A matplotlib figure.
+        path: The file. Its suffix, .png, .svg or .pdf, chooses the format.
+        force: Replace an existing file. If False, an existing file raises InputError.
+
+    Example:
+        >>> save_figure(Figure(), "empty.svg")
+        >>> Path("empty.svg").exists()
+        True
+    """
     check_figure_path(path, force=force)
     with replacing(path, force=force) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

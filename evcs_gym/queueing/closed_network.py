@@ -20,20 +20,40 @@ _MOST_POPULATIONS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class ClosedMetrics:
+    """The steady state of a fleet, as `closed_network` returns it.
+
+    Attributes:
+        cycles_per_hour: The cycles that the vehicles of each class complete in an hour, (classes,).
+        response_hours: The mean time spent waiting and charging on one visit, (classes, sites).
+        mean_present: The mean number of vehicles at each site, (classes, sites).
+    """
+
     cycles_per_hour: np.ndarray
-    """(classes,)."""
     response_hours: np.ndarray
-    """Waiting and charging on one visit, (classes, sites)."""
     mean_present: np.ndarray
-    """(classes, sites)."""
 
 
 def closed_network(
     vehicles: ArrayLike, road_hours: ArrayLike, service_hours: ArrayLike, ports: ArrayLike, visits: ArrayLike = 1.0
 ) -> ClosedMetrics:
-    """Vehicles of one or more classes, each spending `road_hours` and `visits[class, site]` visits on a cycle.
+    """Compute the steady state of a fixed fleet that cycles between the road and its charging sites.
 
-    A site serves first come, first served from one line, with the same exponential `service_hours` for all classes.
+    A site serves first come, first served from one line, with the same exponential stays for all classes of vehicle.
+
+    Args:
+        vehicles: The number of vehicles in each class.
+        road_hours: The mean time that a vehicle of each class spends on the road in one cycle.
+        service_hours: The mean stay on a charger at each site.
+        ports: The number of chargers at each site.
+        visits: The mean number of visits in one cycle, (classes, sites).
+
+    Returns:
+        The cycles per hour, and the time spent and the vehicles present at each site.
+
+    Example:
+        >>> fleet = closed_network(vehicles=12, road_hours=5, service_hours=[2, 0.5], ports=[4, 2])
+        >>> fleet.cycles_per_hour.round(3).tolist()
+        [1.512]
     """
     fleet, hours = (
         np.atleast_1d(counts("vehicles", vehicles, least=1)),

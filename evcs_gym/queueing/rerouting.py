@@ -17,17 +17,28 @@ from evcs_gym.queueing.stationary import amounts, counts, mmck
 
 @dataclass(frozen=True, eq=False)
 class Routing:
-    """Routes from the station that blocked a driver to the next, sorted by origin."""
+    """Where blocked drivers go next. `from_matrix` is the easy way to make one.
+
+    Attributes:
+        origins: For each route, the index of the station that blocked the driver, in rising order.
+        destinations: For each route, the index of the station that the driver tries next.
+        shares: The share of the origin's blocked drivers who take each route, (routes,) or (slots, routes). With None,
+            they take the first of the origin's routes whose destination has room.
+        max_moves: A driver who is blocked again after this many moves gives up.
+
+    Example:
+        >>> Routing.from_matrix([[0, 0.7], [0.4, 0]]).shares.tolist()
+        [0.7, 0.4]
+    """
 
     origins: np.ndarray
     destinations: np.ndarray
     shares: np.ndarray | None
-    """Of an origin's blocked drivers, (routes,) or (slots, routes). None: the first of its routes that has room."""
     max_moves: int
 
     @classmethod
     def from_matrix(cls, shares: ArrayLike, max_moves: int = 1) -> Self:
-        """From shares of shape (from, to) or (slots, from, to). What a row lacks of 1 leaves."""
+        """Make the routes from shares of shape (from, to) or (slots, from, to). The rest of each row gives up."""
         matrix = amounts("shares", shares)
         if matrix.ndim not in (2, 3) or matrix.shape[-1] != matrix.shape[-2] or matrix.sum(axis=-1).max() > 1 + 1e-9:
             raise InputError("shares must be square, with rows that add up to at most 1")
@@ -35,6 +46,7 @@ class Routing:
         return cls(origins, destinations, matrix[..., origins, destinations], max_moves)
 
     def shares_given(self, blocking: np.ndarray) -> np.ndarray:
+        """Return the share who take each route, given the share of drivers that each station blocks."""
         if self.shares is not None:
             return self.shares
         full = np.log(blocking[..., self.destinations].clip(1e-30))
@@ -44,16 +56,21 @@ class Routing:
 
 @dataclass(frozen=True, eq=False)
 class NetworkMetrics:
-    """Each field has the shape of the arrival rates, with stations last."""
+    """The steady state of stations that pass drivers on. Each field has the shape of the arrival rates.
+
+    Attributes:
+        offered: The attempts per hour at each station, with those of drivers who were blocked elsewhere.
+        blocking: The share of those attempts that find no room.
+        mean_wait_hours: The mean wait of an admitted driver.
+        served: The drivers served per hour.
+        lost: The drivers per hour who give up at this station.
+    """
 
     offered: np.ndarray
-    """Attempts per hour, with those of drivers blocked elsewhere."""
     blocking: np.ndarray
     mean_wait_hours: np.ndarray
     served: np.ndarray
-    """Drivers per hour."""
     lost: np.ndarray
-    """Drivers per hour who give up at this station."""
 
 
 def rerouted_network(
@@ -65,9 +82,27 @@ def rerouted_network(
     *,
     max_iterations: int = 1000,
 ) -> NetworkMetrics:
-    """Arguments broadcast, with stations on the last axis. A station with no chargers blocks everyone.
+    """Approximate the steady state of M/M/c/K stations whose blocked drivers try other stations.
 
-    The iteration starts from no overflow, so with fixed shares, stopping it early gives lower bounds on blocking.
+    Each station is solved alone with the overflow of the others added to its arrivals, until the flows agree. The
+    iteration starts from no overflow, so with fixed shares, stopping it early gives lower bounds on blocking.
+
+    Args:
+        arrival_rates: The new drivers per hour at each station. The first four arguments are broadcast, with the
+            stations on the last axis.
+        service_rates: Sessions per hour on one charger.
+        chargers: The number of chargers. A station with none blocks everyone.
+        waiting_places: The number of places to wait.
+        routing: Where blocked drivers go, or None if they give up.
+        max_iterations: The most rounds of the iteration.
+
+    Returns:
+        Each station's attempts, blocking, wait, and drivers served and lost.
+
+    Example:
+        >>> network = rerouted_network([9, 3], 3, [2, 2], [1, 0], Routing.from_matrix([[0, 1], [1, 0]]))
+        >>> round(float(network.served.sum() + network.lost.sum()), 6)
+        12.0
     """
     working = counts("chargers", chargers)
     own = amounts("arrival_rates", arrival_rates) + np.zeros(

@@ -12,20 +12,23 @@ from evcs_gym.qos import qos_loss
 
 @dataclass(frozen=True, eq=False)
 class QueueMetrics:
-    """What drivers meet at a station. Each field has the broadcast shape of the arguments."""
+    """What drivers meet at a station, as `mmck` returns it. Each field has the broadcast shape of the arguments.
+
+    Attributes:
+        blocking: The share of arrivals that find no room.
+        delay: The share of arrivals that are admitted and must wait.
+        mean_wait_hours: The mean wait of an admitted driver.
+        mean_present: The mean number of vehicles charging or waiting.
+        mean_charging: The mean number of busy chargers.
+        throughput: The drivers served per hour.
+    """
 
     blocking: np.ndarray
-    """Share of arrivals that find no room."""
     delay: np.ndarray
-    """Share of arrivals that are admitted and must wait."""
     mean_wait_hours: np.ndarray
-    """Of an admitted driver."""
     mean_present: np.ndarray
-    """Vehicles charging or waiting."""
     mean_charging: np.ndarray
-    """Busy chargers."""
     throughput: np.ndarray
-    """Drivers served per hour."""
 
     def qos(self, blocking_weight: float = 0.75) -> np.ndarray:
         """1 − w·blocking − (1 − w)·delay (Abdalrahman 4.4)."""
@@ -33,9 +36,20 @@ class QueueMetrics:
 
 
 def erlang_b(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
-    """The share of drivers lost by `chargers` with no waiting, at offered `load` = arrival rate × mean service time.
+    """Compute the share of drivers whom a station without waiting places turns away (Erlang's B formula).
 
     B(0) = 1 and B(k) = a·B(k − 1) / (k + a·B(k − 1)). It holds for any distribution of service times.
+
+    Args:
+        load: The offered load a: arrivals per hour × the mean stay in hours.
+        chargers: The number of chargers. Both arguments may be arrays, which are broadcast.
+
+    Returns:
+        The share turned away, from 0 to 1.
+
+    Example:
+        >>> round(float(erlang_b(load=2, chargers=2)), 3)
+        0.4
     """
     offered, count = np.broadcast_arrays(amounts("load", load), counts("chargers", chargers))
     return _shares(offered.flatten(), count.flatten(), np.zeros(count.size, int))[0].reshape(count.shape)[()]
@@ -58,7 +72,19 @@ def _shares(loads: np.ndarray, chargers: np.ndarray, places: np.ndarray) -> np.n
 
 
 def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
-    """The share of drivers who wait when there is room for all: c·B / (c − a·(1 − B)), and 1 if a ≥ c."""
+    """Compute the share of drivers who must wait at a station with unlimited waiting places (Erlang's C formula).
+
+    Args:
+        load: The offered load a: arrivals per hour × the mean of the exponential stays in hours.
+        chargers: The number of chargers c. Both arguments may be arrays, which are broadcast.
+
+    Returns:
+        c·B / (c − a·(1 − B)), where B is `erlang_b`. It is 1 if the load is at least c.
+
+    Example:
+        >>> round(float(erlang_c(load=1, chargers=2)), 3)
+        0.333
+    """
     offered, count, blocking = amounts("load", load), counts("chargers", chargers), erlang_b(load, chargers)
     stable = offered < count
     return np.where(stable, count * blocking / np.where(stable, count - offered * (1 - blocking), 1), 1.0)[()]
@@ -67,7 +93,22 @@ def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
 def mmck(
     arrival_rate: ArrayLike, service_rate: ArrayLike, chargers: ArrayLike, waiting_places: ArrayLike = 0
 ) -> QueueMetrics:
-    """The M/M/c/K queue, with K = chargers + waiting_places."""
+    """Compute the steady state of a station with Poisson arrivals, exponential stays and limited room (M/M/c/K).
+
+    Args:
+        arrival_rate: Drivers per hour.
+        service_rate: Sessions per hour on one charger, which is 1 ÷ the mean stay in hours.
+        chargers: The number of chargers.
+        waiting_places: The number of places to wait. All arguments may be arrays, which are broadcast.
+
+    Returns:
+        The shares blocked and delayed, the mean wait, and the mean numbers of vehicles.
+
+    Example:
+        >>> queue = mmck(arrival_rate=11, service_rate=3, chargers=5, waiting_places=3)
+        >>> round(float(queue.blocking), 4), round(float(60 * queue.mean_wait_hours), 1)
+        (0.052, 2.3)
+    """
     arrivals, service, count, places = np.broadcast_arrays(
         amounts("arrival_rate", arrival_rate),
         amounts("service_rate", service_rate, positive=True),

@@ -15,14 +15,19 @@ _MOST_STATES = 200_000
 
 @dataclass(frozen=True, eq=False)
 class TimeVaryingMetrics(QueueMetrics):
-    """One value a slot. Shares and means are over the slot; the wait is that of the drivers admitted in it."""
+    """The fields of `QueueMetrics` with one value a slot, as `time_varying_queue` returns them, and three more.
+
+    Shares and means are over the slot, and the wait is that of the drivers who are admitted in it.
+
+    Attributes:
+        end_wait_hours: The mean wait of a driver who would arrive as the slot ends (Tang et al., equation 10).
+        laws: The probability of each number of vehicles at each slot's end, (slots, vehicles present).
+        truncation_error: With unlimited waiting, the largest probability of the longest line that was kept; else 0.
+    """
 
     end_wait_hours: np.ndarray
-    """Mean wait of a driver who would arrive as the slot ends (Tang et al. 10)."""
     laws: np.ndarray
-    """(slots, vehicles present) at each slot's end."""
     truncation_error: float
-    """Largest chance of the last state kept, if waiting is unlimited; 0 otherwise."""
 
 
 def time_varying_queue(
@@ -35,10 +40,24 @@ def time_varying_queue(
     periodic: bool = True,
     tolerance: float = 1e-9,
 ) -> TimeVaryingMetrics:
-    """M(t)/M/c/K, or M(t)/M/s if `waiting_places` is None, from the forward equations (Tang et al. 9).
+    """Solve a station whose arrival rate changes from slot to slot, by the forward equations (Tang et al. 9).
 
-    The slots repeat for ever if `periodic`, and start from an empty station otherwise. Unlimited waiting is cut off
-    at a length that is doubled until the chance of reaching it is below `tolerance`.
+    Args:
+        arrival_rates: Drivers per hour, one value a slot.
+        service_rate: Sessions per hour on one charger. Stays are exponential.
+        chargers: The number of chargers.
+        waiting_places: The number of places to wait, or None for no limit.
+        slot_hours: The length of a slot.
+        periodic: Repeat the slots for ever. If False, the station is empty at first.
+        tolerance: An unlimited line is cut off at a length that is reached with less than this probability.
+
+    Returns:
+        Blocking, waits and occupancy in each slot.
+
+    Example:
+        >>> day = time_varying_queue([2] * 12 + [14] * 12, service_rate=3, chargers=5, waiting_places=3)
+        >>> bool(day.blocking[12] < day.blocking[23])  # the queue takes time to fill
+        True
     """
     rates = amounts("arrival_rates", arrival_rates).flatten()
     service, hours = (
@@ -97,9 +116,21 @@ def worst_wait_hours(
     slot_hours: float = 1.0,
     give_up_above: float = math.inf,
 ) -> float:
-    """The longest mean wait at any moment of a repeating M(t)/M/s day, looked at every 10 minutes or less.
+    """Find the longest mean wait at any moment of a repeating day, at a station with unlimited waiting places.
 
-    It is infinite if the chargers cannot keep up. Once it is sure to exceed `give_up_above`, a lower bound is returned.
+    Args:
+        arrival_rates: Drivers per hour, one value a slot.
+        service_rate: Sessions per hour on one charger. Stays are exponential.
+        chargers: The number of chargers.
+        slot_hours: The length of a slot. The wait is looked at every 10 minutes or less.
+        give_up_above: Once the wait is sure to exceed this many hours, a lower bound on it is returned.
+
+    Returns:
+        The wait in hours. It is infinite if the chargers cannot keep up.
+
+    Example:
+        >>> round(worst_wait_hours([20] * 24, service_rate=1, chargers=22), 2)
+        0.28
     """
     parts = math.ceil(slot_hours * 6 - 1e-9)
     rates, hours = np.repeat(amounts("arrival_rates", arrival_rates), parts), slot_hours / parts
@@ -117,9 +148,21 @@ def worst_wait_hours(
 
 
 def modified_offered_load(arrival_rates: ArrayLike, service_rate: ArrayLike, slot_hours: float = 1.0) -> np.ndarray:
-    """λ*(t) = ∫ μ·exp(−μ(t − u))·λ(u) du (Abdalrahman 3.3), averaged over each slot of a repeating day.
+    """Smooth arrival rates so that a stationary formula allows for the lag of the load behind the arrivals.
 
-    Slots run along the first axis. A stationary formula fed these rates allows for the lag of load behind arrivals.
+    It is λ*(t) = ∫ μ·exp(−μ(t − u))·λ(u) du (Abdalrahman 3.3), averaged over each slot of a repeating day.
+
+    Args:
+        arrival_rates: Drivers per hour, with the slots along the first axis.
+        service_rate: Sessions per hour on one charger, μ. Stays are exponential.
+        slot_hours: The length of a slot.
+
+    Returns:
+        The rates to give to a formula such as `mmck`, in the shape of `arrival_rates`.
+
+    Example:
+        >>> modified_offered_load([10, 0], service_rate=1).round(1).tolist()
+        [5.4, 4.6]
     """
     rates = amounts("arrival_rates", arrival_rates)
     pace = amounts("service_rate", service_rate, positive=True) * amounts("slot_hours", slot_hours, positive=True)

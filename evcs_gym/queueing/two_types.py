@@ -10,10 +10,25 @@ from evcs_gym.queueing.stationary import amounts, counts, erlang_b
 def two_type_blocking(
     arrival_rate: float, fast: int, fast_rate: float, slow: ArrayLike, slow_rate: float, *, exact: bool = True
 ) -> np.ndarray:
-    """The share of drivers who find no charger, for each number of `slow` chargers.
+    """Compute the share of drivers turned away by fast and slow chargers without waiting places.
 
-    With `exact=False` it is Rouhani's (4.3), whose chain lets a vehicle hop to a fast charger that falls free and so
-    understates blocking.
+    A driver takes a fast charger if one is free. Stays are exponential.
+
+    Args:
+        arrival_rate: Drivers per hour.
+        fast: The number of fast chargers.
+        fast_rate: Sessions per hour on one of them.
+        slow: The number of slow chargers, or several numbers to try.
+        slow_rate: Sessions per hour on one of them.
+        exact: If False, use Rouhani's equation (4.3). Its chain lets a vehicle hop to a fast charger that falls free,
+            and so understates blocking.
+
+    Returns:
+        The share turned away, for each number of slow chargers.
+
+    Example:
+        >>> round(float(two_type_blocking(10, fast=2, fast_rate=4.44, slow=4, slow_rate=0.98)), 4)
+        0.1755
     """
     arrivals, count, wanted = (
         float(amounts("arrival_rate", arrival_rate)),

@@ -23,7 +23,18 @@ WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 
 
 class Scenario(Table):
-    """Stations, their demand and the objective of pricing them."""
+    """A charging network: its stations, their demand, their costs and the objective of pricing them.
+
+    A scenario is immutable, and is checked when it is made. `load_scenario` reads one from a file, and `from_dict`
+    makes one from plain data. `replace`, `replace_stations` and `scaled` return changed copies.
+
+    Example:
+        >>> station = dict(name="north", chargers=5, mean_service_minutes=20, power_kw=90, qos_target=0.8)
+        >>> market = dict(price_range=(17, 35), arrivals_per_hour=[21, 24, 26], price_sensitivity=20)
+        >>> scenario = Scenario.from_dict({"objective": "profit", "stations": [station | market]})
+        >>> scenario.slots, scenario.scaled(demand=2).stations[0].arrivals_per_hour
+        (3, (42.0, 48.0, 52.0))
+    """
 
     format_version: Literal[1] = 1
     """Version of the file format."""
@@ -80,10 +91,12 @@ class Scenario(Table):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The stations' names, in the order of actions and observations."""
         return tuple(station.name for station in self.stations)
 
     @property
     def slot_hours(self) -> float:
+        """The length of a slot in hours."""
         return self.slot_minutes / 60
 
     @property

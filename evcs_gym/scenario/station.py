@@ -83,7 +83,14 @@ class Battery(Table):
 
 
 class Station(Table):
-    """Chargers with a finite first-come-first-served queue, and the demand for them."""
+    """Chargers with a finite first-come-first-served queue, and the demand for them.
+
+    Example:
+        >>> fields = dict(name="north", chargers=5, waiting_places=3, mean_energy_kwh=30, power_kw=90, qos_target=0.8)
+        >>> station = Station(**fields, price_range=(17, 35), arrivals_per_hour=[21, 24, 26])
+        >>> station.capacity, station.service_rate
+        (8, 3.0)
+    """
 
     name: Name
     """Unique in the scenario."""

@@ -26,7 +26,7 @@ def synthetic_city(
     neighbours: int = 3,
     **fields: Any,
 ) -> Scenario:
-    """Stations of all three kinds, one to a square kilometre, with morning and evening peaks.
+    """Make up a city: stations of all three kinds, one to a square kilometre, with morning and evening peaks.
 
     Args:
         stations: How many.
@@ -35,6 +35,13 @@ def synthetic_city(
         peak_load: Typical demand ÷ capacity in the busiest hour, at the lowest prices.
         neighbours: Half of the drivers that a price turns away go to this many nearest stations. 0 for none.
         fields: Other fields of the Scenario, such as `objective` or `overflow={"rule": "nearest"}`.
+
+    Returns:
+        A made-up scenario with 24 hourly slots.
+
+    Example:
+        >>> sum(station.chargers for station in synthetic_city(50).stations)
+        500
     """
     if not 1 <= stations <= MAX_STATIONS or chargers_per_station < 1 or neighbours < 0:
         raise InputError(f"give 1 to {MAX_STATIONS} stations, at least 1 charger each, and 0 or more neighbours")

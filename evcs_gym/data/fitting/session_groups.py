@@ -9,9 +9,9 @@ import pandas as pd
 
 from evcs_gym.data.fitting.stations import rounded
 
-_SESSIONS_PER_GROUP, _SESSIONS_PER_TYPE = 15, 4  # at least, so that no type is one driver's session
+_SESSIONS_PER_GROUP, _SESSIONS_PER_TYPE = 20, 3  # at least, own or borrowed, so that no type is one session
 _GROUP_BYTES, _TYPE_BYTES, _TYPES_PER_GROUP = 170, 36, 10  # in the scenario file
-_BORROWED_DETAIL = 0.2  # a borrowed session weighs almost nothing, but counts this much toward the numbers above
+_IMPORTANCE = (6, 1, 1)  # of the stay, the charging time and the energy: the stay decides who finds room
 
 
 def session_groups(sessions: pd.DataFrame, budget_bytes: float) -> list[dict[str, Any]]:
@@ -20,12 +20,11 @@ def session_groups(sessions: pd.DataFrame, budget_bytes: float) -> list[dict[str
     `sessions` has each one's `weight`, `hour` of arrival, `weekend`, `stay_hours`, `charging_hours` and `energy_kwh`.
     Every type keeps the means of the sessions in it, so the station's mean stay and energy are the log's in each group.
     """
-    sessions = sessions.assign(detail=sessions["weight"].clip(lower=_BORROWED_DETAIL))
     kinds = {"weekdays": sessions[~sessions["weekend"]], "weekends": sessions[sessions["weekend"]]}
-    if min(rows["detail"].sum() for rows in kinds.values()) < _SESSIONS_PER_GROUP:
+    if min(len(rows) for rows in kinds.values()) < _SESSIONS_PER_GROUP:
         kinds = {"all": sessions}
     most_groups = budget_bytes / (_GROUP_BYTES + _TYPES_PER_GROUP * _TYPE_BYTES)
-    least = max(_SESSIONS_PER_GROUP, sessions["detail"].sum() / most_groups)
+    least = max(_SESSIONS_PER_GROUP, len(sessions) / most_groups)
     bands = [(days, rows, band) for days, rows in kinds.items() for band in _bands(rows, least)]
     band_bytes, groups = budget_bytes / len(bands), []
     for days, rows, (first, length) in bands:
@@ -69,7 +68,7 @@ def _groups_of_band(
 
 def _bands(sessions: pd.DataFrame, least: float) -> list[tuple[int, int]]:
     """The first hour and the length of stretches of the day with enough sessions each, from its quietest hour on."""
-    by_hour = np.bincount(sessions["hour"].astype(int), sessions["detail"], 24)
+    by_hour = np.bincount(sessions["hour"].astype(int), minlength=24)
     start = int(np.argmin(by_hour + np.roll(by_hour, 1) + np.roll(by_hour, -1)))
     by_hour, edges = np.roll(by_hour, -start), [0]
     for hour in range(1, 24):
@@ -84,13 +83,13 @@ def _types(sessions: pd.DataFrame, most: int) -> np.ndarray:
     Returns a row for each type: the means of the four columns below, its weight, and the spread of its stays.
     """
     values = sessions[["stay_hours", "charging_hours", "energy_kwh", "by_the_clock"]].to_numpy(float)
-    weights, detail = sessions["weight"].to_numpy(), sessions["detail"].to_numpy()
-    # Roots keep the few longest stays from taking every type. The stay counts double, as it decides who finds room.
+    weights = sessions["weight"].to_numpy()
+    # Roots keep the few longest stays from taking every type.
     features = np.sqrt(values[:, :3])
-    features *= (2, 1, 1) / features.std(axis=0).clip(1e-3 * features.mean(axis=0))
+    features *= _IMPORTANCE / features.std(axis=0).clip(1e-3 * features.mean(axis=0))
 
     def entry(rows: np.ndarray) -> tuple[float, int, np.ndarray, int]:
-        gain, ordered, cut = _best_split(features[rows], weights[rows], detail[rows])
+        gain, ordered, cut = _best_split(features[rows], weights[rows])
         return -gain, int(rows.min()), rows[ordered], cut
 
     parts = [entry(np.arange(len(values)))]
@@ -106,12 +105,12 @@ def _types(sessions: pd.DataFrame, most: int) -> np.ndarray:
     return np.array(sorted(types))
 
 
-def _best_split(features: np.ndarray, weights: np.ndarray, detail: np.ndarray) -> tuple[float, np.ndarray, int]:
+def _best_split(features: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, int]:
     """The variance that the best cut along one feature removes, the rows in that feature's order, and the cut."""
     order = np.argsort(features, axis=0, kind="stable").T
-    below, count = np.cumsum(weights[order], axis=1), np.cumsum(detail[order], axis=1)
+    below, count = np.cumsum(weights[order], axis=1), np.arange(1, len(weights) + 1)
     centred = (features - np.average(features, axis=0, weights=weights)) * weights[:, None]
-    allowed = (count >= _SESSIONS_PER_TYPE) & (count[:, -1:] - count >= _SESSIONS_PER_TYPE)
+    allowed = (count >= _SESSIONS_PER_TYPE) & (len(weights) - count >= _SESSIONS_PER_TYPE)
     balance = np.where(allowed, below * (below[:, -1:] - below) / below[:, -1:], np.inf)
     gains = (np.cumsum(centred[order], axis=1) ** 2).sum(axis=2) / balance
     feature, last = np.unravel_index(gains.argmax(), gains.shape)
