@@ -93,14 +93,18 @@ def method_result(world: World, method: str, scenario: Scenario, seed: int) -> M
     common = scenario_of(world, method, stations)
     book = ledger(operate(common, seed=seed, runs=affordable_runs(common, 5e5)))
     daily, slow = book.operation.daily, np.array([station.kind == "parking" for station in common.stations])
-    delivered, wanted = daily["energy_kwh"].mean(axis=0), world.demand.kwh.sum(axis=1)
+    # The demand at each station is known, so that only the share of its drivers who are served need be simulated.
+    offered, wanted = kwh[: len(stations)].sum(axis=1), world.demand.kwh.sum(axis=1)
+    arrivals = daily["arrivals"].mean(axis=0).clip(1e-9)
+    missed = offered * daily["lost"] / arrivals
+    delivered = offered - missed.mean(axis=0)
     return MethodResult(
         method,
         stations=len(common.stations),
         chargers=sum(station.chargers for station in common.stations),
         capital=book.capital.total,
         delivered_kwh=float(delivered.sum()),
-        ci95=half_width(daily["energy_kwh"].sum(axis=1)),
+        ci95=half_width(missed.sum(axis=1)),
         share_of_fast_demand=float(delivered[~slow].sum() / max(wanted[-1], 1e-9)),
         share_of_slow_demand=float(delivered[slow].sum() / max(wanted[:-1].sum(), 1e-9)),
         turned_away=float(daily["lost"].sum() / max(daily["arrivals"].sum(), 1e-9)),
