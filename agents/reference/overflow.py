@@ -29,6 +29,8 @@ class JointChain:
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        if scenario.overflow.rule == "leave":
+            raise NotApplicableError("the scenario has no overflow")
         if scenario.overflow.rule != "transfer" or build_model(scenario, scenario.slots).routes["hours"].any():
             raise NotApplicableError("blocked drivers drive on, which is solved only for transfers that take no time")
         apart = scenario.replace(overflow=Overflow(), stations=[s.replace(transfer={}) for s in scenario.stations])

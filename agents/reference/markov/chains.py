@@ -49,7 +49,7 @@ def mean_shortfall(
 ) -> np.ndarray:
     """E[max(0, Z)] for each starting state and rate, where Z adds up `excess` of the states that arrivals find.
 
-    max(0, Z) = (Z + |Z|) / 2, and |Z| is replaced by a triangle wave that equals it over the likely values of Z and
+    max(0, Z) = (Z + abs(Z)) / 2, and abs(Z) is replaced by a triangle wave that equals it where Z is likely and
     is smaller elsewhere. The wave's Fourier series turns its mean into `terms` values of Z's characteristic function.
     With `at_least` the most that the other terms can add is taken off, so the result never exceeds the true mean.
     """
