@@ -15,11 +15,29 @@ _interface: ContextVar[Interface] = ContextVar("interface", default="python")
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place and the remedy."""
+    """The input is wrong or ambiguous. The message names the place and the remedy.
+
+    Example:
+        >>> import evcs_gym
+        >>> try:
+        ...     evcs_gym.load_scenario("missing.toml")
+        ... except evcs_gym.InputError as error:
+        ...     print("missing.toml" in str(error))
+        True
+    """
 
 
 class MissingExtraError(ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed. The message gives the command that installs it.
+
+    Args:
+        feature: What the user tried to do.
+        extra: The name of the extra that it needs.
+
+    Example:
+        >>> print(MissingExtraError("Reading Parquet", "parquet"))
+        Reading Parquet needs the "parquet" extra: run pip install ".[parquet]" in the evcs-gym folder
+    """
 
     def __init__(self, feature: str, extra: str) -> None:
         super().__init__(f'{feature} needs the "{extra}" extra: run pip install ".[{extra}]" in the evcs-gym folder')
@@ -75,6 +93,7 @@ def option(name: str, value: object = None, *, flag: str | None = None) -> str:
 
 
 def import_extra(module: str, feature: str, extra: str) -> Any:
+    """Import an optional module, or raise MissingExtraError with the feature that needs it and the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -92,7 +92,7 @@ def test_intervals_cover_the_truth_in_200_logs_with_blocking_or_the_estimate_is_
         reasons[kind, response.reason] += 1
         if response.reason is None:
             covered.append(response.low <= TRUTH <= response.high)
-    print(np.mean(covered), len(covered), reasons)
+    print(f"{sum(covered)} of {len(covered)} cover the truth", reasons)  # for docs/response.md; run with -s
     assert all(sum(reasons[kind, name] for name in names) == 25 for kind, names in silent.items())
     assert len(covered) >= 100
     assert np.mean(covered) >= 0.9
@@ -237,7 +237,6 @@ def test_an_experiment_of_the_advised_length_reaches_its_precision(stations, rat
         response = estimate_elasticity(log, tariffs=plan.schedule)
         widths.append(np.inf if response.reason else response.high - response.elasticity)
         covered.append(not response.reason and response.low <= TRUTH <= response.high)
-    print(plan.weeks, np.round(widths, 3), covered)
     assert np.mean(np.array(widths) <= 0.15) >= 0.8
     assert np.mean(covered) >= 0.8
     assert np.median(widths) > 0.1, "the experiment is over twice as long as it needs to be"
