@@ -21,10 +21,10 @@ RUNS = ROOT / "runs/leaderboard"
 TRIALS = [{"gamma": gamma, "learning_rate": rate} for gamma in (0.99, 0.8) for rate in (3e-4, 3e-3)]
 
 # Each entry's number of trainings. A fixed policy runs once.
-EVERYWHERE = {"plain-ppo": 3, "td3": 1, "model-based": 1, "flat": 1, "time-of-use": 1, "queue-rule": 1, "threshold": 1}
+EVERYWHERE = {"plain-ppo": 1, "td3": 1, "model-based": 1, "flat": 1, "time-of-use": 1, "queue-rule": 1, "threshold": 1}
 SAC, MEMORY = {"plain-sac": 1}, {"plain-recurrent-ppo": 1, "memoryless": 1, "thompson": 1}
 FURTHER = {
-    "TwoStations-v0": SAC | {"plain-recurrent-ppo": 1, "td3": 3},
+    "TwoStations-v0": SAC | {"plain-recurrent-ppo": 1, "plain-ppo": 3, "td3": 3},
     "TwoStationsCoupled-v0": SAC,
     "NguyenDupuis-v0": SAC | {"generalist": 1},
     "Boulder-v0": SAC | {"generalist": 1},
@@ -33,11 +33,11 @@ FURTHER = {
     "HiddenDemand-v0": SAC | MEMORY,
     "UnknownElasticity-v0": MEMORY,
     "Overflow-v0": SAC | {"decentralized": 1},
-    "City-v0": {"plain-ppo": 1, "generalist": 1},
+    "City-v0": {"generalist": 1},
 }
 DESCRIPTIONS = {
     "Boulder-v0": "Boulder-v0, at 10 times the log's demand",
-    "Boulder-v1": "Boulder-v1, as observed",
+    "Boulder-v1": "Boulder-v1, observed sessions at 4 times the demand",
     "Shenzhen-v0": "Shenzhen, at 4 times its demand",
 }
 WITH_ROBUSTNESS = ("TwoStations-v0", "Boulder-v0")
@@ -61,6 +61,7 @@ def results() -> Benchmark:
 
 
 def leaderboard() -> str:
+    """The page's tables. It also replaces the page's figure."""
     benchmark = results()
     write_results(benchmark, RUNS)
     shutil.copy(RUNS / "scores.png", ROOT / "docs/scores.png")
