@@ -242,6 +242,8 @@ def _checks(connection: Connection, days: _Days, limit_kva: np.ndarray) -> tuple
         )
         worst = bus, hour = np.unravel_index((sign * values).argmax(), values.shape)
         place = f"at bus {feeder.buses[bus]}" if field == "voltage" else f"in the {feeder.branch_name(int(bus))}"
+        if field == "voltage" and feeder.net_buses[bus] < 0:
+            place = f"at the far end of a branch from bus {feeder.buses[feeder.parents[bus]]}"
         when = f"in hour {hour % 24} of the {names[hour]} day"
         detail = f"{place} {when}"
         if field == "voltage" and values[worst] == 0:

@@ -227,9 +227,11 @@ def _cost_items(hours: Hours, outcome: Outcome) -> tuple[list[CostItem], list[Co
     upgrades, transformers = connection.cost_per_kva * outcome.upgrade_kva, connection.is_transformer
     items = {"substation": upgrades[transformers].sum(), "lines": upgrades[~transformers].sum()} | outcome.costs
     added_losses = hours.state(outcome.station_kw).import_kw - hours.alone.import_kw - outcome.station_kw.sum(axis=1)
+    feeder = connection.feeder
+    customers_kw = 1000 * (hours.shares * feeder.load.real.sum() + feeder.fixed_load.real.clip(0).sum())
     others = {
         "the feeder's own overload": connection.cost_per_kva @ connection.own_upgrade_kva,
-        "other customers' energy": hourly_price @ hours.alone.import_kw,
+        "other customers' energy": hourly_price @ customers_kw,
         "the feeder's added losses": hourly_price @ added_losses,
     }
     return (
@@ -273,5 +275,5 @@ def _notes(scenario: Scenario, options: GridOptions, policy: Policy | None) -> l
         f"In {costs.currency}, storage costs {costs.storage_per_kw:g} a kW and {costs.storage_per_kwh:g} a kWh, a "
         f"transformer {costs.transformer_per_kva:g} a kVA and a line {costs.line_per_kva_km:g} a kVA·km. "
         f"The scenario gets {headroom}.",
-        "The other customers' energy is that of each season's heaviest day, at the prices of the plan.",
+        "The other customers' energy is what they consume on each season's heaviest day, at the prices of the plan.",
     ]

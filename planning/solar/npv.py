@@ -159,7 +159,7 @@ def size_for_npv(
         f"{costs.storage_per_kw:g} a kW and {costs.storage_per_kwh:g} a kWh, and earns what the simulator pays it.",
         *pv_notes(scenario, pv, options),
         *weather_notes(meters, equipment),
-        f"The feeder is not checked. To size PV within its limits, connect the stations with {option('pv')}.",
+        f"The feeder is not checked. To size PV within its limits, give {option('pv')} to the grid planner instead.",
     ]
     if not any(any(meter.tariff) for meter in meters):
         notes.append("Energy costs nothing here, as the scenario gives it no price; set energy.price_per_kwh.")
