@@ -109,7 +109,7 @@ def induce(model: MarkovModel, menu: Menu, market: Market, distribution: np.ndar
 def flat_choices(model: MarkovModel, menu: Menu, market: Market) -> np.ndarray:
     """The best option of each station if it has to keep one price throughout."""
     slots, values = model.scenario.slots, np.zeros((len(model.owner), 1))
-    after_episode = np.zeros(1)
+    after_episode = np.zeros((1, 1))
     for step in reversed(range(slots + model.lead_slots)):
         values = option_values(model, menu, market, step % slots, values)
         if step == slots:
