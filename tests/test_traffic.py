@@ -111,7 +111,7 @@ def test_unreachable_trips_and_wrong_units_are_named(write):
     roads = traffic.read_network(write("n.tntp", NET))
     with pytest.raises(InputError, match=r"4.*1"):
         traffic.assign_static(roads, traffic.read_trips(write("t.csv", "origin,destination,trips\n4,1,5\n"), roads))
-    with pytest.raises(InputError, match="`units.length="):
+    with pytest.raises(InputError, match=r"`units\.length="):
         traffic.read_network(write("m.csv", "from,to,length,time\n1,2,5280,1\n"))
     with pytest.raises(InputError, match="cut short"):
         traffic.read_network(write("c.tntp", NET.rsplit("3 4", 1)[0]))
