@@ -4,12 +4,15 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 import agents
 import evcs_gym
 import planning
 from agents.export import OcpiOptions, export_policy
 from benchmarks.measuring import Table, data
 from evcs_gym.data import FitOptions, Hints, fit_scenario, read_log
+from planning.service_check import replay_service
 
 LOGS = {  # the file, its zone, the period and the growth
     "ACN office": ("acn_office001.json", None, "2019-04-01", "2020-03-02", 6),
@@ -22,29 +25,36 @@ LOGS = {  # the file, its zone, the period and the growth
 
 
 def sizing_on_logs() -> Table:
-    """Size each log's two models for 90% without the log, and then replay the log on the plans."""
+    """Size each log's observed model for 90% without the log, and then replay the log on the plan."""
     rows = []
     for name, (file, zone, first, until, growth) in LOGS.items():
         log = read_log(data(f"sessions/{file}"), Hints(timezone=zone))
-        row = {"Log": name, "Period": f"{first} to {until}", "Growth": growth}
-        for model in ("markov", "observed"):
-            scenario = fit_scenario(log, FitOptions(model=model, first=first, until=until, growth=growth)).scenario
-            sized = planning.size(scenario, planning.SizeOptions(time_limit=120)).scenario
-            replay = evcs_gym.Replay.from_log(log, sized, growth=growth, first=first, until=until)
-            admitted = planning.sizing.check_service(sized, replay=replay).rows[0]["replayed"]
-            row[f"{model.capitalize()}: chargers"] = sum(station.chargers for station in sized.stations)
-            row[f"{model.capitalize()}: admitted"] = f"{admitted:.3f}"
-        rows.append(row)
+        scenario = fit_scenario(log, FitOptions(model="observed", first=first, until=until, growth=growth)).scenario
+        plan = planning.size(scenario, planning.SizeOptions(time_limit=600))
+        replay = evcs_gym.Replay.from_log(log, scenario, growth=growth, first=first, until=until)
+        counts = replay_service(plan.scenario, replay)
+        admitted, _ = counts.throughput(np.arange(len(scenario.stations)), "first-try")
+        rows.append(
+            {
+                "Log": name,
+                "From, until": f"{first}, {until}",
+                "Growth": growth,
+                "Chargers": sum(station.chargers for station in plan.scenario.stations),
+                "Waiting places": sum(station.waiting_places for station in plan.scenario.stations),
+                "Simulated": f"{plan.records['service'][0].simulated:.3f}",
+                "Replayed": f"{admitted.min():.3f}",
+            }
+        )
     return rows
 
 
 def export_losses() -> Table:
-    """Export two policies that depend on occupancy, with fewer and more occupancy levels."""
+    """Export the model-based policy, whose prices depend on occupancy, with fewer and more occupancy levels."""
     rows, forms = [], {"Table": ("table", 4), "Table of 2 levels": ("table", 2), "Dated tariffs": ("ocpi", 1)}
-    for name, source in (("TwoStations", "optimal"), ("Boulder", "generalist")):
+    for name in ("TwoStations", "Boulder-v1"):
         with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.simplefilter("ignore")
-            policy, row = agents.load_policy(source, name), {"Scenario": name, "Policy": source}
+            policy, row = agents.solve_model_based(name, improve=False), {"Scenario": name}
             for label, (kind, levels) in forms.items():
                 options = OcpiOptions(timezone="UTC") if kind == "ocpi" else None
                 loss = export_policy(

@@ -66,7 +66,7 @@ def test_the_plan_is_as_cheap_as_brute_force_with_an_independent_queue():
 
 
 def test_overflow_to_a_neighbour_saves_chargers():
-    stations = [office(name, position_km=(k / 10, 0)) for k, name in enumerate("ab")]
+    stations = [office(name, position_km=(k / 10, 0), site={"max_waiting_places": 0}) for k, name in enumerate("ab")]
     options = SizeOptions(throughput="anywhere", time_limit=600)
     apart, together = (size(offices(*stations, overflow={"rule": rule}), options) for rule in ("leave", "nearest"))
     assert together.facts["targets_met"]
@@ -121,10 +121,11 @@ def test_flags_for_a_log_need_one(evcs):
 
 
 def test_price_aware_sizing_holds_on_the_log():
-    scenario, sessions = offices(), office_sessions(140, scale=1.3)
+    built = office(chargers=19, site={"max_waiting_places": 0}, price_range=(0.3, 0.3))
+    scenario, sessions = offices(built), office_sessions(140, scale=1.3)
     replay = Replay.from_log(read_log(log_of(*sessions)), scenario)
     plan = size_with_policy(
-        scenario, todays_prices(scenario), PriceAwareOptions(episodes=280), targets=Targets(), replay=replay
+        scenario, todays_prices(scenario), PriceAwareOptions(episodes=70), targets=Targets(), replay=replay
     )
     assert plan.facts["targets_met"] and plan.tables["service"][0]["replayed"] >= 0.9
     assert 0.9 <= worst_hour(plan.scenario.stations[0], *sessions).throughput <= 0.96

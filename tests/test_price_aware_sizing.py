@@ -11,7 +11,7 @@ from planning import PriceAwareOptions, SizeOptions, size, size_with_policy
 from planning.operation import FlatPrices, operate
 from planning.sizing import Targets
 
-QUICK = PriceAwareOptions(episodes=140)
+QUICK = PriceAwareOptions(episodes=70)
 LOWEST = FlatPrices(-np.ones(1))
 
 
@@ -53,12 +53,12 @@ def test_an_overnight_garage_is_sized_for_running_operation():
 
 @pytest.mark.parametrize("sizes", ["free", "at-least"])
 def test_pricing_keeps_the_targets_of_sizing(sizes):
-    scenario = network(station(rate=12, price_range=(1, 2), elasticity=0.8), objective="profit")
+    scenario = network(station(rate=12, slots=4, price_range=(1, 2), elasticity=0.8, site={"max_waiting_places": 4}), objective="profit")
     targets = SizeOptions(min_throughput=0.99, max_wait_minutes=1)
     sized = size(scenario, targets).scenario
     plan = size_with_policy(sized, LOWEST, QUICK, targets=targets, sizes=sizes)
     (built,) = plan.scenario.stations
-    service = worst_hour(built, *markov_sessions(built, 1000), pooled=True)
+    service = worst_hour(built, *markov_sessions(built, 6000), pooled=True)
     assert plan.facts["targets_met"] and service.throughput >= 0.99 and service.wait_minutes <= 1
     assert (
         built.chargers

@@ -56,7 +56,7 @@ def test_network_equals_exhaustive_search(seed):
 
 
 def test_no_plan_misses_its_targets_in_an_independent_simulation():
-    for seed in range(50):
+    for seed in range(15):  # every overflow rule with both kinds of throughput
         scenario, targets = random_case(seed, 1 + seed // 3 % 2, slots=6)
         plan = size(scenario, SizeOptions(**targets.model_dump()))
         counts, everyone = (

@@ -10,9 +10,7 @@ from pydantic import Field
 from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress, half_width
-from evcs_gym.policy import Policy, policy_on
-from evcs_gym.policy import PolicySource as PolicySource
-from evcs_gym.policy import policy_for as policy_for
+from evcs_gym.policy import Policy, PolicySource, policy_for, policy_on
 from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import Positive, Share, Table

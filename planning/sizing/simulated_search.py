@@ -2,7 +2,8 @@
 
 Without overflow the stations are independent, so one simulation tries a new size at every station. All simulations have
 the same drivers. A knapsack picks the cheapest of the sizes tried, the sizes around its choice are tried next, and the
-search ends when there are none left. It starts from Erlang's loss formula at the modified offered load.
+search ends when they save next to nothing.
+It starts from Erlang's loss formula at the modified offered load.
 """
 
 import time
@@ -23,6 +24,7 @@ from planning.sizing.targets import Limit
 
 _DRIVERS, _RUNS = 5e5, 8
 _GAP, _SECONDS_A_KNAPSACK = 0.01, 2.0  # the simulations' own error is worth about as much as this gap
+_WORTHWHILE_SAVING = 0.004  # of the cost, from one round of simulations to the next
 _SEARCH_SEEDS = 2**42  # keeps the days of the search apart from those that check its plan
 _OVERFLOW_ROUNDS, _MOST_PLACES_TRIED = 6, 12
 
@@ -120,10 +122,13 @@ class SimulatedSearch:
     def _search(self, limits: list[Limit], allowance: np.ndarray, sizes: np.ndarray, deadline: float) -> np.ndarray:
         rows: dict[int, np.ndarray] = {}
         self._try(self._around(sizes), deadline)
+        best, least = sizes, np.inf
         while True:
             chosen = self._cheapest(
                 limits, allowance, rows, min((deadline - time.monotonic()) / 8, _SECONDS_A_KNAPSACK)
             )
+            if chosen is None and least < np.inf:  # the solver ran out of time
+                return best
             if chosen is None:
                 chosen = np.clip([(max(tried)[0] * 5 // 4 + 1, 0) for tried in self._tried], self._low, self._high)
                 # Where chargers have run out, waiting places may still raise the throughput.
@@ -133,8 +138,13 @@ class SimulatedSearch:
                 ]
                 if not self._try([sizes[:_MOST_PLACES_TRIED] for sizes in wanted], np.inf):
                     return chosen
-            elif not self._try(self._around(chosen), deadline):
-                return chosen
+                continue
+            cost = self._cost(chosen)
+            if cost >= least * (1 - _WORTHWHILE_SAVING):
+                return chosen if cost < least else best
+            best, least = chosen, cost
+            if not self._try(self._around(best), deadline):
+                return best
 
     def _around(self, sizes: np.ndarray) -> list[list[tuple[int, int]]]:
         """Return each station's neighbouring sizes. A large station also takes steps of up to √chargers."""
