@@ -1,58 +1,55 @@
 """`evcs price` on real logs, training on a range of elasticities, and valley filling."""
 
-import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 
 import agents
-from agents.pricing import Gain
+from agents.pricing import price_network
 from agents.pricing.findings import amount
-from benchmarks.measuring import ROOT, Table, command, data
+from benchmarks.measuring import ROOT, Table, data
 from evcs_gym import Evaluation, Scenario, evaluate, load_scenario
+from evcs_gym.data import Hints, read_log
 from evcs_gym.evaluation import half_width
 from evcs_gym.plots.figures import new_figure, save_figure
 from evcs_gym.policy import Policy
 from evcs_gym.scenario.settings import EVIDENCE_RANGE
 
 _LOGS = {
-    "Boulder": ("boulder_2021-03.csv", "--timezone", "America/Denver"),
-    "Dundee": ("dundee_2018_jun-sep.csv",),
-    "ACN Caltech": ("acn_caltech_2021.json",),
-    "ACN office": ("acn_office001.json",),
-    "Norwegian garages": ("norway_apartment_garages.csv",),
-    "DESL": ("desl_epfl_dc_fast.xlsx",),
+    "Boulder": ("boulder_2021-03.csv", "America/Denver"),
+    "Dundee": ("dundee_2018_jun-sep.csv", None),
+    "ACN Caltech": ("acn_caltech_2021.json", None),
+    "ACN office": ("acn_office001.json", None),
+    "Norwegian garages": ("norway_apartment_garages.csv", None),
+    "DESL": ("desl_epfl_dc_fast.xlsx", None),
 }
 
 
 def price_logs() -> Table:
     rows = []
-    for name, (file, *flags) in _LOGS.items():
-        before = os.times()
-        out = ROOT / "runs/price" / Path(file).stem
-        result, _, _ = command("price", data(f"sessions/{file}"), "--out", out, "--force", *flags, folder=str(ROOT))
-        seconds = sum(os.times()[2:4]) - sum(before[2:4])  # of the child process, which uses one core
-        split, growth = result["split"], result["growth"]
-        varying = split["time_of_day"]["share"] + split["occupancy"]["share"]
+    for name, (file, timezone) in _LOGS.items():
+        started = time.process_time()
+        log = read_log(data(f"sessions/{file}"), Hints(timezone=timezone))
+        pricing = price_network(log, ROOT / "runs/price" / Path(file).stem, force=True)
+        seconds = time.process_time() - started
+        worthwhile = [f"{case.growth:g}×" for case in pricing.growth if case.is_worthwhile]
+        varying = (pricing.split.time_of_day.share or 0) + (pricing.split.occupancy.share or 0)
         rows.append(
             {
                 "Log": name,
-                "Recommended": f"`{result['recommended']}`",
-                "Replayed gain": f"{result['performances'][-1]['replayed_gain']['share']:+.1%}",
-                "Simulated, at 0.35, 0.76 and 1": ", ".join(
-                    f"{c['gain']['share']:+.0%}" for c in result["elasticities"]
-                ),
-                "From time and occupancy": f"{varying:+.1%}",
-                "2% from growth of": (f"{growth[-1]['growth']:g}" if growth[-1]["is_worthwhile"] else "over 20")
-                if growth
-                else "1",
-                "TD3 over the best rule": amount(Gain(**result["td3_over_rule"]), interval=True),
+                "Recommended": f"`{pricing.recommended}`",
+                "Replayed gain": amount(pricing.performance("table").replayed_gain),
+                "Simulated at 0.35, 0.76 and 1": ", ".join(amount(case.gain) for case in pricing.elasticities),
+                "From time and occupancy": f"{varying:+.1%}".replace("-", "−"),
+                "Demand at which that is 2%": (worthwhile or ["not up to 20×" if pricing.growth else "today's"])[0],
+                "TD3 over the best rule": amount(pricing.td3_over_rule, interval=True),
                 "CPU seconds": f"{seconds:.0f}",
             }
         )
-        print(rows[-1], file=sys.stderr, flush=True)
+        print(name, *pricing.findings, *pricing.model.warnings, f"{seconds:.0f} s", sep="\n  ", file=sys.stderr)
     return rows
 
 

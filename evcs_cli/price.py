@@ -17,7 +17,7 @@ _COLUMNS = {
     "profit": ("Profit\na week", ",.1f"),
     "gain": ("Gain,\nsimulated", ">"),
     "replayed_gain": ("Gain,\nreplayed", ">"),
-    "mean_price": ("Mean\nprice", ".3g"),
+    "mean_price": ("Mean\nprice", "#.3g"),
     "sessions": ("Sessions\na week", ",.0f"),
     "lowest_qos": ("Lowest\nQoS", ".2f"),
 }

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from agents.pricing.comparing import LITTLE_GAIN
+from evcs_gym.scenario import Station
 
 if TYPE_CHECKING:
     from agents.pricing.result import ElasticityCase, Gain, Pricing
@@ -47,8 +48,8 @@ def _recommendation(pricing: "Pricing") -> str:
     unit = "a kWh" if pricing.scenario.stations[0].price_unit == "kwh" else "an hour"
     change = new.sessions / max(today.sessions, 1e-9) - 1
     return (
-        f"The recommendation is {_DESCRIPTIONS[pricing.recommended]}, {new.mean_price:.3g} {unit} on average against "
-        f"today's {today.mean_price:.3g}. Profit changes by {amount(new.replayed_gain)} on the replayed weeks and by "
+        f"The recommendation is {_DESCRIPTIONS[pricing.recommended]}, {new.mean_price:#.3g} {unit} on average against "
+        f"today's {today.mean_price:#.3g}. Profit changes by {amount(new.replayed_gain)} on the replayed weeks and by "
         f"{amount(new.gain)} in simulation, with {abs(change):.0%} {'more' if change > 0 else 'fewer'} sessions."
     )
 
@@ -113,10 +114,17 @@ def _targets(pricing: "Pricing") -> str:
     if after:
         names = ", ".join(map(repr, after[:3])) + (", …" if len(after) > 3 else "")
         sentence = f"The QoS target of {target:g} is missed at {len(after)} of {total} stations ({names})"
+        pairs = zip(pricing.stations, pricing.scenario.stations, strict=True)
+        if all(row.highest_price >= _highest(pricing, s) for row, s in pairs if s.name in after):
+            sentence += ", even at the highest price allowed"
     sentence += f"; today it is missed at {len(before)}." if before else "."
     if (cost := pricing.cost_of_targets) and cost.is_clear and cost.per_week > 0:
         sentence += f" Without the target, profit would change by a further {amount(cost)}."
     return sentence
+
+
+def _highest(pricing: "Pricing", station: Station) -> float:
+    return 0.99 * pricing.scenario.price_rules.limits(station.price_range)[1]  # the table rounds its prices
 
 
 def _rules(pricing: "Pricing") -> str:

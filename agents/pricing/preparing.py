@@ -192,4 +192,6 @@ def _with_operators_terms(scenario: Scenario, options: PriceOptions) -> tuple[Sc
     }
     if options.currency:
         changes["costs"] = scenario.costs.replace(currency=options.currency)
+    else:
+        assumptions.append(f"The files label prices as {scenario.costs.currency}; change it with {option('currency')}.")
     return scenario.replace(**changes), assumptions

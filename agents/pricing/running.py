@@ -31,7 +31,7 @@ from evcs_gym.scenario.settings import PriceRules
 
 SCENARIO, RUN, PRICES, REPORT = "scenario.toml", "run", "prices.csv", "report.html"
 _FILES = (SCENARIO, PRICES, REPORT)
-_GRADIENT_STEPS, _ROUNDS = 2500, 5
+_GRADIENT_STEPS, _ROUNDS, _BUFFER_ROWS = 2500, 5, 100_000
 
 PricingProgress = Callable[[int, int, str], None]
 """Called with the work done, the whole, and the name of the step that begins."""
@@ -174,5 +174,6 @@ def _train(scenario: Scenario, folder: Path, options: PriceOptions, seed: int, p
         start_from="model-based",
         steps=options.steps or _GRADIENT_STEPS * usual.num_envs,
         rounds=_ROUNDS,
+        buffer_size=_BUFFER_ROWS,
         validation_episodes=max(round(2 * options.effort * usual.validation_episodes), 4),
     )
