@@ -1,6 +1,5 @@
 """`evcs price` on real logs, training on a range of elasticities, and valley filling."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import agents
-from agents.pricing import price_network
+from agents.pricing import Gain, price_network
 from agents.pricing.findings import amount
 from benchmarks.measuring import ROOT, Table, data
 from evcs_gym import Evaluation, Scenario, evaluate, load_scenario
@@ -43,13 +42,12 @@ def price_logs() -> Table:
                 "Recommended": f"`{pricing.recommended}`",
                 "Replayed gain": amount(pricing.performance("table").replayed_gain),
                 "Simulated at 0.35, 0.76 and 1": ", ".join(amount(case.gain) for case in pricing.elasticities),
-                "From time and occupancy": f"{varying:+.1%}".replace("-", "−"),
+                "From time and occupancy": amount(Gain(0.0, None, varying)),
                 "Demand at which that is 2%": (worthwhile or ["not up to 20×" if pricing.growth else "today's"])[0],
                 "TD3 over the best rule": amount(pricing.td3_over_rule, interval=True),
                 "CPU seconds": f"{seconds:.0f}",
             }
         )
-        print(name, *pricing.findings, *pricing.model.warnings, f"{seconds:.0f} s", sep="\n  ", file=sys.stderr)
     return rows
 
 

@@ -276,6 +276,3 @@ def own_torch_state() -> Iterator[None]:
         torch.set_num_threads(threads)
         np.random.set_state(numpy_state)  # noqa: NPY002
         _ONE_AT_A_TIME.release()
-
-
-_own_torch_state = own_torch_state
