@@ -159,7 +159,7 @@ def gradient_step() -> Table:
 
 
 def wrappers() -> Table:
-    """TD3 with a quarter of a default run's gradient steps, and one wrapper after another."""
+    """TD3 with a short training, and one wrapper after another."""
     cases: dict[str, dict[str, Any]] = {
         "None": {"layout": "raw", "control_variate": False},
         "`Features`": {"layout": "joint", "control_variate": False},
@@ -169,17 +169,23 @@ def wrappers() -> Table:
     }
     rows = [{"Wrappers": name} for name in cases]
     for name, copies in (("TwoStations", 256), ("Boulder", 12)):
-        flat, best = (evaluate(agents.load_policy(p, name), name, 4000).mean_return for p in ("flat", "optimal"))
+        flat, best = (evaluate(agents.load_policy(p, name), name, 3000).mean_return for p in ("flat", "optimal"))
         for entry, settings in zip(rows, cases.values(), strict=True):
             if settings["layout"] == "shared" and name == "TwoStations":
                 entry[name] = "does not apply"  # its reward is a product over the stations
                 continue
-            effort = {"num_envs": copies, "steps": 1500 * copies, "warmup_steps": 96 * copies, "rounds": 1}
+            effort = {
+                "num_envs": copies,
+                "steps": 1200 * copies,
+                "warmup_steps": 96 * copies,
+                "rounds": 1,
+                "validation_episodes": 1,
+            }
             scores = []
-            for seed in range(3):
+            for seed in range(2):
                 with tempfile.TemporaryDirectory() as folder:
                     policy = agents.train(name, folder, seed=seed, hold_qos=False, **effort, **settings).policy
-                scores.append((evaluate(policy, name, 4000).mean_return - flat) / (best - flat))
+                scores.append((evaluate(policy, name, 3000).mean_return - flat) / (best - flat))
             entry[name] = f"{np.mean(scores):.3f} ({min(scores):.3f} to {max(scores):.3f})"
     return rows
 

@@ -87,14 +87,14 @@ def _sources(pricing: "Pricing") -> str:
     )
     if not pricing.growth:
         return sentence
-    reason = f"At the new price level {pricing.performance('flat').turned_away_share:.0%} of drivers find no room"
+    verdict = "At this demand, dynamic pricing gains little over the best flat prices."
     if turned_away < _RARELY_FULL:
-        reason = f"The stations are rarely full ({turned_away:.1%} of drivers find no room)"
+        verdict = f"The stations are rarely full, with {turned_away:.1%} turned away, so dynamic pricing gains little."
     last = pricing.growth[-1]
     outlook = f"It would gain {amount(last.gain)} at {last.growth:g} times the logged demand."
     if not last.is_worthwhile:
         outlook = f"It stays below {LITTLE_GAIN:.0%} at each demand tried, up to {last.growth:g} times the logged one."
-    return f"{sentence} {reason}, so dynamic pricing gains little. {outlook}"
+    return f"{sentence} {verdict} {outlook}"
 
 
 def _learning(pricing: "Pricing") -> str:

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from agents.export import PriceTable
 from agents.pricing.findings import LABELS, amount
 from agents.pricing.result import Pricing
 from evcs_gym.files import write_text
@@ -47,13 +48,34 @@ def plot_gains(pricing: Pricing) -> "Figure":
     return figure
 
 
+def plot_prices(table: PriceTable) -> "Figure":
+    """Draw the prices through the first kind of day, at the three stations where they vary most."""
+    from evcs_gym.plots.figures import label, new_figure
+
+    spreads = {s.name: prices.std() for s, prices in zip(table.scenario.stations, table.prices, strict=True)}
+    shown = sorted(spreads, key=lambda name: -spreads[name])[:3]
+    figure, axes = new_figure(1, len(shown), (9, 3), sharey=True)
+    edges = [slot * table.scenario.slot_hours for slot in range(table.scenario.profile_slots + 1)]
+    for ax, name in zip(axes.flat, shown, strict=True):
+        rows = [row for row in table.rows() if row.station.name == name and row.days == table.days.labels[0]]
+        for row in rows:
+            present = "–".join(map(str, dict.fromkeys((row.vehicles_from, row.vehicles_to))))
+            text = f"{present} present" if len(rows) > 1 else "Recommended"
+            ax.stairs(row.prices, edges, baseline=None, linewidth=2, label=text)
+        ax.axhline(rows[0].station.current_price, color="#444444", linestyle="--", linewidth=1, label="Today")
+        ax.set(title=label(name), xlabel=f"Hour of arrival, {table.days.labels[0]}", xticks=range(0, 25, 6))
+        ax.legend(fontsize=8)
+    axes[0, 0].set_ylabel(label(table.unit(table.scenario.stations[0])))
+    return figure
+
+
 def write_report(pricing: Pricing, path: Path) -> None:
     """Write the report. Users' text in it stays text."""
     import jinja2
 
     figures = {"gains": plot_gains(pricing), "model": pricing.model.fit.validation.plot()}
     if any(station.lowest_price < station.highest_price for station in pricing.stations):
-        figures["prices"] = pricing.table.plot(most_stations=4)
+        figures["prices"] = plot_prices(pricing.table)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
