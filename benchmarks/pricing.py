@@ -155,7 +155,8 @@ def gradient_step() -> Table:
         learner.learn(50 * env.num_envs)
         trains = {"Stable-Baselines3's `TD3.train`": TD3.train, "The same step, written out": type(learner).train}
         each = in_turns({name: partial(lambda f: f(learner, 50, 512) or 50, f) for name, f in trains.items()})
-    return [{"Gradient step": name, "ms": f"{1e3 * seconds:.2f}"} for name, seconds in each.items()]
+    stock = next(iter(each.values()))
+    return [{"Gradient step": name, "Relative time": f"{seconds / stock:.2f}"} for name, seconds in each.items()]
 
 
 def wrappers() -> Table:

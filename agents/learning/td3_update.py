@@ -1,6 +1,6 @@
 """TD3's gradient step with the backward pass written out.
 
-The networks are so small that autograd and `torch.nn.Module` cost more than the matrix products do. This step works on
+The networks are so small that autograd and `torch.nn.Module` take a large part of the time. This step works on
 Stable-Baselines3's own parameters and optimisers, and a test checks that it moves them as `TD3.train` does.
 """
 
