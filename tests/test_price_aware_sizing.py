@@ -53,7 +53,10 @@ def test_an_overnight_garage_is_sized_for_running_operation():
 
 @pytest.mark.parametrize("sizes", ["free", "at-least"])
 def test_pricing_keeps_the_targets_of_sizing(sizes):
-    scenario = network(station(rate=12, slots=4, price_range=(1, 2), elasticity=0.8, site={"max_waiting_places": 4}), objective="profit")
+    scenario = network(
+        station(rate=12, slots=4, price_range=(1, 2), elasticity=0.8, site={"max_waiting_places": 4}),
+        objective="profit",
+    )
     targets = SizeOptions(min_throughput=0.99, max_wait_minutes=1)
     sized = size(scenario, targets).scenario
     plan = size_with_policy(sized, LOWEST, QUICK, targets=targets, sizes=sizes)

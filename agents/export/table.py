@@ -87,7 +87,7 @@ class PriceTable(BatchPolicy):
 
     @property
     def times(self) -> list[str]:
-        """The time of day at which each slot begins, such as `08:00`."""
+        """The time of day at which each slot begins, in hours and minutes."""
         seconds = np.rint(np.arange(self.scenario.profile_slots) * self.scenario.slot_minutes * 60).astype(int)
         width = 8 if (seconds % 60).any() else 5
         return [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}"[: width - 8 or None] for s in seconds]

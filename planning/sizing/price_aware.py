@@ -212,9 +212,8 @@ def _search(
         try:
             if rules.also_at_reference_prices and (sizes_of(plan)[:, 1] > rules.low[:, 1]).any():
                 plan = add_capacity(plan, Checker(rules.limits, seed, replay), change_places=False)[0]
-            plan, check = add_capacity(
-                plan, checker, remake, check if plan is trial.scenario else None, change_places=False
-            )
+            known = check if plan is trial.scenario else None
+            plan, check = add_capacity(plan, checker, remake, known, change_places=not rules.also_at_reference_prices)
         except InfeasibleError:  # the check stands as missed, and the caller decides whether that is an error
             plan = trial.scenario
         policy = policy if plan is trial.scenario else remake(plan)
