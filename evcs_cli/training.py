@@ -60,8 +60,8 @@ def train(
     from agents.learning.run_folder import new_folder
     from evcs_gym import InputError, load_scenario
 
-    chosen = {"algo": algo, "preset": preset, "seed": seed, "steps": steps, "fine_tune": fine_tune or None}
-    chosen["start_from"] = start_from
+    chosen: dict[str, Any] = {"algo": algo, "preset": preset, "seed": seed, "steps": steps}
+    chosen |= {"fine_tune": fine_tune or None, "start_from": start_from}
     given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
     given |= {"hold_qos": False} if fixed_penalty else {}
     given |= _settings(changes)

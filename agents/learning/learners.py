@@ -139,7 +139,8 @@ def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> Base
     if settings.clip_actions and isinstance(learner, TD3):
         learner.actor.mu[-1] = learner.actor_target.mu[-1] = Clip()
     if settings.smooth_critics and isinstance(learner, TD3):
-        for network in (*learner.critic.q_networks, *learner.critic_target.q_networks):
+        networks: list[Any] = [*learner.critic.q_networks, *learner.critic_target.q_networks]
+        for network in networks:
             for position in range(1, len(network), 2):
                 network[position] = torch.nn.SiLU()
     if settings.fine_tune:

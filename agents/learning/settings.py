@@ -146,7 +146,7 @@ def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) ->
         # A station's own term does not show what its blocked drivers bring to the others.
         together = together or not overrides.get("hold_qos", scenario.objective == "throughput")
     layout = overrides.get("layout", "joint" if together and not overrides.get("fine_tune") else "shared")
-    values = _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
+    values: dict[str, Any] = _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
     values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
     values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
     copies = max(_ROWS_PER_STEP // len(scenario.stations), 1) if layout == "shared" else _ROWS_PER_STEP

@@ -116,7 +116,7 @@ def start_run(
     with exclusive(folder):
         RunFolder(folder).start(scenario, settings, force=force)
         for name, content in (notes or {}).items():
-            storage.write_json(folder / name, content)
+            storage.write_json(folder / name, dict(content))
         return _run(folder, scenario, settings, progress)
 
 

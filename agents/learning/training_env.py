@@ -72,7 +72,7 @@ class TrainingEnv(BatchedVecEnv):
         self.scenario, self._copies = scenario, settings.num_envs
         plain = PricingVectorEnv(scenario, settings.num_envs, autoreset_mode=AutoresetMode.DISABLED, threads=1)
         self._envs: VectorEnv = _ShapedRewards(plain, control)
-        self._regression_sums = np.zeros(0)
+        self._regression_sums: np.ndarray = np.zeros(0)
         if settings.normalise_rewards and settings.control_variate:
             self._envs = VectorControlVariate(self._envs)
             self._regression_sums = self._envs.regression.sums

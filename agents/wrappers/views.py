@@ -71,7 +71,7 @@ class Features(_View, gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     Example:
         >>> import gymnasium as gym
         >>> Features(gym.make("evcs/TwoStations-v0")).reset(seed=0)[0].shape
-        (13,)
+        (12,)
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -124,7 +124,7 @@ class VectorFeatures(_View, VectorWrapper):
     Example:
         >>> import gymnasium as gym
         >>> VectorFeatures(gym.make_vec("evcs/TwoStations-v0", 8)).reset(seed=0)[0].shape
-        (8, 13)
+        (8, 12)
     """
 
     def __init__(self, env: VectorEnv, encoder: Encoder | None = None) -> None:
@@ -178,7 +178,7 @@ class VectorStationView(_View, VectorWrapper):
 
     @property
     def num_envs(self) -> int:  # type: ignore[override]
-        """The number of rows: copies × stations."""
+        """The number of rows, which is copies × stations."""
         return self.env.num_envs * self._stations
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
