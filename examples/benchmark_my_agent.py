@@ -51,4 +51,4 @@ if __name__ == "__main__":
     result = agents.run_benchmark(
         ["TwoStations"], "runs/mine", entries, seeds=1, episodes=1000, robustness=False, workers=0, plain=["a2c"]
     )
-    print(result.leaderboard[["algo", "track", "score"]].to_string(index=False))
+    print(result.leaderboard[["algo", "score", "track"]].to_string(index=False))
