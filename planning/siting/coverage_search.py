@@ -37,13 +37,14 @@ def solve_coverage(
     if problem.budget < INF or problem.floors or needs_by_kind > len(np.unique(problem.arc_need)):
         return _solve(problem, time_limit, gap, fill_counts)
     # Nothing ties the kinds of station together, and two small searches are much quicker than one large one.
-    plan, statuses = np.zeros_like(problem.standing), []
+    plan, statuses = np.zeros_like(problem.standing), list[Status]()
     for done, kind in enumerate(kinds):
         own = problem.kind == kind
         part = replace(problem, standing=problem.standing * own, most=problem.most * own)
         seconds = (started + time_limit - time.monotonic()) / (len(kinds) - done)
         chargers, status = _solve(part, seconds, gap, fill_counts)
-        plan, statuses = plan + chargers, [*statuses, status]
+        plan += chargers
+        statuses.append(status)
     served, bound = sum(each.objective for each in statuses), sum(each.bound or 0.0 for each in statuses)
     return plan, Status(served, bound, time.monotonic() - started, gap, any(each.timed_out for each in statuses))
 
@@ -154,30 +155,36 @@ def _programme(
 def _most_in_reach(problem: CoverageProblem, plan: np.ndarray, seconds: float, gap: float) -> tuple[np.ndarray, float]:
     """Solve a much smaller relaxation, and return the sites that it opens and its bound.
 
-    In it the stations of a kind pool their room, and a site buys room beyond its first charger at its lowest price.
-    Without a budget its plan is optimal whenever no single station is too small, which is common.
+    Without a budget, it ignores the stations' room, and its plan is optimal whenever no station is too small.
     """
-    milp, needs, sites = Milp(), np.arange(len(problem.demand)), problem.sites
-    first = np.maximum(problem.standing, 1)
-    first_room, first_cost = problem.capacity[sites, first], problem.cost[sites, first]
+    milp, needs = Milp(), np.arange(len(problem.demand))
     opened = milp.variables(0, problem.standing > 0, problem.most > 0, integer=True)
+    share = milp.variables(-problem.demand, 0, 1)
+    milp.entries(np.zeros(len(needs)), INF, (problem.arc_need, opened[problem.arc_site], 1), (needs, share, -1))
+    for kind, count in enumerate(problem.counts):
+        milp.rows(-INF, count, ((problem.kind == kind) & (problem.standing == 0), opened))
+    if problem.budget < INF:  # without one, these dense rows keep HiGHS's presolve busy far beyond its time limit
+        _add_pooled_room(milp, problem, opened, share)
+    found = milp.solve(seconds, gap, start=(opened, plan > 0))
+    return found.values[opened] > 0.5, -found.bound
+
+
+def _add_pooled_room(milp: Milp, problem: CoverageProblem, opened: np.ndarray, share: np.ndarray) -> None:
+    """Let the stations of a kind pool their room in the busiest hour, and buy more of it at their lowest price."""
+    sites, first = problem.sites, np.maximum(problem.standing, 1)
+    first_room, first_cost = problem.capacity[sites, first], problem.cost[sites, first]
     more_room = milp.variables(np.zeros(len(sites)))
     most_more = (problem.capacity[sites, problem.most] - first_room).clip(0)
     milp.rows(-INF, 0, (1, more_room[:, None]), (-most_more[:, None], opened[:, None]))
-    if problem.budget < INF:
-        gained = problem.capacity - first_room[:, None]
-        prices = np.where(gained > 0, (problem.cost - first_cost[:, None]) / gained.clip(1e-12), INF).min(axis=1)
-        milp.rows(-INF, problem.budget, (first_cost, opened), (np.where(most_more > 0, prices, 0), more_room))
-    share = milp.variables(-problem.demand, 0, 1)
-    milp.entries(np.zeros(len(needs)), INF, (problem.arc_need, opened[problem.arc_site], 1), (needs, share, -1))
+    gained = problem.capacity - first_room[:, None]
+    prices = np.where(gained > 0, (problem.cost - first_cost[:, None]) / gained.clip(1e-12), INF).min(axis=1)
+    milp.rows(-INF, problem.budget, (first_cost, opened), (np.where(most_more > 0, prices, 0), more_room))
     for kind in np.unique(problem.kind):
         own = problem.kind == kind
-        milp.rows(-INF, problem.counts[kind], (own & (problem.standing == 0), opened))
         served = np.setdiff1d(problem.arc_need, problem.arc_need[~own[problem.arc_site]])  # by no other kind
         least_use = problem.occupancy[own].min(axis=0)[:, problem.purpose[served]] * problem.demand[served]
-        milp.rows(-INF, 0, (least_use, share[served]), (-first_room[own], opened[own]), (-1, more_room[own]))
-    found = milp.solve(seconds, gap, start=(opened, plan > 0))
-    return found.values[opened] > 0.5, -found.bound
+        busiest = least_use[least_use.sum(axis=1).argmax()]
+        milp.rows(-INF, 0, (busiest, share[served]), (-first_room[own], opened[own]), (-1, more_room[own]))
 
 
 def _most_served(
