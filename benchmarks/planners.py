@@ -44,7 +44,7 @@ def roads() -> Table:
             row(
                 f"{name}: files to plan",
                 measured,
-                f"{limit} s" + ", 4 GB" * (limit == 900),
+                f"{limit} s, 4 GB" if limit == 900 else f"{limit} s",
                 seconds <= limit and gb <= 4,
             )
         )
@@ -128,7 +128,7 @@ def reading() -> Table:
             row(
                 f"`evcs fit`, {count:,} rows at 200 stations",
                 f"{took:.0f} s, {gb:.1f} GB",
-                "30 s, 2 GB" * (count == 10**6),
+                "30 s, 2 GB" if count == 10**6 else "",
                 took <= 30 and gb <= 2,
             )
         )

@@ -16,7 +16,7 @@ _TOO_LONG_TO_PRINT = ("hours", "mixes", "curves")
 
 
 def options_from(kind: type[T], flags: Mapping[str, Any], changes: tuple[str, ...] = (), **more: Any) -> T:
-    """From the flags that were given and have a field's name, and from `--set` pairs."""
+    """Make a planner's options from the flags that were given and have a field's name, and from `--set` pairs."""
     from evcs_gym import InputError
 
     values = {
@@ -57,6 +57,7 @@ class Output:
             check_writable(path, force=force)
 
     def finish(self, plan: "Plan") -> None:
+        """Save the plan's scenario and figures, and print its account."""
         from evcs_gym import save_scenario
         from evcs_gym.plots import save_figure
         from evcs_gym.text import heading, readable
@@ -67,7 +68,7 @@ class Output:
             save_figure(plan.figures[name](), path, force=self._force)
         if self._as_json:
             return print_json(plan.to_dict() | {"out": str(self._out), "figures": figures})
-        say(f"Method {plan.method}. {plan.status}")
+        say(f"Method {plan.method}. {plan.status or ''}".rstrip())
         for name, rows in plan.tables.items():
             if name not in _TOO_LONG_TO_PRINT:
                 print_rows(rows)

@@ -25,8 +25,12 @@ POLICIES = {name: lambda s, action=action: constant(s, action) for name, action 
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder_without_figures(tmp_path, monkeypatch):
+def quickly(tmp_path, monkeypatch):
+    """Leaves out what other tests cover: figures, sensitivities and the planners' own calls of pandapower."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("planning.appraisal.appraising.sensitivities", lambda *arguments: ())
+    for module in ("checking", "connection"):
+        monkeypatch.setattr(f"planning.grid.{module}.ac_differences", lambda days: (0.0, 0.0))
     monkeypatch.setattr("planning.study.store.images_of", lambda plan: {})
 
 
@@ -106,13 +110,13 @@ def assert_the_money_is_that_of_the_written_plan(result):
     enumerate(
         [
             {"size": {"method": "network"}, "price": {"policy": "low", "episodes": 28, "shrink": True}},
-            {"size": {"budget": 250_000}, "price": {"policy": "high", "episodes": 28}},
+            {"size": {"budget": 150_000, "repair": False}, "price": {"policy": "high", "episodes": 28}},
             {"size": {"method": "wait-limit"}},
             {"size": {"method": "charger-mix"}},
             {"size": {"method": "fleet"}},
             {"grid": {"view": "thesis"}},
             {"solar": {"method": "npv"}},
-            {"solar": {"sizes": 4, "windows": 30, "max_grid_share": 0.3}, "grid": {}},
+            {"solar": {"sizes": 10, "windows": 30, "confidence": 0.8, "window_days": 7}, "grid": {}},
         ]
     ),
 )
@@ -131,7 +135,7 @@ def test_the_money_of_a_random_study_is_that_of_its_written_plan(seed, tables):
 )
 def test_the_money_of_every_siting_method_is_that_of_its_written_plan(seed, method):
     options = {"fast": 2} if method in ("flow-capture", "refuelling", "coverage") else {"max_sites": 3}
-    site = options | {"method": method, "time_limit": 5, "adoption": {"ev_share": 0.04}}
+    site = options | {"method": method, "time_limit": 1, "adoption": {"ev_share": 0.04}}
     costs, traffic = random_costs(np.random.default_rng(seed)), {"net": "nguyen-dupuis", "assignment": "static"}
     result = run_study(Study.from_dict({"traffic": traffic, "site": site, "costs": costs}), "out")
     assert result.cases[0].plans["site"].summary.capital_cost == pytest.approx(result.rows[0]["capital_cost"])
@@ -189,7 +193,7 @@ def test_pricing_keeps_the_targets_of_sizing_even_if_drivers_ignore_the_prices(f
 
 def test_the_better_of_the_policy_and_flat_prices_is_recommended():
     price = {"policy": "low", "resize": False, "episodes": 56}
-    result = study_of(forecourt(), price=price)
+    result = study_of(forecourt(), scenario={"demand": {"elasticity_range": (0.4, 1.3)}}, price=price)
     kept = study_of(forecourt(), price=price | {"allow_flat": False}, out="kept")
     assert (result.rows[0]["prices"], kept.rows[0]["prices"]) == ("flat", "policy")
     assert result.rows[0]["profit"] > kept.rows[0]["profit"] + kept.rows[0]["profit_ci95"]

@@ -110,7 +110,7 @@ def test_bad_studies(evcs, folder, text, message):
 
 def test_other_peoples_files_are_not_replaced(folder):
     (folder / "report.html").write_text("mine")
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="force=True"):
         run_study(folder / "study.toml", folder, agents.load_policy)
 
 

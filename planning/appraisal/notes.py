@@ -77,8 +77,9 @@ def cautions(book: Ledger, returns: Returns) -> tuple[str, ...]:
     if not responds and not book.operation.at_todays_prices:
         found.append("No driver responds to prices in this scenario, so higher prices always pay. Give an elasticity.")
     highest = np.array([s.price_range[1] for s in own])
-    prices = book.operation.evaluation.means["price"][:, [not s.site.competitor for s in scenario.stations]]
-    capped = (prices.mean(axis=0) >= 0.99 * highest) & (highest > [s.current_price for s in own])
+    means, is_own = book.operation.evaluation.means, [not s.site.competitor for s in scenario.stations]
+    paid = (means["price"] * means["arrivals"]).sum(axis=0) / means["arrivals"].sum(axis=0).clip(1e-12)
+    capped = (paid[is_own] >= 0.99 * highest) & (highest > [s.current_price for s in own])
     if responds and capped.mean() >= 0.5:
         found.append(
             f"Prices are at the top of their range at {capped.sum()} of the {len(own)} stations. What that gains "

@@ -138,7 +138,7 @@ class Study(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if [self.traffic, self.log, self.scenario].count(None) != 2:
+        if sum(start is not None for start in (self.traffic, self.log, self.scenario)) != 1:
             raise ValueError("give exactly one of traffic, log and scenario")
         given, sweep = self.model_fields_set, self.sweep
         for used, name, needed in (
@@ -200,6 +200,7 @@ def load_study(path: PathLike) -> Study:
             return value
         raise InputError(f"{path}: names {value!r}, but {beside} does not exist; correct the path")
 
+    # A star marks a key whose value may also be a built-in name.
     for place in (
         "scenario*",
         "log",

@@ -42,7 +42,8 @@ def price_stage(
         sizes=sizes,
     )
     chosen = plan.scenario.replace(objective=scenario.objective) if sizes == "fixed" else plan.scenario
-    if not allow_flat or plan.summary.recommended != FLAT:
+    same = abs(plan.summary.gain_over_flat) + plan.summary.gain_ci95 < 1e-6  # the policy only posts the flat prices
+    if not allow_flat or not (same or plan.summary.recommended == FLAT):
         return replace(plan, scenario=chosen)
     rows = plan.tables["stations"]
     chosen = resized(chosen, np.array([(row["flat_chargers"], row["flat_waiting_places"]) for row in rows]))

@@ -30,7 +30,7 @@ def pricing(case: CaseResult) -> str:
         return "Keep today's prices."
     advice = f"Let the policy “{case.case.policy}” set the prices."
     if case.prices == "flat":
-        beaten = f", which do better than the policy “{case.case.policy}”" if "price" in case.plans else ""
+        beaten = f", which the policy “{case.case.policy}” does not beat" if "price" in case.plans else ""
         advice = f"Charge the plan's flat prices{beaten}."
     low, middle, high = responses
     if all(abs(response.gain) < 0.5 for response in responses):
@@ -53,6 +53,8 @@ def against_flat_prices(case: CaseResult) -> str | None:
     summary, scenario = case.plans["price"].summary, case.scenario
     episodes_a_year = 365 * 24 / (scenario.slots * scenario.slot_hours)
     gain, margin = episodes_a_year * summary.gain_over_flat, episodes_a_year * summary.gain_ci95
+    if abs(gain) + margin < 0.5:
+        return f"The policy “{case.case.policy}” earns the same as the best flat prices."
     text = (
         f"Under the policy “{case.case.policy}” the plan earns {rounded(abs(gain))} ± {rounded(margin)} "
         f"{scenario.costs.currency} a year {'less' if gain < 0 else 'more'} than under the best flat prices."
