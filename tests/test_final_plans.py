@@ -1,5 +1,7 @@
 """A study's final plan adds up and keeps every limit, by checks that share no code with the planners."""
 
+from pathlib import Path
+
 import by_hand
 import independent_queue
 import numpy as np
@@ -10,14 +12,14 @@ import pytest
 from builders import constant, network, station
 from feeder_builders import DAYLIGHT, mean_day, town_feeder, worst_in_pandapower
 
-import agents
 from evcs_gym import InputError, load_scenario, save_scenario, simulate
 from planning import Study, appraise, run_study
 from planning.appraisal.appraising import planned_prices
 from planning.ledger import ledger
 from planning.operation import operate, todays_prices
 from planning.sizing import Targets
-from planning.study.final import Promises, final_stage, remarks_of
+from planning.study.final import Promises, appraisal_of, final_stage, remarks_of
+from planning.study.store import Store, plan_of
 
 DAY = [0.2] * 6 + [2] * 3 + [3] * 9 + [1] * 6
 EVENING = [1, 1, 0.2, 0.2, 0.2, 0.2, 0.5] + [1] * 8 + [2] + [3] * 6 + [2, 2]
@@ -60,6 +62,10 @@ def write_feeder_and_sun():
     return {"feeder": "feeder.json", "module_kw": 25, "module_kwh": 25}, {"pv": "pv.csv", "pv_size_kw": 1}
 
 
+def numbered(cases):
+    return list(enumerate(cases))
+
+
 def random_costs(random):
     def price(typical):
         return round(typical * random.uniform(0.5, 2))
@@ -79,7 +85,7 @@ def random_costs(random):
 
 def random_station(random, name, bus):
     existing = int(random.integers(3))
-    site = {"bus": bus, "existing_chargers": existing, "rent_per_year": int(random.integers(5000)), "pv_area_m2": 400}
+    site = {"bus": bus, "existing_chargers": existing, "rent_per_year": int(random.integers(5000)), "pv_area_m2": 1000}
     return forecourt(name, arrivals_per_hour=(np.array(DAY) * random.uniform(0.5, 1.5)).round(3).tolist(), site=site)
 
 
@@ -107,7 +113,7 @@ def assert_the_money_is_that_of_the_written_plan(result):
 
 @pytest.mark.parametrize(
     ("seed", "tables"),
-    enumerate(
+    numbered(
         [
             {"size": {"method": "network"}, "price": {"policy": "low", "episodes": 28, "shrink": True}},
             {"size": {"budget": 150_000, "repair": False}, "price": {"policy": "high", "episodes": 28}},
@@ -131,7 +137,7 @@ def test_the_money_of_a_random_study_is_that_of_its_written_plan(seed, tables):
 
 @pytest.mark.parametrize(
     ("seed", "method"),
-    enumerate(["flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit", "coverage"]),
+    numbered(["flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit", "coverage"]),
 )
 def test_the_money_of_every_siting_method_is_that_of_its_written_plan(seed, method):
     options = {"fast": 2} if method in ("flow-capture", "refuelling", "coverage") else {"max_sites": 3}
@@ -255,3 +261,10 @@ def test_relocation_is_refused_for_a_method_that_turns_out_to_be_coverage():
     site = {"range_km": 300, "fast": 1, "relocate_rounds": 1}
     with pytest.raises(InputError, match="relocate_rounds"):
         run_study(Study.from_dict({"traffic": {"net": "nguyen-dupuis", "assignment": "static"}, "site": site}), "out")
+
+
+def test_a_stored_plan_and_its_final_stage_open_whole():
+    folder = Path(__file__).parent / "stored/ledger"
+    stage = plan_of(Store(folder, force=False).get("final-stage"))
+    assert stage.scenario == load_scenario(folder / "plan.toml")
+    assert appraisal_of(stage).returns.investment == pytest.approx(by_hand.capital_and_upkeep(folder / "plan.toml")[0])
