@@ -86,7 +86,9 @@ def final_stage(
     """
     make = make_policy or planned_prices
     scenario, checks, repairs = _with_service(scenario, make, promises, seed)
-    policy, notes, records = make(scenario), [], {}
+    policy = make(scenario)
+    notes: list[str] = []
+    records: dict[str, Any] = {}
     if promises.feeder is not None:
         feeder = check_feeder(scenario, promises.feeder, promises.grid, pv=promises.pv, policy=policy, seed=seed)
         scenario, records["feeder_days"] = feeder.scenario, feeder.days
@@ -133,7 +135,7 @@ def remarks_of(plan: Plan, kind: str) -> tuple[str, ...]:
 
 def appraisal_of(plan: Plan) -> Appraisal:
     """Return the appraisal that the final stage's records hold."""
-    records = plan.records
+    records: Mapping[str, Any] = plan.records
     return Appraisal(
         scenario=plan.scenario,
         **{name: records[name][0] for name in ("returns", "capital", "yearly", "building_nothing")},

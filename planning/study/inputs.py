@@ -13,6 +13,7 @@ from evcs_gym.scenario import Scenario, load_scenario
 from evcs_gym.scenario.fields import Table
 from planning.appraisal.appraising import planned_prices
 from planning.grid import GridOptions, connect, load_feeder
+from planning.operation import todays_prices
 from planning.results import Plan
 from planning.siting import SiteOptions, Sites, read_sites, site
 from planning.siting.maps import roads_of
@@ -25,7 +26,7 @@ from planning.study.fitting import fit_stage
 from planning.study.policies import Policies, policy_maker
 from planning.study.pricing import has_planned_prices, price_stage
 from planning.study.relocation import relocate
-from planning.study.store import Store
+from planning.study.store import Store, stage_key
 from planning.town import Town, load_town
 from planning.town.loading import is_plain_traffic
 from planning.traffic import RouteFlows, load_traffic
@@ -67,8 +68,8 @@ class Inputs:
         }
         return [stage for stage, runs in wanted.items() if runs]
 
-    def first_job(self) -> tuple[str, partial[Plan], Any] | None:
-        """Return the stage that makes the first scenario: its name, its job, and what identifies its inputs.
+    def first_job(self) -> tuple[str, partial[Plan], str] | None:
+        """Return the stage that makes the first scenario: its name, its job, and the key under which it is kept.
 
         There is none if the study gives a scenario.
         """
@@ -77,11 +78,11 @@ class Inputs:
             fit = study.fit if "objective" in study.fit.model_fields_set else study.fit.replace(objective="profit")
             tariffs = (study.tariffs.file, study.tariffs.hints("price")) if study.tariffs else (None, None)
             job = partial(fit_stage, self._log, fit, *tariffs)
-            return "fit", job, job
+            return "fit", job, stage_key("fit", job)
         if source := study.traffic:
             options = own_fields(SiteOptions, study.site).replace(costs=study_costs(study, study.site.costs))
             job = partial(site, self._area, options, self._sites, seed=study.seed)
-            return "site", job, partial(site, source, options, self._sites, source.files, seed=study.seed)
+            return "site", job, stage_key("site", job, [source, source.files, options, self._sites, study.seed])
         return None
 
     def first_scenario(self, plans: Mapping[str, Plan]) -> Scenario:
@@ -89,10 +90,11 @@ class Inputs:
         study = self.study
         if "site" in plans:
             scenario = plans["site"].scenario
-            if study.site.relocate_rounds and (plans["site"].method not in _RELOCATABLE or self._sites.places):
+            movable = plans["site"].method in _RELOCATABLE and isinstance(self._area, RouteFlows)
+            if study.site.relocate_rounds and (not movable or self._sites.places):
                 raise InputError(
-                    "site.relocate_rounds needs flow-capture or refuelling, and no sites given by coordinates; "
-                    "choose such a method, or remove relocate_rounds"
+                    "site.relocate_rounds needs flow-capture or refuelling on a road network with trips, and no sites "
+                    "given by coordinates; choose such a method, or remove relocate_rounds"
                 )
         else:
             scenario = plans["fit"].scenario if "fit" in plans else load_scenario(study.scenario or "")
@@ -103,9 +105,10 @@ class Inputs:
         """Return the job of one stage for one case, from the scenario and the plans that the earlier stages left."""
         study, seed = self.study, self.study.seed
         if stage == "relocate":
-            make = self._maker(case, _for_profit(scenario), resizing=True) or _todays_prices
+            assert isinstance(self._area, RouteFlows)
+            pricing = self._maker(case, _for_profit(scenario), resizing=True) or todays_prices
             rounds: dict[str, Any] = {"rounds": study.site.relocate_rounds, "growth": case.growth, "seed": seed}
-            return partial(relocate, scenario, self._area, study.site, self._sites, make, **rounds)
+            return partial(relocate, scenario, self._area, study.site, self._sites, pricing, **rounds)
         if stage == "size" and study.size:
             options = study.size.replace(min_throughput=case.min_throughput)
             return partial(size, scenario, options, seed=seed, replay=self._replay(case, scenario))
@@ -118,8 +121,8 @@ class Inputs:
         if stage == "grid":
             job = partial(connect, scenario, self._feeder, self._prices, self._grid, policy=policy, seed=seed)
             return partial(job, pv=self._pv, solar=self._solar) if self._grid_sizes_pv else job
-        background = (roads_of(self._area), plans["site"].tables) if study.traffic else (None, None)
-        return partial(final_stage, scenario, make, self._promises(case, scenario, plans), *background, seed)
+        roads, tables = (roads_of(self._area), plans["site"].tables) if study.traffic else (None, None)
+        return partial(final_stage, scenario, make, self._promises(case, scenario, plans), roads, tables, seed)
 
     def _price_job(self, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> partial[Plan]:
         study, price = self.study, self.study.price
@@ -220,7 +223,3 @@ def own_fields(kind: type[T], stage: Table) -> T:
 
 def _for_profit(scenario: Scenario) -> Scenario:
     return scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
-
-
-def _todays_prices(scenario: Scenario) -> None:
-    return None

@@ -52,7 +52,7 @@ def price_stage(
     return replace(plan, scenario=chosen).with_summary(summary)
 
 
-def with_planned_prices(scenario: Scenario, prices: list[float] | None) -> Scenario:
+def with_planned_prices(scenario: Scenario, prices: list[float | None] | None) -> Scenario:
     """Return the scenario with these flat prices planned at its stations, or with none."""
     pairs = zip(scenario.stations, prices or [None] * len(scenario.stations), strict=True)
     stations = [

@@ -118,8 +118,7 @@ def _start(runs: list[_CaseRun], inputs: Inputs, store: Store) -> tuple[Scenario
     """Return the scenario that all cases start from, and 1 if the stage that makes it was reused."""
     kept = None
     if first := inputs.first_job():
-        stage, job, identity = first
-        key = stage_key(stage, identity)
+        stage, job, key = first
         stored = kept = store.get(key)
         if stored is None:
             store.put(key, stored := run_planner(job))

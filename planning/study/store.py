@@ -28,19 +28,17 @@ _DPI = 160
 _UNIDENTIFIED = "unidentified-"
 
 
-def stage_key(stage: str, job: partial[Plan]) -> str:
+def stage_key(stage: str, job: partial[Plan], inputs: list[Any] | None = None) -> str:
     """Return the name under which a stage is kept. It is the same for equal inputs, from one process to the next.
 
+    `inputs` stand in for the job's arguments, where those are large and were read from files.
     A job that cannot be identified gets a name of its own, so it is never reused or shared between cases.
     """
+    inputs = inputs or [*job.args, *job.keywords.values()]
     # An option that is given overrides the scenario's costs even at its default value, so that is part of the input.
-    options = [
-        value
-        for value in (*job.args, *job.keywords.values())
-        if isinstance(value, Table) and not isinstance(value, Scenario)
-    ]
+    options = [value for value in inputs if isinstance(value, Table) and not isinstance(value, Scenario)]
     given = [json.dumps(table.model_dump(mode="json", exclude_unset=True)) for table in options]
-    return f"{stage}-{fingerprint(job, given) or _UNIDENTIFIED + uuid.uuid4().hex}"
+    return f"{stage}-{fingerprint(job.func, inputs, given) or _UNIDENTIFIED + uuid.uuid4().hex}"
 
 
 def run_planner(planner: Callable[[], Plan]) -> Stored:
