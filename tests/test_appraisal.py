@@ -162,6 +162,7 @@ def test_a_gain_from_prices_is_not_credited_to_the_investment():
         (priced(station(slots=3)), "describes 3 hours"),
         (priced(costs={"currency": "NOK"}), "without conversion"),
         (priced(station(pv_kw=3)), "counts as existing"),
+        (priced(depot(site={"existing_chargers": 3}), depot("new")), "lose every driver"),
     ],
 )
 def test_misleading_inputs_are_warned_of(scenario, warning):

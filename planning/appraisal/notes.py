@@ -85,6 +85,12 @@ def cautions(book: Ledger, returns: Returns) -> tuple[str, ...]:
             f"Prices are at the top of their range at {capped.sum()} of the {len(own)} stations. What that gains "
             "rests on the scenario's elasticity and on that limit, so test it before you rely on it."
         )
+    existing = sum(bool(station.site.existing_chargers) for station in own)
+    if 0 < existing < len(own) and scenario.overflow.rule == "leave":
+        found.append(
+            "Building nothing is taken to lose every driver of the new sites. If some of them would use your existing "
+            "stations, the net present value is too high; an overflow rule models that."
+        )
     if returns.price_per_kwh is None:
         found.append("No energy is sold.")
     return tuple(found)

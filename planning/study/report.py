@@ -97,6 +97,7 @@ def _site_rows(case: CaseResult) -> Rows:
     rows = case.plans["simulate"].tables["sites"]
     if all(row["new_chargers"] == row["chargers"] for row in rows):
         return rows
+    rows = sorted(rows, key=lambda row: not row["investment"])  # the sites with something to build come first
     return [row | {"chargers": f"{row['chargers']:,} ({row['new_chargers']:,} new)"} for row in rows]
 
 
