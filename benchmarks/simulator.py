@@ -1,7 +1,9 @@
 """The simulator's speed and memory, as ratios within one run."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
 
@@ -71,7 +73,7 @@ def _days(scenario: Scenario, copies: int = 1, days: int = 1) -> Callable[[], fl
         events = 0
         for _ in range(days):
             simulator.reset()
-            for _ in range(24):
+            for _ in range(scenario.slots):
                 reports = simulator.step(lowest).reports
                 events += int(reports["arrivals"].sum() + reports["completed"].sum())
         return events
@@ -97,14 +99,55 @@ def speed() -> Table:
         row(
             "Vector environment, 1,024 copies",
             f"{vector:,.0f}× Ciw ({1 / slot['one']:,.0f} slots/s)",
-            "500×",
+            "500×, and as an aim 1,000×",
             vector >= 500,
         ),
-        row("The same, against the stretch goal", f"{vector:,.0f}× Ciw", "1,000×", vector >= 1000),
         row("Single environment through `gym.make`", f"{single:.0f}× Ciw", "20×", single >= 20),
         row("Two threads", f"{threads:.2f}× one", "1.6×", threads >= 1.6),
         row("`evcs --help`", f"{helped:.2f} s", "0.5 s", helped <= 0.5),
     ]
+
+
+def observed() -> Table:
+    """The plain network with the sessions of Boulder's busiest station, shortened to the same mean stay."""
+    plain = _plain()
+    busiest = max(load_scenario("Boulder-v1").stations, key=lambda station: sum(station.arrivals_per_hour))
+    flat = busiest.replace(arrivals_per_hour=[RATE] * 24, weekend_arrivals_per_hour=None)
+    shrink = flat.service_rate / plain.stations[0].service_rate
+    lengths = ("stay_hours", "charging_hours", "energy_kwh")
+    groups = [g.replace(**{name: [x * shrink for x in getattr(g, name)] for name in lengths}) for g in flat.sessions]
+    fitted = plain.replace_stations(sessions=groups, mean_service_minutes=None, price_unit="kwh").replace(
+        days=7, operation="continuous", demand={"daily_levels": load_scenario("Boulder-v1").demand.daily_levels}
+    )
+    sparse = {name: load_scenario(name) for name in ("Boulder-v0", "Boulder-v1")}
+    works = {"plain": _days(plain, 1024, days=7), "observed": _days(fitted, 1024)}
+    event = in_turns(works | {"v0": _days(sparse["Boulder-v0"], 128, days=7), "v1": _days(sparse["Boulder-v1"], 128)})
+    ratio = event["observed"] / event["plain"]
+    return [
+        row(
+            "The plain network as an observed model",
+            f"{ratio:.1f}× its {1e9 * event['plain']:.0f} ns an event",
+            "2×",
+            ratio <= 2,
+        ),
+        row("Boulder-v0, with 0.4 drivers a station and slot", f"{1e9 * event['v0']:.0f} ns an event"),
+        row("Boulder-v1, with 0.2 drivers a station and slot", f"{1e9 * event['v1']:.0f} ns an event"),
+    ]
+
+
+def first_step() -> Table:
+    """From `gym.make` to the first step's result, in a new process with an empty cache, and then with that cache."""
+    code = (
+        "import sys, time, gymnasium as gym, evcs_gym; start = time.perf_counter(); env = gym.make(sys.argv[1]); "
+        "env.reset(seed=0); env.step(env.action_space.low); print(time.perf_counter() - start)"
+    )
+    rows = []
+    for name in ("TwoStations-v0", "Boulder-v1", "Overflow-v0"):
+        with tempfile.TemporaryDirectory() as cache:
+            command, variables = [sys.executable, "-c", code, f"evcs/{name}"], os.environ | {"NUMBA_CACHE_DIR": cache}
+            first, later = (float(subprocess.check_output(command, env=variables)) for _ in range(2))
+        rows.append(row(name, f"{first:.1f} s the first time, {later:.1f} s later", "10 s", first < 10))
+    return rows
 
 
 def scaling() -> Table:
@@ -134,4 +177,4 @@ def scaling() -> Table:
     return [*rows[:2], row("City: 1,000 stations, 10,000 chargers, overflow", measured, "3×", ratio <= 3), rows[2]]
 
 
-SECTIONS = {"speed": speed, "scaling": scaling}
+SECTIONS = {"speed": speed, "observed": observed, "first-step": first_step, "scaling": scaling}

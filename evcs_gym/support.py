@@ -1,8 +1,9 @@
 """Which features of a scenario each shortcut supports. What the table does not list is unsupported.
 
-The simulator handles every scenario. Four methods handle only some, and would give wrong answers on the others:
+The simulator handles every scenario. Five methods handle only some, and would give wrong answers on the others:
 
 - `fast_path`: the event loop that serves drivers in their order of arrival (`simulator/in_order.py`).
+- `basic_kernel`: the simulator without its optional `extras`, which is quicker to compile and to run.
 - `exact`: the solvers and bounds that take the slot and the vehicles present as the whole state.
 - `queue_formulas`: the Markov queue formulas of the planners. Elsewhere they are only a first guess, to be simulated.
 - `generalist`: the shipped policy, which knows the kinds of network that it was trained on.
@@ -18,7 +19,7 @@ from typing import Any, Literal, get_args
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import Table
 
-Method = Literal["fast_path", "exact", "queue_formulas", "generalist"]
+Method = Literal["fast_path", "basic_kernel", "exact", "queue_formulas", "generalist"]
 METHODS: tuple[Method, ...] = get_args(Method)
 
 
@@ -41,8 +42,9 @@ def _same_for(feature: Feature, table: str, fields: str) -> dict[str, Feature]:
 
 
 _PLAIN = Feature("", METHODS)
-_ALL_BUT_EXACT: tuple[Method, ...] = ("fast_path", "queue_formulas", "generalist")
+_ALL_BUT_EXACT: tuple[Method, ...] = ("fast_path", "basic_kernel", "queue_formulas", "generalist")
 _VARYING_DAYS = Feature("a hidden factor on each day's demand", ("fast_path", "generalist"))
+_CURVED_DEMAND = Feature("demand that is not linear", ("fast_path", "exact", "queue_formulas", "generalist"))
 _ON_SITE = Feature("PV or a battery", _ALL_BUT_EXACT, _pays_for_energy)
 _OTHER_STAYS = Feature("service times that are not exponential", ("fast_path", "generalist"))
 _OVERFLOW = Feature("blocked drivers who drive on to other stations", _ALL_BUT_EXACT)
@@ -54,14 +56,19 @@ TABLE: dict[str, Feature] = {
     **_same_for(_PLAIN, "", "objective=utilization objective=throughput objective=profit objective=grid"),
     **_same_for(_PLAIN, "", "first_day=monday first_day=tuesday first_day=wednesday first_day=thursday"),
     **_same_for(_PLAIN, "", "first_day=friday first_day=saturday first_day=sunday operation=episodic"),
-    "operation=continuous": Feature("continuous operation", ("fast_path", "queue_formulas")),
+    "operation=continuous": Feature("continuous operation", ("fast_path", "basic_kernel", "queue_formulas")),
     **_same_for(_PLAIN, "qos", "blocking_weight margin penalty"),
-    **_same_for(_PLAIN, "demand", "model=linear model=constant-elasticity model=logit elasticity_range return_hours"),
+    **_same_for(_PLAIN, "demand", "model=linear elasticity_range return_hours"),
+    **_same_for(_CURVED_DEMAND, "demand", "model=constant-elasticity model=logit"),
     **_same_for(_PLAIN, "demand", "price_weight distance_weight_per_km stay_away_share max_neighbours"),
     **_same_for(_VARYING_DAYS, "demand", "daily_cv station_daily_cv daily_levels"),
     "demand.draw_elasticity": Feature("a hidden elasticity that is drawn for each episode", _ALL_BUT_EXACT),
     "demand.return_share": Feature("priced-away drivers who come back later", ("fast_path",)),
-    **_same_for(Feature("price rules", _ALL_BUT_EXACT), "price_rules", "bands round_to max_step cap"),
+    **_same_for(
+        Feature("price rules", ("fast_path", "queue_formulas", "generalist")),
+        "price_rules",
+        "bands round_to max_step cap",
+    ),
     **_same_for(_OVERFLOW, "overflow", "rule=transfer rule=nearest rule=logit"),
     **_same_for(_PLAIN, "overflow", "rule=leave speed_kmh distance_weight_per_km max_distance_km max_neighbours"),
     "overflow.max_moves": _PLAIN,

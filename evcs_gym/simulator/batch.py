@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,7 +10,8 @@ from evcs_gym.errors import InputError
 from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_RATE
-from evcs_gym.simulator import kernel, records, teamwork, timetable
+from evcs_gym.simulator import kernel, records, thread_pool, timetable
+from evcs_gym.simulator.compiling import compile_for
 from evcs_gym.simulator.model import build_model, kernel_parts
 from evcs_gym.simulator.records import Model, Outcome, Records, Scratch, State
 
@@ -23,7 +23,7 @@ RewardFunction = Callable[[np.ndarray, Mapping[str, np.ndarray]], ArrayLike]
 """(slots of shape (copies,), info arrays of shape (copies, stations)) → (copies,), or a term a station."""
 
 # `quote` and `redraw` are compiled for these parts alone, which serve every model.
-_GENERAL = kernel_parts(in_order=False, overflow=False, operations=True)
+_GENERAL = kernel_parts(in_order=False, overflow=False, extras=True)
 _DRIVERS_PER_THREAD = 8000  # in a slot; with fewer, waking a thread costs more than it saves
 
 
@@ -82,7 +82,7 @@ class Simulator:
         self._state.copies["slot"] = self.slots
         if threads is None:
             drivers = copies * scenario.slot_hours * model.slots["ceiling"].mean(axis=0).sum()
-            threads = min(teamwork.usable_cores(), 1 + int(drivers / _DRIVERS_PER_THREAD))
+            threads = min(thread_pool.usable_cores(), 1 + int(drivers / _DRIVERS_PER_THREAD))
         self._all = np.arange(copies)
         self._threads = min(threads, copies)
         self._scratch = self._new_scratch(1)
@@ -159,7 +159,7 @@ class Simulator:
         if not self._log_visits:
             return model
         overflow = self.scenario.overflow.rule != "leave"  # only the general event loop can keep a log
-        return model._replace(parts=kernel_parts(in_order=False, overflow=overflow, operations=True))
+        return model._replace(parts=kernel_parts(in_order=False, overflow=overflow, extras=True))
 
     def _run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> None:
         while self._try_to_run(actions, rates, copies, out):
@@ -167,20 +167,25 @@ class Simulator:
 
     def _try_to_run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
         """Returns whether some copies wait for longer buffers."""
-        model, state, scratch, counters = self._model, self._state, self._scratch, teamwork.new_counters(self._threads)
-        if self._step is None:  # the types never change, so skip numba's check of them, which takes 10 µs a call
-            arguments = (model, state, scratch[0], actions, rates, copies, counters, teamwork.STEPS, 0, out)
-            self._step = kernel.step.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+        model, state, scratch, counters = (
+            self._model,
+            self._state,
+            self._scratch,
+            thread_pool.new_counters(self._threads),
+        )
+        if self._step is None:  # the types never change
+            arguments = (model, state, scratch[0], actions, rates, copies, counters, thread_pool.STEPS, 0, out)
+            self._step = compile_for(kernel.step, arguments)
         step = self._step
 
         def work(thread: int) -> None:
-            step(model, state, scratch[thread], actions, rates, copies, counters, teamwork.STEPS, thread, out)
+            step(model, state, scratch[thread], actions, rates, copies, counters, thread_pool.STEPS, thread, out)
 
         if self._threads == 1:
             work(0)
         else:
-            teamwork.share(work, self._threads, counters, len(copies))
-        return counters[teamwork.WANTING] > 0
+            thread_pool.share(work, self._threads, counters, len(copies))
+        return counters[thread_pool.WANTING] > 0
 
     def _blank(self, allocate: Callable[..., Records]) -> Outcome:
         copies, stations = self._shape

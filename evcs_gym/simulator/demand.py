@@ -2,23 +2,10 @@
 
 import math
 
-from evcs_gym.simulator.compiling import compiled, inlined
+from evcs_gym.simulator.compiling import compiled, inlined, part
 from evcs_gym.simulator.records import CONSTANT_ELASTICITY, LINEAR, LOGIT, Model, Record, Records
 
 
-@inlined
-def set_rates(model: Model, row: int, response: float, reports: Records) -> None:
-    """Fill in each report's `arrival_rate` from the posted prices. `response` multiplies every response to them."""
-    kind = model.rules[0].demand_model
-    if kind == LINEAR:
-        _linear(model, row, response, reports)
-    elif kind == CONSTANT_ELASTICITY:
-        _constant_elasticity(model, row, response, reports)
-    elif kind == LOGIT:
-        _logit(model, row, reports)
-
-
-@inlined
 def _linear(model: Model, row: int, response: float, reports: Records) -> None:
     """λᵢ = Λᵢ − βᵢ·pᵢ + Σ βᵢⱼ·pⱼ (Abdalrahman 4.1), with slopes here per unit of money."""
     for i in range(len(reports)):
@@ -29,6 +16,21 @@ def _linear(model: Model, row: int, response: float, reports: Records) -> None:
             rise = response * (reports[link.station].price - model.stations[link.station].reference_price)
             rate += (link.absolute + link.relative * max(slot.base_rate, 0.0)) * rise
         reports[i].arrival_rate = max(rate, 0.0)
+
+
+_compiled_linear = inlined(_linear)
+
+
+@part("extras", otherwise=_linear)
+def set_rates(model: Model, row: int, response: float, reports: Records) -> None:
+    """Fill in each report's `arrival_rate` from the posted prices. `response` multiplies every response to them."""
+    kind = model.rules[0].demand_model
+    if kind == LINEAR:
+        _compiled_linear(model, row, response, reports)
+    elif kind == CONSTANT_ELASTICITY:
+        _constant_elasticity(model, row, response, reports)
+    elif kind == LOGIT:
+        _logit(model, row, reports)
 
 
 @compiled

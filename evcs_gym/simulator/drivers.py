@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from evcs_gym.simulator.compiling import compiled, inlined, part
+from evcs_gym.simulator.compiling import inlined, part
 from evcs_gym.simulator.randomness import RETURN, Key, branch, exponential, lognormal, second_uniform, uniform
 from evcs_gym.simulator.records import NO_SESSION, Model, Record, Records, Slot, State
 
@@ -48,7 +48,7 @@ def draw(model: Model, state: State, slot: Slot, reports: Records, drivers: Reco
     slot_key = branch(episode, copy.slot if copy.slot >= 0 else copy.slot + _WARM_UP)
     everywhere, count = _network_factor(model, today), 0
     for i in range(len(reports)):
-        factor = everywhere * (lognormal(branch(today, i), rules.station_sigma) if rules.station_sigma > 0 else 1.0)
+        factor = everywhere * _lognormal_factor(model, branch(today, i), rules.station_sigma)
         count = _at_station(model, state, slot, Source(i, branch(slot_key, i), factor, reports[i]), drivers, count)
         state.queues[i].end_arrival = count
     return count
@@ -58,7 +58,7 @@ def _only_random(model: Model, state: State, slot: Slot, source: Source, drivers
     return _random(model, slot, source, source.report.arrival_rate, drivers, count)
 
 
-@part("operations", otherwise=_only_random)
+@part("extras", otherwise=_only_random)
 def _at_station(model: Model, state: State, slot: Slot, source: Source, drivers: Records, count: int) -> int:
     """Add one station's drivers of every kind, and set the report's `arrival_rate` to their mean."""
     rules, first, rate = model.rules[0], count, source.report.arrival_rate
@@ -81,10 +81,15 @@ def _at_station(model: Model, state: State, slot: Slot, source: Source, drivers:
     return count
 
 
-@compiled
+@part("extras", otherwise=lambda model, key, sigma: 1.0)
+def _lognormal_factor(model: Model, key: Key, sigma: float) -> float:
+    return lognormal(key, sigma) if sigma > 0 else 1.0
+
+
+@part("extras", otherwise=lambda model, today: 1.0)
 def _network_factor(model: Model, today: Key) -> float:
     rules = model.rules[0]
-    factor = lognormal(branch(today, _LOGNORMAL), rules.daily_sigma) if rules.daily_sigma > 0 else 1.0
+    factor = _lognormal_factor(model, branch(today, _LOGNORMAL), rules.daily_sigma)
     if rules.levels > 0:
         factor *= model.samples[rules.first_level + int(uniform(branch(today, _LEVEL)) * rules.levels)]
     return factor

@@ -9,7 +9,7 @@ from evcs_gym.simulator.compiling import entry_point, expanded, inlined, source_
 from evcs_gym.simulator.memory import clear
 from evcs_gym.simulator.queue import empty, site_at
 from evcs_gym.simulator.records import GRID, LEAVE, PROFIT, Model, Outcome, Records, Scratch, Slot, State
-from evcs_gym.simulator.teamwork import FINISHED, WANTING, begin, claim, fetch_add, spin_wait
+from evcs_gym.simulator.thread_pool import FINISHED, WANTING, begin, claim, fetch_add, spin_wait
 
 _NEVER = 1e9  # hours
 
@@ -54,7 +54,7 @@ def _report_start(state: State, reports: Records) -> None:
         report.occupancy, report.travelling = queue.charging + queue.waiting, queue.travelling
 
 
-@inlined
+@expanded
 def _simulate_slot(
     model: Model, state: State, scratch: Scratch, actions: np.ndarray, rates: np.ndarray, reports: Records
 ) -> bool:
@@ -107,7 +107,7 @@ def _observe(model: Model, slot: int, reports: Records, observation: np.ndarray)
         observation[2 + 2 * i] = reports[i].qos
 
 
-@inlined
+@expanded
 def _step_copy(
     model: Model, state: State, scratch: Scratch, actions: np.ndarray, rates: np.ndarray, out: Outcome, c: int
 ) -> bool:

@@ -33,7 +33,7 @@ def build_model(scenario: Scenario, horizon_slots: int, replay: Replay | None = 
     samples = _samples(scenario, stations, rules)
     links = price_links(scenario, stations)
     routes, transfers = _routes(scenario, stations, rows)
-    slots = _slots(scenario, stations, rows)
+    slots = _slots(scenario, stations, rows, replay)
     slots["reference_rate"] = reference_rates(scenario, stations, slots, links)
     slots["ceiling"] = ceilings(scenario, stations, slots, links)
     regulars = slots["reference_rate"] * stations["regular_share"] * scenario.slot_hours
@@ -47,23 +47,22 @@ def build_model(scenario: Scenario, horizon_slots: int, replay: Replay | None = 
     if replay:
         logged, replayed = session_tables.replayed_sessions(scenario, replay, slots, int(rules["warm_up_slots"][0]))
         sessions, replayed, stations["has_stays"] = np.concatenate([sessions, logged]), replayed + len(sessions), True
-    other_drivers = scenario.demand.return_share > 0 or regulars.any()
     parts = kernel_parts(
         in_order=not unsupported(scenario, "fast_path"),
         overflow=scenario.overflow.rule != "leave",
-        operations=bool(len(sessions) > 0 or rules["has_price_rules"][0] or other_drivers),
+        extras=replay is not None or bool(unsupported(scenario, "basic_kernel")),
     )
     tables = (banks, working, samples, links, routes, transfers, headroom, sessions, groups, replayed)
     return Model(rules, stations, slots, *tables, parts)
 
 
-def kernel_parts(*, in_order: bool, overflow: bool, operations: bool) -> Records:
+def kernel_parts(*, in_order: bool, overflow: bool, extras: bool) -> Records:
     """The marker of the parts to compile.
 
-    `operations` covers sessions with stays, price rules, and drivers who return or come regularly.
-    The general event loop always has `operations`: it is slower anyway, and each combination takes time to compile.
+    `extras` is everything that `support.TABLE` does not list for the basic kernel.
+    The general event loop always has `extras`: it is slower anyway, and each combination takes time to compile.
     """
-    needed = {"in_order": in_order, "overflow": overflow, "operations": operations or not in_order}
+    needed = {"in_order": in_order, "overflow": overflow, "extras": extras or not in_order}
     return parts_marker(name for name in needed if needed[name])
 
 
@@ -208,12 +207,14 @@ def _routes(scenario: Scenario, stations: Records, slots: int) -> tuple[Records,
     return pack(stations, "route", rows, ROUTE), np.ascontiguousarray(np.reshape(transfers, (-1, slots)).T, float)
 
 
-def _slots(scenario: Scenario, stations: Records, rows: int) -> Records:
+def _slots(scenario: Scenario, stations: Records, rows: int, replay: Replay | None) -> Records:
     slots = np.zeros((rows, len(stations)), SLOT)
     slots["base_rate"] = scenario.base_rates(rows)
     for column, s in zip(slots.T, scenario.stations, strict=True):
         low, high = s.price_range
         if s.elasticity:
+            if replay:  # a real driver responds to the price also in an hour in which the model expects nobody
+                column["base_rate"] = np.maximum(column["base_rate"], 1e-9)
             column["slope"] = s.elasticity * np.maximum(column["base_rate"], 0) / s.current_price
         elif high > low:
             column["slope"] = scenario.by_slot(s.price_sensitivity, rows) / (high - low)

@@ -24,7 +24,7 @@ def post_reference(model: Model, reports: Records) -> None:
         reports[i].price = model.stations[i].reference_price
 
 
-@part("operations")
+@part("extras")
 def apply_rules(model: Model, queues: Records, reports: Records) -> None:
     """Move each price to the nearest that the operator's rules allow. Without `queues` any step is allowed."""
     rules = model.rules[0]

@@ -207,10 +207,9 @@ def begin_session(
     model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
 ) -> float:
     """Bill the part of the session that falls before the horizon, and return when the vehicle leaves."""
-    kwh, session = wanted
-    if session != NO_SESSION:
+    if sessions.has_stay(model, wanted):
         return sessions.plug_in(model, state, slot, site, b, number, now, wanted, price)
-    end = now + kwh * model.banks[b].hours_per_kwh
+    end = now + wanted[0] * model.banks[b].hours_per_kwh
     site.report.revenue += bill(site.station, model.banks[b], price, min(end, slot.horizon) - now)
     return end
 

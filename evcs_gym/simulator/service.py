@@ -10,11 +10,15 @@ from evcs_gym.simulator.records import EMPIRICAL, EXPONENTIAL, FIXED, LOGNORMAL,
 
 
 @inlined
+def exponential_kwh(station: Record, driver: Key) -> float:
+    return station.session_kwh * exponential(branch(driver, SERVICE))
+
+
+@inlined
 def session_kwh(station: Record, samples: np.ndarray, driver: Key) -> float:
-    key = branch(driver, SERVICE)
     if station.distribution == EXPONENTIAL:
-        return station.session_kwh * exponential(key)
-    return _general_session_kwh(station, samples, key)
+        return exponential_kwh(station, driver)
+    return _general_session_kwh(station, samples, branch(driver, SERVICE))
 
 
 @compiled

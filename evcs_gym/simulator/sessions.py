@@ -9,14 +9,14 @@ import numpy as np
 from evcs_gym.simulator.compiling import inlined, part
 from evcs_gym.simulator.randomness import SERVICE, branch, second_uniform, uniform
 from evcs_gym.simulator.records import NO_SESSION, Model, Record, Site, Slot, State
-from evcs_gym.simulator.service import session_kwh
+from evcs_gym.simulator.service import exponential_kwh, session_kwh
 
 
 def _plain_session(model: Model, station: Record, driver: Record) -> tuple[float, int]:
-    return session_kwh(station, model.samples, driver.key), NO_SESSION
+    return exponential_kwh(station, driver.key), NO_SESSION
 
 
-@part("operations", otherwise=_plain_session)
+@part("extras", otherwise=_plain_session)
 def choose(model: Model, station: Record, driver: Record) -> tuple[float, int]:
     """The energy that the driver wants, and the row of `model.sessions` that says how long it takes."""
     if driver.session != NO_SESSION:
@@ -34,13 +34,19 @@ def choose(model: Model, station: Record, driver: Record) -> tuple[float, int]:
     return session.energy_kwh * (1 + session.spread * (2 * second_uniform(key) - 1)), row
 
 
+@part("extras", otherwise=lambda model, wanted: False)
+def has_stay(model: Model, wanted: tuple) -> bool:
+    """Whether a result of `choose` is a session for `plug_in`."""
+    return wanted[1] != NO_SESSION
+
+
 def _no_stay(
     model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
 ) -> float:
     return now
 
 
-@part("operations", otherwise=_no_stay)
+@part("extras", otherwise=_no_stay)
 def plug_in(
     model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
 ) -> float:
@@ -60,7 +66,7 @@ def plug_in(
     return end
 
 
-@part("operations")
+@part("extras")
 def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
     """Credit the new slot's energy to the vehicles that are still charging."""
     station, _, report = site
@@ -70,7 +76,7 @@ def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
             _deliver(report, draw, min(max(draw.until, slot.start), slot.end) - slot.start)
 
 
-@part("operations")
+@part("extras")
 def empty(model: Model, state: State, site: Site) -> None:
     """Put the station's chargers as they are when an episode starts."""
     if site.station.has_stays:

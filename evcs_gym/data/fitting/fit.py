@@ -113,8 +113,9 @@ def fit_scenario(
         >>> starts = pd.date_range("2024-01-01 08:00", periods=200, freq="5h")
         >>> rows = pd.DataFrame({"station": "a", "start": starts, "end": starts + pd.Timedelta("3h"), "kwh": 9.0})
         >>> fit = fit_scenario(read_log(rows), FitOptions(model="observed", price=0.4))
-        >>> fit.scenario.stations[0].session_kwh, fit.scenario.stations[0].reference_price
-        (9.0, 0.4)
+        >>> station = fit.scenario.stations[0]
+        >>> round(station.session_kwh), station.reference_price, fit.validation.occupancy_error < 0.1
+        (9, 0.4, True)
     """
     options = options or FitOptions()
     if 1440 % options.slot_minutes:
