@@ -4,9 +4,10 @@ import datetime
 
 import numpy as np
 
-from benchmarks.measuring import Table, data, row
+from benchmarks.measuring import ROOT, Table, data, row
 from evcs_gym.data import ChargingLog, FitOptions, Hints, fit_scenario, read_log
 from evcs_gym.data.periods import Period, hours_since
+from evcs_gym.plots import save_figure
 
 LOGS = {
     "ACN office": ("acn_office001.json", "2019-04-01", "2020-03-02", None),
@@ -32,6 +33,8 @@ def fit_errors() -> Table:
             fit_scenario(log, FitOptions(model=model, first=first, until=until)).validation
             for model in ("markov", "observed")
         )
+        if name == "Boulder":
+            save_figure(observed.plot(), ROOT / "docs/validation.png")
         most = 0.15 if name == "DESL" else 0.08
         rows.append(
             {

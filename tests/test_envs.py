@@ -29,7 +29,7 @@ def assert_same(first, second):
 
 
 @every_id
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*Boulder-v0 is out of date")  # Gymnasium says so of any earlier version
 def test_both_checkers_pass_without_warnings(name, kwargs):
     check_env(gym.make(name, **kwargs).unwrapped)
     sb3.check_env(gym.make(name, **kwargs))
@@ -72,6 +72,35 @@ def test_the_vector_environment_equals_gymnasiums_own_over_single_ones(name, kwa
             assert_same(*(env.reset(options={"reset_mask": mask})[0] for env in (native, looped)))
 
 
+@pytest.mark.parametrize("mode", ["next-step", "same-step"])
+@pytest.mark.parametrize(("operation", "steps"), [("episodic", 10), ("continuous", None), ("episodic", 24)])
+def test_the_vector_environment_truncates_as_single_ones_do(mode, operation, steps):
+    scenario = evcs_gym.load_scenario("TwoStations").replace(operation=operation)
+    native = gym.make_vec("evcs/Pricing-v0", 3, scenario=scenario, autoreset_mode=mode, max_episode_steps=steps)
+    singles = [lambda: gym.make("evcs/Pricing-v0", scenario=scenario, max_episode_steps=steps)] * 3
+    looped = gym.vector.SyncVectorEnv(singles, autoreset_mode=native.autoreset_mode)
+    assert_same(native.reset(seed=1)[0], looped.reset(seed=1)[0])
+    outcomes = [[env.step(native.action_space.low)[:4] for env in (native, looped)] for _ in range(52)]
+    assert_same(*zip(*outcomes, strict=True))
+    assert sum(ours[3].all() for ours, _ in outcomes) >= 2
+
+
+def test_an_environment_made_from_a_scenario_object_can_be_made_again_from_json():
+    env = gym.make("evcs/Pricing-v0", scenario=CITY)
+    assert gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json())).unwrapped.scenario == CITY
+
+
+def test_giving_a_copy_another_generator_gives_it_other_drivers():
+    env = gym.make("evcs/TwoStations-v0")
+    env.reset(seed=0)
+    same, other = copy.deepcopy(env), copy.deepcopy(env)
+    other.np_random = np.random.default_rng(1)
+    real, copied, reseeded = (
+        [e.step(e.action_space.low)[4]["arrivals"].sum() for _ in range(8)] for e in (env, same, other)
+    )
+    assert real == copied != reseeded
+
+
 def test_results_do_not_depend_on_the_thread_count():
     envs = [gym.make_vec("evcs/Pricing-v0", 300, scenario=CITY, threads=threads) for threads in (1, 2, 5)]
     for env in envs:
@@ -96,7 +125,7 @@ def test_any_sb3_model_is_a_policy(tmp_path):
     model = PPO("MlpPolicy", VecMonitor(agents.SB3VecEnv("TwoStations", 8)), n_steps=24, n_epochs=1, seed=0).learn(192)
     assert model.ep_info_buffer[0]["l"] == 24
     model.save(tmp_path / "model.zip")
-    with pytest.raises(InputError, match="allow-pickle"):
+    with pytest.raises(InputError, match="allow_pickle=True"):
         agents.load_policy(tmp_path / "model.zip", "TwoStations")
     loaded = agents.load_policy(tmp_path / "model.zip", "TwoStations", allow_pickle=True)
     assert_same(*(evcs_gym.evaluate(policy, "TwoStations", 20).returns for policy in (model, loaded)))

@@ -17,10 +17,21 @@ from planning.study.store import Store, plan_of
 STORED = Path(__file__).parent / "stored/format-1"
 
 
-def trajectory(name):
-    env = gym.make(f"evcs/{name}", **({"scenario": STORED / "scenario.toml"} if name == "Pricing-v0" else {}))
+OBSERVED = STORED.parent / "observed"
+FIRST_IDS = ["Pricing-v0", *BUILTIN[:5]]
+LATER_IDS = ["Pricing-v0", "Replay-v0", *BUILTIN[5:]]
+
+
+def trajectory(name, folder=STORED):
+    arguments = {"scenario": folder / "scenario.toml"} if name in ("Pricing-v0", "Replay-v0") else {}
+    if name == "Replay-v0":
+        arguments |= {"log": folder / "log.csv", "growth": 1.5}
+    env = gym.make(f"evcs/{name}", **arguments)
     env.reset(seed=7)
-    steps = [env.step(np.sin(slot + np.arange(env.action_space.shape[0]))) for slot in range(24)]
+    steps = [
+        env.step(np.sin(slot + np.arange(env.action_space.shape[0])))
+        for slot in range(min(env.unwrapped.scenario.slots, 24))
+    ]
     return [
         [reward, float(observation.sum()), float(info["arrivals"].sum())] for observation, reward, _, _, info in steps
     ]
@@ -30,9 +41,15 @@ def expected(key):
     return json.loads((STORED / "expected.json").read_text())[key]
 
 
-@pytest.mark.parametrize("name", ["Pricing-v0", *BUILTIN])
+@pytest.mark.parametrize("name", FIRST_IDS)
 def test_seeded_trajectories(name):
     np.testing.assert_allclose(trajectory(name), expected(name), rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", LATER_IDS)
+def test_seeded_trajectories_of_later_ids_and_fields(name):
+    recorded = json.loads((OBSERVED / "expected.json").read_text())[name]
+    np.testing.assert_allclose(trajectory(name, OBSERVED), recorded, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize(("folder", "scenario"), [("run", "TwoStations"), ("generalist", "NguyenDupuis")])

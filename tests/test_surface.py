@@ -4,9 +4,11 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import gymnasium as gym
+import pytest
 from pydantic import BaseModel
 
 from agents.loading import NAMED
@@ -16,9 +18,9 @@ from planning import Study
 
 RECORD = Path(__file__).parent / "stored/surface.json"
 MODULES = [
-    *(f"evcs_gym{part}" for part in ("", ".data", ".envs", ".envs.multiagent", ".plots", ".queueing")),
-    "agents",
-    *(f"planning{part}" for part in ("", ".traffic", ".siting", ".sizing", ".grid")),
+    *(f"evcs_gym{part}" for part in ("", ".data", ".envs", ".envs.multiagent", ".plots", ".queueing", ".response")),
+    *(f"agents{part}" for part in ("", ".pricing", ".export", ".wrappers")),
+    *(f"planning{part}" for part in ("", ".traffic", ".town", ".siting", ".sizing", ".grid", ".appraisal")),
 ]
 
 
@@ -67,6 +69,18 @@ def test_nothing_public_has_disappeared_and_additions_are_recorded():
     )
     assert not recorded - now, "programs rely on these"
     assert not now - recorded, "run python tests/test_surface.py to promise these"
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_help_explains_every_public_function_and_shows_an_example(module):
+    members = {name: getattr(importlib.import_module(module), name) for name in importlib.import_module(module).__all__}
+    assert set(members) <= set(dir(importlib.import_module(module)))
+    for name, value in members.items():
+        if inspect.isfunction(value):
+            unexplained = [p for p in inspect.signature(value).parameters if not re.search(rf"\b{p}\b", value.__doc__)]
+            assert ">>>" in value.__doc__ and not unexplained, f"{name}: {unexplained}"
+        elif inspect.isclass(value):
+            assert vars(value).get("__doc__") and not value.__doc__.startswith(f"{name}("), name
 
 
 if __name__ == "__main__":
