@@ -21,6 +21,7 @@ html_theme, html_title = "furo", "evcs-gym"
 exclude_patterns = ["_build"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 myst_dmath_allow_digits = myst_dmath_allow_space = False  # so that an amount in dollars stays text
+autodoc_inherit_docstrings = False
 default_role = "code"
 autodoc_member_order, autodoc_typehints = "bysource", "signature"
 napoleon_use_ivar = True

@@ -18,15 +18,18 @@ from evcs_gym.simulator.records import Outcome
 class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     """Set the price of N charging stations once a slot (Abdalrahman, chapter 4).
 
-    ## Action
+    **Action**
+
     `Box(-1, 1, (N,))`: −1 is a station's lowest price for the coming slot and 1 its highest. Values outside are
     clipped; NaN or another shape is an error.
 
-    ## Observation
+    **Observation**
+
     `(t/T, x₁, Q₁, …, x_N, Q_N)`: the time, and for each station the vehicles present ÷ (chargers + waiting places)
     and the last slot's quality of service.
 
-    ## Reward
+    **Reward**
+
     By the scenario's `objective`, with shortfall = arrivals × max(0, target − Q):
 
     - `utilization`: mean(x²) × Π exp(−300·max(0, target + margin − Q)²), equation (4.13).
@@ -34,17 +37,20 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     - `profit`: Σ (revenue − energy cost − demand charge − penalty × shortfall).
     - `grid`: profit, less a penalty on energy above the feeder's headroom.
 
-    ## Info
+    **Info**
+
     Arrays of shape (N,), listed in docs/environments.md, and `cost`: the shortfall of all stations as one number.
 
-    ## Start and end
+    **Start and end**
+
     Under the scenario's `operation`:
 
     - `episodic`: stations start empty at slot 0, and the episode terminates after the last slot.
     - `continuous`: stations start as they are after days of running at the reference prices. The episode is truncated
       after the last slot, where t/T is 0 again. Sessions that last beyond it are booked whole, with their energy.
 
-    ## Arguments
+    **Arguments**
+
     - `scenario`: a Scenario, a TOML file, a built-in id or a dictionary.
     - `render_mode`: `"rgb_array"` or `"ansi"`.
     - `demand_fn(slots, prices)`, `reward_fn(slots, info)`: your own models. Their arguments have a leading axis of
@@ -55,7 +61,8 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     `evcs/Replay-v0` makes the replay for you. It takes `log` (a file, a DataFrame or a `ChargingLog`), and optionally
     `scenario` (by default the observed model of the log), `growth`, `first`, `until` and `timezone`.
 
-    ## Versions
+    **Versions**
+
     - v0: the first.
     - Boulder-v1: the observed model of the log, in continuous operation.
 
@@ -125,6 +132,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start the next episode, or with `seed` the first of that seed. Returns the observation and the info."""
         super().reset(seed=None if seed is None else spaces.check_seed(seed))
         if seed is not None:
             self._simulator.seed(seed)
@@ -134,6 +142,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         return out.observations[0], _info(out)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Simulate one slot. Returns the observation, the reward, terminated, truncated and the info."""
         if self._last is None or self._last.terminated[0]:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
         self._last = out = self._simulator.step_checked(check_actions(action, (self._stations,))[None])
@@ -142,6 +151,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         return out.observations[0], out.rewards.item(), ended and not truncated, truncated, _info(out)
 
     def render(self) -> Any:
+        """Return the stations as text or as an image, according to `render_mode`."""
         if self.render_mode is None:
             return None
         if self._last is None:

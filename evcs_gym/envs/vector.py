@@ -22,7 +22,8 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     After `reset(seed=s)` copy i behaves exactly as a single environment with seed s + i. Info arrays have shape
     (num_envs, N). `reset(options={"reset_mask": mask})` restarts only some copies.
 
-    ## Arguments
+    **Arguments**
+
     Those of `PricingEnv`, and:
 
     - `autoreset_mode`: a `gymnasium.vector.AutoresetMode`, or

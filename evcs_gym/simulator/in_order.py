@@ -98,7 +98,7 @@ def _start(
     model: Model, state: State, slot: Slot, site: Site, number: int, now: float, wanted: tuple, price: float
 ) -> None:
     station, queue, _ = site
-    end = begin_session(model, state, slot, site, np.int64(station.first_bank), np.int64(number), now, wanted, price)
+    end = begin_session(model, state, slot, site, station.first_bank, number, now, wanted, price)
     charger = _charger(state, site, number)
     charger.start, charger.end = now, end
     tournament.update(state.ends, station.first_node, station.leaves, number, end)

@@ -17,7 +17,7 @@ def _plain_session(model: Model, station: Record, driver: Record) -> tuple[float
 
 
 @part("extras", otherwise=_plain_session)
-def choose(model: Model, station: Record, driver: Record) -> tuple[float, int]:
+def choose(model: Model, station: Record, driver: Record) -> tuple:
     """The energy that the driver wants, and the row of `model.sessions` that says how long it takes."""
     if driver.session != NO_SESSION:
         return model.sessions[driver.session].energy_kwh, np.int64(driver.session)
