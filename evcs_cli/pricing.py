@@ -81,7 +81,7 @@ def simulate(
     scenario: str,
     /,
     *,
-    policy: str = "lowest",
+    policy: str | None = None,
     days: float = 30,
     log: Path | None = None,
     seed: Seed = 0,
@@ -93,7 +93,7 @@ def simulate(
 
     Args:
         scenario: A TOML file or a built-in id.
-        policy: A run folder or a named policy, as for evaluate.
+        policy: A run folder or a named policy, as for evaluate. Default: the reference prices, or else the lowest.
         days: How long.
         log: Write the finished sessions to this CSV file, which `evcs fit` reads.
     """
@@ -103,6 +103,8 @@ def simulate(
     from evcs_gym.text import write_csv
 
     network = evcs_gym.load_scenario(scenario)
+    if policy is None:
+        policy = "current" if (network.reference_actions > -1).any() else "lowest"
     if log:
         check_writable(log, force=force)
     with progress_bar("Simulating") as update:

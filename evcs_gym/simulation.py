@@ -2,7 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from evcs_gym.evaluation import Evaluation, Progress, play
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import ByName
-from evcs_gym.scenario.network import Weekday
+from evcs_gym.scenario.network import WEEKDAYS
 from evcs_gym.simulator import FIELDS, Simulator
 from evcs_gym.simulator.records import OUTCOMES, Records
 
@@ -47,16 +47,20 @@ class Simulation(Evaluation):
         return table
 
     def sessions(self) -> "pd.DataFrame":
-        """The finished sessions, as an operator's log has them. The clock starts in the first week of 2024."""
+        """The finished sessions, as an operator's log has them. The clock starts in the first week of 2024.
+
+        Where vehicles may stay after they have charged, there is also a column `charging_hours`.
+        """
         import pandas as pd
 
         served = self.visits().query("outcome == 'served'")
-        day_one = pd.Timestamp(_A_MONDAY) + pd.Timedelta(days=get_args(Weekday).index(self.scenario.first_day))
+        day_one = pd.Timestamp(_A_MONDAY) + pd.Timedelta(days=WEEKDAYS.index(self.scenario.first_day))
         times = {
             name: (day_one + pd.to_timedelta(served[name], unit="h")).dt.round("ms")
             for name in ("arrival", "start", "end")
         }
-        values = served[["energy_kwh", "price"]].round(6)
+        lingering = any(station.sessions for station in self.scenario.stations)
+        values = served[["energy_kwh", "price", *(["charging_hours"] if lingering else [])]].round(6)
         return pd.DataFrame({"station": served["station"], **times, **values}).reset_index(drop=True)
 
 

@@ -109,6 +109,13 @@ def test_validate_compares_the_period_asked_for_and_draws_it(evcs, office_fit):
     assert "no session of the period" in evcs("validate", "TwoStations", "log.csv", code=2)
 
 
+def test_a_models_own_log_validates_against_it(evcs, office_fit):
+    save_scenario(office_fit.scenario, "office.toml")
+    assert evcs("simulate", "office.toml", "--days", 700, "--log", "own.csv")["policy"] == "current"
+    result = evcs("validate", "office.toml", "own.csv", "--from", "2024-01-01")
+    assert max(result["occupancy_error"], result["load_error"]) < 0.05 and not result["notes"]
+
+
 def test_time_full_is_that_of_the_queue():
     scenario = network(station(rate=11, waiting_places=0), operation="continuous")
     result = validate(scenario, long_run(scenario, 150).sessions())

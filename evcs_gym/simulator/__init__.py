@@ -1,6 +1,30 @@
-"""The one simulator behind the environments, evaluation and every check of a plan."""
+"""The one simulator behind the environments, evaluation and every check of a plan.
 
+The names here are all that `agents` and `planning` may use of it. The rest is the kernel's own.
+"""
+
+from evcs_gym.simulator.accounts import QOS_STEEPNESS
 from evcs_gym.simulator.batch import FIELDS, DemandFunction, RewardFunction, Simulator, quote
+from evcs_gym.simulator.model import build_model, working_chargers
+from evcs_gym.simulator.records import ABANDONED, BLOCKED, REDIRECTED, Model, Outcome, Records, owners
 from evcs_gym.simulator.thread_pool import THREADS_VARIABLE, usable_cores
 
-__all__ = ["FIELDS", "THREADS_VARIABLE", "DemandFunction", "RewardFunction", "Simulator", "quote", "usable_cores"]
+__all__ = [
+    "ABANDONED",
+    "BLOCKED",
+    "FIELDS",
+    "QOS_STEEPNESS",
+    "REDIRECTED",
+    "THREADS_VARIABLE",
+    "DemandFunction",
+    "Model",
+    "Outcome",
+    "Records",
+    "RewardFunction",
+    "Simulator",
+    "build_model",
+    "owners",
+    "quote",
+    "usable_cores",
+    "working_chargers",
+]

@@ -200,6 +200,8 @@ def _start(
     use.hours += slot.end - now
     if visit >= 0 and math.isnan(state.visits[visit].start):
         state.visits[visit].start, state.visits[visit].energy_kwh = now, wanted[0]
+        drawing_until = state.draws[station.first_charger + number].until if station.has_stays else end
+        state.visits[visit].charging_hours = drawing_until - now
 
 
 @inlined
@@ -264,6 +266,7 @@ def _log_arrival(state: State, driver: Record, price: float) -> int:
     copy = state.copies[0]
     row = state.visits[copy.visits]
     row.arrival, row.start, row.end, row.energy_kwh, row.price = driver.time, np.nan, np.nan, 0.0, price
+    row.charging_hours = 0.0
     row.driver, row.station, row.moves, row.outcome = driver.key, driver.station, driver.moves, PRESENT
     copy.visits += 1
     return copy.visits - 1
