@@ -14,7 +14,7 @@ from evcs_gym.qos import qos_loss
 from evcs_gym.queueing import mmck
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.load_profile import SessionProfile, session_profile
-from evcs_gym.simulator.model import build_model, working_chargers
+from evcs_gym.simulator import build_model, working_chargers
 
 _BURSTINESS = 2.0  # roughly the variance ÷ mean of a slot's weighted count of blocked and delayed drivers
 

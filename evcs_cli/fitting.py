@@ -166,7 +166,10 @@ def validate(
         update(2, 2)
     if figure:
         save_figure(result.plot(), figure, force=force)
-    summary: dict[str, Any] = result.to_dict() | {"notes": [*read.notes, *result.notes], "figure": figure and str(figure)}
+    summary: dict[str, Any] = result.to_dict() | {
+        "notes": [*read.notes, *result.notes],
+        "figure": figure and str(figure),
+    }
     if as_json:
         return print_json(summary)
     print_table(summary["stations"], _VALIDATION_COLUMNS)

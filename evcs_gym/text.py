@@ -7,7 +7,17 @@ from evcs_gym.files import PathLike, replacing
 if TYPE_CHECKING:
     import pandas as pd
 
-_SPELLINGS = {"npv": "NPV", "irr": "IRR", "kw": "kW", "kwh": "kWh", "kva": "kVA", "pv": "PV", "qos": "QoS", "ac": "AC", "ci95": "± 95%"}
+_SPELLINGS = {
+    "npv": "NPV",
+    "irr": "IRR",
+    "kw": "kW",
+    "kwh": "kWh",
+    "kva": "kVA",
+    "pv": "PV",
+    "qos": "QoS",
+    "ac": "AC",
+    "ci95": "± 95%",
+}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 

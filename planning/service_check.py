@@ -12,8 +12,7 @@ from evcs_gym.policy import Policy
 from evcs_gym.qos import qos_loss
 from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator import Simulator
-from evcs_gym.simulator.records import ABANDONED, BLOCKED, REDIRECTED, Records
+from evcs_gym.simulator import ABANDONED, BLOCKED, REDIRECTED, Records, Simulator
 from planning.results import Record
 from planning.slot_pooling import SlotPooling
 

@@ -21,8 +21,7 @@ from agents.reference.station_model import NotApplicableError, explained, hidden
 from evcs_gym.coupling import own_rates, price_links, rates_at
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.scenario.settings import PriceRules
-from evcs_gym.simulator.model import build_model
-from evcs_gym.simulator.records import owners
+from evcs_gym.simulator import build_model, owners
 
 _NODES, _TABLE_NODES, _CURVE_POINTS, _ELASTICITIES = 96, 128, 161, 6
 _FOURIER_EFFORT = 1e7  # states × jumps in a slot × terms

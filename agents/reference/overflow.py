@@ -13,8 +13,7 @@ from evcs_gym.coupling import routing_of
 from evcs_gym.queueing import slot_law
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.settings import Overflow
-from evcs_gym.simulator import quote
-from evcs_gym.simulator.model import build_model
+from evcs_gym.simulator import build_model, quote
 
 MOST_CELLS = 3e5
 """Joint states × combinations of prices."""

@@ -12,7 +12,7 @@ from evcs_gym.coupling import price_links, rates_at
 from evcs_gym.queueing import mmck
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.load_profile import session_profile
-from evcs_gym.simulator.model import working_chargers
+from evcs_gym.simulator import working_chargers
 
 OUT_OF_REACH_SLACK = 0.01
 

@@ -11,10 +11,7 @@ from evcs_gym.errors import InputError
 from evcs_gym.qos import qos_loss
 from evcs_gym.queueing import birth_death, slot_law
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator import quote
-from evcs_gym.simulator.accounts import QOS_STEEPNESS
-from evcs_gym.simulator.model import build_model
-from evcs_gym.simulator.records import Model
+from evcs_gym.simulator import QOS_STEEPNESS, Model, build_model, quote
 from evcs_gym.support import unsupported
 
 _MOST_OPERATIONS, _MOST_CELLS = 3e10, 1e8

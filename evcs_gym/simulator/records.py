@@ -127,7 +127,9 @@ DRAW = _record(floats="until power_kw loss_factor")  # `loss_factor` is energy d
 WAITING = _record(floats="kwh price deadline", small="visit session")
 # `time` is the arrival at `station`.
 DRIVER = _record(floats="time", keys="key", small="moves next session", indices="station")
-VISIT = _record(floats="arrival start end energy_kwh price charging_hours", keys="driver", small="station moves outcome")
+VISIT = _record(
+    floats="arrival start end energy_kwh price charging_hours", keys="driver", small="station moves outcome"
+)
 
 
 class State(NamedTuple):

@@ -15,7 +15,7 @@ from evcs_gym.qos import qos_loss
 from evcs_gym.queueing import erlang_b
 from evcs_gym.scenario import Scenario, Station
 from evcs_gym.scenario.load_profile import SessionProfile, session_profile
-from evcs_gym.simulator.model import build_model, working_chargers
+from evcs_gym.simulator import build_model, working_chargers
 
 _RATE_NODES = 24
 
