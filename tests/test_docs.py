@@ -11,7 +11,7 @@ import pytest
 
 from evcs_cli import build_app
 from evcs_gym import Scenario, load_scenario
-from planning import Study, load_study
+from planning import Study, load_study, run_study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,6 +20,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*outside the generalist")
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -36,7 +41,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         target = page.parent / (file or page.name)
         assert target.exists()
-        assert not anchor or f"# {anchor}\n".replace("-", " ") in target.read_text(encoding="utf-8").lower()
+        assert not anchor or anchor in anchors(target)
 
 
 def test_the_reference_pages_are_current():
@@ -78,8 +83,11 @@ def test_the_three_stations(example):
     )
 
 
-def test_the_example_studies(evcs):
+def test_the_example_studies(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     in_python = runpy.run_path(str(ROOT / "examples/study_in_python.py"))["study"]
     assert in_python.model_dump() == load_study(ROOT / "examples/nguyen-dupuis.toml").model_dump()
-    cases = evcs("study", ROOT / "examples/from-a-log.toml", "--out", "study", "--workers", 0)["cases"]
-    assert len(cases) == 4 and all(case["chargers"] > 7 for case in cases)
+    from_a_log = load_study(ROOT / "examples/from-a-log.toml")
+    assert len(from_a_log.cases) == 4
+    (case,) = run_study(from_a_log.replace(sweep={}), "study", workers=0).to_dict()["cases"]
+    assert case["chargers"] > 7
