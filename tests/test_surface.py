@@ -47,7 +47,11 @@ def surface():
                 if issubclass(value, BaseModel):
                     found[key] += list(value.model_fields)
                 elif dataclasses.is_dataclass(value):
-                    found[key] += [field.name for field in dataclasses.fields(value) if field.name not in members]
+                    found[key] += [
+                        field.name
+                        for field in dataclasses.fields(value)
+                        if field.name not in members and field.name[0] != "_"
+                    ]
                 elif "__init__" in vars(value):
                     found[key] += arguments(value.__init__)
                 found |= {f"{key}.{n}": arguments(m) for n, m in members.items() if inspect.isfunction(m)}

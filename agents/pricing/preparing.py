@@ -13,10 +13,10 @@ from evcs_gym.data import ChargingLog, Fit, FitOptions, Validation, fit_scenario
 from evcs_gym.data.periods import DAY, Period
 from evcs_gym.errors import InputError, option
 from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario, Station
+from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.network import WEEKDAYS
 
-_ASSUMED_PRICE, _ASSUMED_ENERGY_SHARE, _LEAST_ELASTICITY, _LEAST_RATE_SHARE = 0.30, 0.4, 0.01, 0.005
+_ASSUMED_PRICE, _ASSUMED_ENERGY_SHARE, _LEAST_ELASTICITY = 0.30, 0.4, 0.01
 _USUAL_WEEKS, _ENOUGH_SESSIONS, _STRAY_GAP_DAYS, _STRAY_SHARE, _LARGE_CHANGE = 4, 100, 28, 0.02, 0.25
 
 
@@ -136,12 +136,6 @@ def _todays_price(sessions: pd.DataFrame, period: Period, options: PriceOptions)
     return _ASSUMED_PRICE, [f"{sentence} Give the real price with {option('price')}."]
 
 
-def _never_zero(rates: tuple[float, ...], station: Station) -> np.ndarray:
-    """An hour in which the log happens to have nobody still needs a sensible price, and so a few drivers."""
-    mean = np.mean([*station.arrivals_per_hour, *(station.weekend_arrivals_per_hour or ())])
-    return np.maximum(rates, float(f"{_LEAST_RATE_SHARE * mean:.2g}"))
-
-
 def _with_operators_terms(scenario: Scenario, options: PriceOptions) -> tuple[Scenario, list[str]]:
     """Set the range of prices, the cost of energy, the response to prices and the rules."""
     lowest, highest = options.lowest_price_ratio, options.highest_price_ratio
@@ -173,8 +167,6 @@ def _with_operators_terms(scenario: Scenario, options: PriceOptions) -> tuple[Sc
             price_range=tuple(float(f"{s.current_price * ratio:.6g}") for ratio in (lowest, highest)),
             reference_price=s.current_price,
             elasticity=elasticity,
-            arrivals_per_hour=_never_zero(s.arrivals_per_hour, s),
-            weekend_arrivals_per_hour=s.weekend_arrivals_per_hour and _never_zero(s.weekend_arrivals_per_hour, s),
         )
         for s in scenario.stations
     ]
