@@ -105,7 +105,7 @@ def study() -> Table:
     for name in ("nguyen-dupuis.toml", "from-a-log.toml"):
         with tempfile.TemporaryDirectory() as folder:
             first, again = (command("study", ROOT / "examples" / name, "--out", "out", folder=folder) for _ in range(2))
-        measured = f"{first[1]:.0f} s for {len(first[0]['cases'])} cases, and {again[1]:.0f} s when run again"
+        measured = f"{first[1]:.0f} s, and {again[1]:.0f} s when run again"
         rows.append(row(f"`examples/{name}`", measured, "120 s", first[1] <= 120))
     return rows
 
