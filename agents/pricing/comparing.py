@@ -64,15 +64,17 @@ class Weeks:
 def choose(policies: Mapping[str, Policy], weeks: Weeks) -> tuple[str, str, str]:
     """Return the names of the policy to recommend, of the best simple rule, and of the best that sees occupancy.
 
-    The simple rules are tried first. A later policy takes the place of the choice so far only if it is better
-    beyond sampling error, and by enough to be worth the trouble.
+    The recommendation is the simplest policy that no other beats both beyond sampling error and by enough to be worth
+    the trouble.
     """
     results = {name: weeks.run(policy) for name, policy in policies.items()}
-    chosen = "flat"
-    for name in _BY_SIMPLICITY:
-        gain = Gain.between(results[name], results[chosen])
-        if gain.is_clear and gain.per_week > WORTH_THE_TROUBLE * abs(results[chosen].mean_return):
-            chosen = name
+
+    def is_beaten(name: str) -> bool:
+        gains = (Gain.between(results[rival], results[name]) for rival in _BY_SIMPLICITY if rival != name)
+        worthwhile = WORTH_THE_TROUBLE * abs(results[name].mean_return)
+        return any(gain.is_clear and gain.per_week > worthwhile for gain in gains)
+
+    chosen = next(name for name in _BY_SIMPLICITY if not is_beaten(name))
     best_rule, best_live = (max(names, key=lambda name: results[name].mean_return) for names in (RULES, LIVE))
     return chosen, best_rule, best_live
 
