@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from agents.loading import load_policy
+from agents.policies.loading import load_policy
 from agents.reference.beliefs import BayesOptimalPolicy
 from agents.reference.bounds import upper_bound
 from agents.reference.competition import Exploitability, exploitability
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from agents.generalist.training import train_generalist
     from agents.learning.settings import Settings
     from agents.learning.training import Run, resume, train
+    from agents.learning.vec_env import SB3VecEnv
     from agents.pricing import PriceOptions, price_network
-    from agents.vec_env import SB3VecEnv
 
 __all__ = [
     "BayesOptimalPolicy",
@@ -55,7 +55,7 @@ _LAZY = {
     "Dataset": "agents.benchmark.dataset",
     "PriceOptions": "agents.pricing",
     "Run": "agents.learning.training",
-    "SB3VecEnv": "agents.vec_env",
+    "SB3VecEnv": "agents.learning.vec_env",
     "Settings": "agents.learning.settings",
     "price_network": "agents.pricing",
     "resume": "agents.learning.training",

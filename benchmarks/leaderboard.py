@@ -12,10 +12,10 @@ from agents.benchmark.plain import PLAIN
 from agents.benchmark.scores import Benchmark
 from agents.benchmark.sweep import Job, plan_jobs, run_planned
 from agents.benchmark.writing import markdown, write_results
-from agents.seeds import Purpose, seed_for
 from benchmarks.measuring import ROOT, Table
 from evcs_gym import evaluate, load_scenario
-from evcs_gym.executors import open_executor
+from evcs_gym.jobs.executors import open_executor
+from evcs_gym.simulator.seeds import Purpose, seed_for
 
 RUNS = ROOT / "runs/leaderboard"
 TRIALS = [{"gamma": gamma, "learning_rate": rate} for gamma in (0.99, 0.8) for rate in (3e-4, 3e-3)]

@@ -12,7 +12,7 @@ from agents.reference.rules import SchedulePolicy
 from agents.reference.score_one import score_one
 from benchmarks.measuring import Table, row
 from evcs_gym import Scenario, evaluate, load_scenario
-from evcs_gym.evaluation import half_width
+from evcs_gym.evaluation.episodes import half_width
 
 RULES = ("current", "flat", "time-of-use", "threshold", "queue-rule")
 

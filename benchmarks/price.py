@@ -12,9 +12,9 @@ from agents.pricing.findings import amount
 from benchmarks.measuring import ROOT, Table, data
 from evcs_gym import Evaluation, Scenario, evaluate, load_scenario
 from evcs_gym.data import Hints, read_log
-from evcs_gym.evaluation import half_width
+from evcs_gym.evaluation.episodes import half_width
 from evcs_gym.plots.figures import new_figure, save_figure
-from evcs_gym.policy import Policy
+from evcs_gym.policy.protocol import Policy
 from evcs_gym.scenario.settings import EVIDENCE_RANGE
 
 _LOGS = {

@@ -10,8 +10,7 @@ from stable_baselines3 import TD3
 from stable_baselines3.common.logger import configure
 
 import agents
-from agents.budget import episodes_for
-from agents.features import build_encoder
+from agents.features.inputs import build_encoder
 from agents.generalist.networks import random_network
 from agents.generalist.policy import OBJECTIVES
 from agents.generalist.training import pooled_score
@@ -23,6 +22,7 @@ from agents.learning.training_env import TrainingEnv
 from agents.reference.rules import SchedulePolicy
 from benchmarks.measuring import ROOT, Table, in_turns, row, timed
 from evcs_gym import Evaluation, evaluate, load_scenario
+from evcs_gym.analysis.budget import episodes_for
 from evcs_gym.plots import plot_day, save_figure
 
 _TEST_DAYS = 20_000

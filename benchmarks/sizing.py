@@ -12,7 +12,7 @@ import planning
 from agents.export import OcpiOptions, export_policy
 from benchmarks.measuring import Table, data
 from evcs_gym.data import FitOptions, Hints, fit_scenario, read_log
-from planning.service_check import replay_service
+from planning.operation.service_check import replay_service
 
 LOGS = {  # the file, its zone, the period and the growth
     "ACN office": ("acn_office001.json", None, "2019-04-01", "2020-03-02", 6),

@@ -97,6 +97,6 @@ def _advising_flags(arguments: Sequence[str]) -> AbstractContextManager[object]:
 
 
 def _tell(message: str) -> None:
-    from evcs_gym.text import printable
+    from evcs_gym.io import printable
 
     print("evcs: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)

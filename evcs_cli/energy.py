@@ -150,7 +150,8 @@ def solar(
     """
     import agents
     from evcs_gym import load_scenario
-    from evcs_gym.data import hourly, read_log, read_pv
+    from evcs_gym.data import read_log, read_pv
+    from evcs_gym.tables import hourly
     from planning.solar import SolarOptions, size_solar
 
     network, hints = load_scenario(scenario), reading.hints()

@@ -46,7 +46,7 @@ def export(
     """
     import agents
     from agents.export import OcpiOptions, export_policy
-    from agents.loading import trained_on
+    from agents.policies.loading import trained_on
     from evcs_gym import InputError, load_scenario
 
     source = scenario or trained_on(run)

@@ -90,7 +90,7 @@ def fit(
     """
     from evcs_gym import save_scenario
     from evcs_gym.data import FitOptions, fit_scenario, read_log
-    from evcs_gym.files import check_writable
+    from evcs_gym.io import check_writable
 
     flags = {
         "model": model,
@@ -151,8 +151,8 @@ def validate(
             next free name such as validation-2.png; with --json it is drawn only if asked for.
     """
     from evcs_gym import data, load_scenario
-    from evcs_gym.files import free_name
-    from evcs_gym.plots.figures import check_figure_path, save_figure
+    from evcs_gym.io import free_name
+    from evcs_gym.plots import check_figure_path, save_figure
 
     if figure is None and not as_json:
         figure = Path("validation.png") if force else free_name("validation.png")

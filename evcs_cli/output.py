@@ -7,13 +7,13 @@ from typing import Any
 
 
 def print_json(content: Mapping[str, Any]) -> None:
-    from evcs_gym.storage import plain
+    from evcs_gym.io import plain
 
     print(json.dumps(plain(content)))
 
 
 def say(*lines: str) -> None:
-    from evcs_gym.text import printable
+    from evcs_gym.io import printable
 
     for line in lines:
         _console().print(printable(line), soft_wrap=True)
@@ -24,7 +24,7 @@ def print_table(rows: Iterable[Mapping[str, Any]], columns: Mapping[str, tuple[s
     from rich import box
     from rich.table import Table
 
-    from evcs_gym.text import printable
+    from evcs_gym.io import printable
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading, style in columns.values():
@@ -37,7 +37,7 @@ def print_table(rows: Iterable[Mapping[str, Any]], columns: Mapping[str, tuple[s
 
 def print_rows(rows: list[dict[str, Any]]) -> None:
     """Flat records, with headings from their keys and without the columns that are empty."""
-    from evcs_gym.text import heading, readable
+    from evcs_gym.io import heading, readable
 
     keys = [key for key in (rows[0] if rows else ()) if any(row[key] is not None for row in rows)]
     columns = {key: (heading(key), "" if any(isinstance(row[key], str) for row in rows) else ">") for key in keys}

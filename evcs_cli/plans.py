@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from evcs_cli.output import print_json, print_rows, print_table, say
 
 if TYPE_CHECKING:
-    from evcs_gym.scenario.fields import Table
+    from evcs_gym.scenario import Table
     from planning import Plan
 
 T = TypeVar("T", bound="Table")
@@ -48,7 +48,7 @@ class Output:
     """A scenario file, and figures and tables beside it. All are checked before the work starts."""
 
     def __init__(self, out: Path, *figures: str, force: bool, as_json: bool) -> None:
-        from evcs_gym.files import check_writable
+        from evcs_gym.io import check_writable
 
         self._out, self._force, self._as_json = out, force, as_json
         check_writable(out, force=force)
@@ -59,8 +59,8 @@ class Output:
     def finish(self, plan: "Plan") -> None:
         """Save the plan's scenario and figures, and print its account."""
         from evcs_gym import save_scenario
+        from evcs_gym.io import heading, readable
         from evcs_gym.plots import save_figure
-        from evcs_gym.text import heading, readable
 
         save_scenario(plan.scenario, self._out, force=self._force)
         figures = {name: str(path) for name, path in self._figures.items() if name in plan.figures}

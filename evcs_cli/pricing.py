@@ -48,7 +48,7 @@ def evaluate(
     """
     import agents
     import evcs_gym
-    from agents.loading import describe, trained_on
+    from agents.policies.loading import describe, trained_on
 
     network = evcs_gym.load_scenario(scenario or trained_on(policy) or "TwoStations")
     if plot:
@@ -99,8 +99,7 @@ def simulate(
     """
     import agents
     import evcs_gym
-    from evcs_gym.files import check_writable
-    from evcs_gym.text import write_csv
+    from evcs_gym.io import check_writable, write_csv
 
     network = evcs_gym.load_scenario(scenario)
     if policy is None:

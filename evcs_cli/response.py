@@ -80,7 +80,7 @@ def experiment(
     """
     from evcs_gym import load_scenario
     from evcs_gym.data import read_log
-    from evcs_gym.files import check_writable
+    from evcs_gym.io import check_writable
     from evcs_gym.response import ExperimentOptions, design_experiment
 
     limits = {"low": low, "high": high, "price": price, "precision": precision, "together": together, "start": start}

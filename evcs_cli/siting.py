@@ -104,7 +104,7 @@ def site(
         assignment: How trips choose their routes. Default: dynamic for up to 5,000 pairs of zones.
         time_limit: Seconds for the search. Default: 120.
     """
-    from evcs_gym.files import check_writable
+    from evcs_gym.io import check_writable
     from planning import siting, town, traffic
     from planning.siting.geojson import write_geojson
 

@@ -82,7 +82,7 @@ def size(
     replay = _replay(network, log, growth, first, until, reading)
     with progress_bar("Sizing") as update:
         if policy:
-            from agents.retraining import policy_source
+            from agents.policies.retraining import policy_source
 
             source = policy_source(policy, network, retrain=retrain, steps=steps, seed=seed, allow_pickle=allow_pickle)
             settings = options_from(sizing.PriceAwareOptions, {"time_limit": time_limit}, changes)

@@ -5,13 +5,13 @@ from importlib.metadata import version as _version
 import gymnasium as _gym
 
 from evcs_gym.errors import InputError
-from evcs_gym.evaluation import Evaluation, evaluate
-from evcs_gym.policy import Policy
-from evcs_gym.replay import Replay
+from evcs_gym.evaluation.episodes import Evaluation, evaluate
+from evcs_gym.evaluation.simulation import Simulation, simulate
+from evcs_gym.policy.protocol import Policy
+from evcs_gym.policy.wrapped import WrappedPolicy
 from evcs_gym.scenario import BUILTIN, Scenario, Station, load_scenario, save_scenario
 from evcs_gym.scenario.synthetic import synthetic_city
-from evcs_gym.simulation import Simulation, simulate
-from evcs_gym.wrapped import WrappedPolicy
+from evcs_gym.simulator.replay import Replay
 
 __version__ = _version("evcs-gym")
 

@@ -2,10 +2,10 @@
 
 from planning.appraisal import Appraisal, appraise
 from planning.grid import GridOptions, check_feeder, connect
-from planning.results import Check, InfeasibleError, Plan, Status
 from planning.siting import SiteOptions, site
 from planning.sizing import PriceAwareOptions, SizeOptions, size, size_with_policy
 from planning.solar import SolarOptions, size_solar
+from planning.solving.results import Check, InfeasibleError, Plan, Status
 from planning.study import CaseResult, Study, StudyResult, load_study, run_study
 from planning.town import load_town
 from planning.traffic import TrafficSource, load_traffic

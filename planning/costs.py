@@ -6,10 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from evcs_gym.scenario import Costs, Scenario, Station
-from evcs_gym.scenario.costs import ChargerModel
-from evcs_gym.scenario.fields import Table
-from planning.results import Record
+from evcs_gym.scenario import ChargerModel, Costs, Scenario, Station, Table
+from planning.solving.results import Record
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from pathlib import Path
 from agents import load_policy
 from agents.generalist.policy import MARKER, save_actor, shipped
 from agents.generalist.training import pooled_score
-from agents.network_policy import NetworkPolicy
-from evcs_gym import storage
+from agents.policies.network import NetworkPolicy
+from evcs_gym.io import storage
 
 folder = Path(sys.argv[1])
 notes, config = storage.read_json(folder / MARKER), storage.read_json(folder / "config.json")

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.reference.rules import SchedulePolicy
 from evcs_gym import Scenario, simulate
-from evcs_gym.evaluation import play
+from evcs_gym.evaluation.episodes import play
 from evcs_gym.simulator import FIELDS, Simulator
 
 

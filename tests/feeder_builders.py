@@ -6,7 +6,7 @@ import numpy as np
 import pandapower
 
 from evcs_gym.data import Hourly
-from planning.operation import operate
+from planning.operation.running import operate
 
 TABLE = (
     "from,to,R (ohm),X (ohm),kV,P (kW),Q (kvar),rating (kVA)\n1,2,2,1.5,12.47,400,300,1200\n2,7,4,3,12.47,320,240,\n"

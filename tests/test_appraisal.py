@@ -13,9 +13,9 @@ from evcs_gym.scenario import Costs
 from planning import SizeOptions, appraise
 from planning.appraisal import finance
 from planning.costs import capital
-from planning.ledger import ledger
-from planning.operation import operate
-from planning.options import check_options
+from planning.economics.ledger import ledger
+from planning.operation.running import operate
+from planning.solving.options import check_options
 
 EVENING = [1, 1, 0.2, 0.2, 0.2, 0.2, 0.5] + [1] * 8 + [2] + [3] * 6 + [2, 2]
 TARIFF = [0.1] * 7 + [0.3] * 12 + [0.15] * 5

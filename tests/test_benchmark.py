@@ -21,8 +21,8 @@ from agents.benchmark.plain import PLAIN
 from agents.benchmark.scores import score
 from agents.benchmark.writing import markdown
 from evcs_gym import InputError, evaluate, save_scenario, synthetic_city
-from evcs_gym.executors import run_jobs
-from evcs_gym.pickling import dumps
+from evcs_gym.jobs.executors import run_jobs
+from evcs_gym.jobs.pickling import dumps
 
 SMALL = network(station(arrivals_per_hour=[8, 30], price_sensitivity=20), name="=small/../x")
 QUICK = {"episodes": 200, "robustness": False, "steps": 2000, "rounds": 2}

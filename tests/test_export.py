@@ -15,8 +15,8 @@ from ocpi_pricer import on_offer, price_session
 import agents
 from agents.export import OcpiOptions, export_policy, tabulate
 from agents.export.tabulating import _best_levels
-from agents.features import Layout, build_encoder
-from agents.network_policy import NetworkPolicy
+from agents.features.inputs import Layout, build_encoder
+from agents.policies.network import NetworkPolicy
 from agents.reference.rules import SchedulePolicy, ThresholdPolicy
 from evcs_gym import InputError, evaluate, load_scenario, save_scenario, simulate
 from evcs_gym.simulator import Simulator

@@ -1,5 +1,7 @@
 """A study's final plan adds up and keeps every limit, by checks that share no code with the planners."""
 
+import importlib
+import pkgutil
 from pathlib import Path
 
 import by_hand
@@ -12,12 +14,14 @@ import pytest
 from builders import constant, network, station
 from feeder_builders import DAYLIGHT, mean_day, town_feeder, worst_in_pandapower
 
+import planning
 from evcs_gym import InputError, load_scenario, save_scenario, simulate
 from planning import Study, appraise, run_study
 from planning.appraisal.appraising import planned_prices
-from planning.ledger import ledger
-from planning.operation import operate, todays_prices
+from planning.economics.ledger import ledger
+from planning.operation.running import operate, todays_prices
 from planning.sizing import Targets
+from planning.solving.results import Record
 from planning.study.final import Promises, appraisal_of, final_stage, remarks_of
 from planning.study.store import Store, plan_of
 
@@ -268,3 +272,12 @@ def test_a_stored_plan_and_its_final_stage_open_whole():
     stage = plan_of(Store(folder, force=False).get("final-stage"))
     assert stage.scenario == load_scenario(folder / "plan.toml")
     assert appraisal_of(stage).returns.investment == pytest.approx(by_hand.capital_and_upkeep(folder / "plan.toml")[0])
+
+
+def test_no_two_records_share_the_name_under_which_they_are_stored():
+    def descendants(kind):
+        return [found for child in kind.__subclasses__() for found in (child, *descendants(child))]
+
+    for module in pkgutil.walk_packages(planning.__path__, "planning."):
+        importlib.import_module(module.name)
+    assert [kind for kind in descendants(Record) if Record.types[kind.__name__] is not kind] == []

@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 import agents
 from evcs_gym import evaluate
 from evcs_gym.envs import DiscretePrices
-from evcs_gym.fingerprint import fingerprint
+from evcs_gym.jobs.fingerprints import fingerprint
 
 LEVEL = 1
 
@@ -92,7 +92,7 @@ def test_models_count_by_their_weights_and_wrappers_and_solvers_without_their_cl
 def test_it_is_the_same_in_another_process_until_an_imported_file_is_edited(tmp_path):
     (tmp_path / "helper.py").write_text("FACTOR = 1\n")
     (tmp_path / "main.py").write_text(
-        "import pathlib\nfrom evcs_gym.fingerprint import fingerprint\n"
+        "import pathlib\nfrom evcs_gym.jobs import fingerprint\n"
         "class Agent:\n"
         "    def predict(self, x):\n"
         "        import helper\n"

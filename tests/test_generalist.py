@@ -3,12 +3,13 @@ import pytest
 from builders import network, station
 
 import agents
-from agents.features import build_encoder
+from agents.features.inputs import build_encoder
 from agents.generalist.networks import random_network
 from agents.generalist.policy import OBJECTIVES, OutOfRangeWarning, shipped
 from agents.generalist.training import pooled_score
 from agents.reference.rules import SchedulePolicy
-from evcs_gym import evaluate, storage
+from evcs_gym import evaluate
+from evcs_gym.io import storage
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)

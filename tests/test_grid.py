@@ -17,17 +17,17 @@ from evcs_gym import InputError, evaluate, load_scenario, save_scenario
 from evcs_gym.data import Hourly
 from planning import GridOptions, InfeasibleError, SolarOptions, connect, size_solar
 from planning.costs import capital
+from planning.economics.ledger import ledger
 from planning.grid import check_feeder, load_feeder, seasons
 from planning.grid.checking import ac_differences
 from planning.grid.limits import Hours
 from planning.grid.options import storage_modules
 from planning.grid.owner import OwnerProblem, reserve_kw, solve_owner
 from planning.grid.scenarios import connection_of
-from planning.ledger import ledger
 from planning.onsite.equipment import Equipment
 from planning.onsite.meter import Meter
-from planning.operation import operate
-from planning.station_load import sample_load
+from planning.operation.running import operate
+from planning.operation.station_load import sample_load
 
 RETAIL = [0.1] * 7 + [0.3] * 4 + [0.15] * 6 + [0.36] * 3 + [0.1] * 4
 EVENING = [1] * 17 + [12, 12] + [1] * 5

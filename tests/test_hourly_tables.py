@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from evcs_gym import InputError, load_scenario
 from evcs_gym.data import Hints, read_prices, read_pv
-from evcs_gym.resampling import resample
+from evcs_gym.scenario.resampling import resample
 from evcs_gym.scenario.toml_files import to_toml
 
 TIMES = pd.date_range("2023-01-30", periods=96, freq="h")

@@ -14,7 +14,7 @@ from agents.wrappers import (
     VectorStationView,
 )
 from evcs_gym import InputError, evaluate
-from evcs_gym.wrapped import WrappedPolicy
+from evcs_gym.policy.wrapped import WrappedPolicy
 
 PAIR = network(
     *(station(name, arrivals_per_hour=[6, 12, 9], price_sensitivity=4) for name in "ab"), objective="throughput"

@@ -195,7 +195,7 @@ def test_broken_files_get_a_message(tmp_path, content, message):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("evcs_gym.data.formats.MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr("evcs_gym.tables.formats.MAX_FILE_BYTES", 2**20)
     (tmp_path / "log.gz").write_bytes(gzip.compress(b"a" * 2**21))
     with pytest.raises(InputError, match="unpacks to over 1 MiB"):
         read_log(tmp_path / "log.gz")

@@ -11,7 +11,7 @@ from agents.reference.markov.network import solve_network
 from agents.reference.rules import SchedulePolicy
 from agents.reference.station_model import station_models
 from evcs_gym import evaluate, synthetic_city
-from evcs_gym.coupling import rates_at
+from evcs_gym.analysis.coupling import rates_at
 from evcs_gym.queueing import mmck
 
 PROFIT = {"objective": "profit", "energy": {"price_per_kwh": 0.1}}

@@ -11,9 +11,9 @@ from independent_queue import counts_by_hour, service_of, worst_hour
 from evcs_gym import InputError, Replay, load_scenario, save_scenario
 from evcs_gym.data import read_log
 from planning import InfeasibleError, PriceAwareOptions, SizeOptions, size, size_with_policy
-from planning.operation import todays_prices
+from planning.operation.running import todays_prices
+from planning.operation.slot_pooling import SlotPooling
 from planning.sizing import Targets, check_service
-from planning.slot_pooling import SlotPooling
 
 RATES = np.array([0] * 7 + [3, 6, 3, 1, 1, 1, 1, 0.5, 0.5] + [0] * 8)
 

@@ -8,7 +8,7 @@ from independent_queue import markov_sessions, worst_hour
 import agents
 from evcs_gym import InputError, load_scenario, save_scenario
 from planning import PriceAwareOptions, SizeOptions, size, size_with_policy
-from planning.operation import FlatPrices, operate
+from planning.operation.running import FlatPrices, operate
 from planning.sizing import Targets
 
 QUICK = PriceAwareOptions(episodes=70)

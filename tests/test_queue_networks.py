@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from evcs_gym import InputError
-from evcs_gym.coupling import routing_of
+from evcs_gym.analysis.coupling import routing_of
 from evcs_gym.queueing import (
     Routing,
     closed_network,
@@ -22,7 +22,7 @@ from evcs_gym.queueing import (
     two_type_blocking,
     worst_wait_hours,
 )
-from planning.service_check import simulate_service
+from planning.operation.service_check import simulate_service
 from planning.sizing.wait_limit import fewest_chargers, fewest_if_stationary
 
 SINE = 20 + 12 * np.sin(2 * np.pi * (np.arange(480) + 0.5) / 480)

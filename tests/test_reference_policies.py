@@ -11,7 +11,7 @@ from agents.reference.optimal import best_flat_exactly
 from agents.reference.rules import SchedulePolicy, ThresholdPolicy
 from agents.reference.station_model import exact_pooled_qos
 from evcs_gym import InputError, evaluate, load_scenario
-from evcs_gym.coupling import rates_at
+from evcs_gym.analysis.coupling import rates_at
 from evcs_gym.queueing import mmck
 
 

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 import evcs_gym
 from evcs_gym import InputError, load_scenario, save_scenario
-from evcs_gym.coupling import price_links, rates_at
+from evcs_gym.analysis.coupling import price_links, rates_at
 from evcs_gym.scenario.toml_files import to_toml
 
 TWO_SITES = """format_version = 1

@@ -8,8 +8,8 @@ from evcs_gym import save_scenario, simulate
 from evcs_gym.queueing import closed_network, erlang_b
 from planning import InfeasibleError, SizeOptions, size
 from planning.costs import capital
-from planning.operation import FlatPrices
-from planning.service_check import simulate_service
+from planning.operation.running import FlatPrices
+from planning.operation.service_check import simulate_service
 from planning.sizing import Targets, check_service, repair_service
 from planning.sizing.charger_mix import MixOptions, feasible_mixes
 from planning.sizing.fleet_search import FleetProblem, solve_fleet

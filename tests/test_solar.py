@@ -8,18 +8,18 @@ from feeder_builders import DAYLIGHT, SUN
 
 from evcs_gym import InputError, load_scenario, save_scenario
 from evcs_gym.data import read_log
-from evcs_gym.evaluation import play
+from evcs_gym.evaluation.episodes import play
 from evcs_gym.simulator import Simulator
 from planning import InfeasibleError, SolarOptions, size_solar
 from planning.costs import capital
-from planning.ledger import ledger
-from planning.milp import INF, Milp
+from planning.economics.ledger import ledger
 from planning.onsite.confirming import confirmed, with_equipment
 from planning.onsite.equipment import Equipment, StorageModules
 from planning.onsite.meter import Meter
-from planning.operation import operate
+from planning.operation.running import operate
+from planning.operation.station_load import mean_load_kw, per_slot, sample_load
 from planning.solar import curves, dispatch, traces
-from planning.station_load import mean_load_kw, per_slot, sample_load
+from planning.solving.milp import INF, Milp
 
 OFFICE = network(station(arrivals_per_hour=0.1 + 3 * DAYLIGHT, power_kw=11, elasticity=0.5), objective="profit")
 

@@ -10,7 +10,8 @@ import pytest
 
 import agents
 from agents.benchmark.scores import score
-from evcs_gym import BUILTIN, evaluate, load_scenario, storage
+from evcs_gym import BUILTIN, evaluate, load_scenario
+from evcs_gym.io import storage
 from planning import load_study
 from planning.study.store import Store, plan_of
 

@@ -5,8 +5,8 @@ from typing import Literal, get_args, get_origin
 import pytest
 from builders import network, station
 
-from evcs_gym import Scenario, support
-from evcs_gym.scenario import Demand, Overflow, Service
+from evcs_gym import Scenario
+from evcs_gym.scenario import Demand, Overflow, Service, support
 from evcs_gym.scenario.fields import Table
 from evcs_gym.simulator import records
 
@@ -29,7 +29,7 @@ def keys_of(table, prefix=""):
 
 
 def test_every_field_and_every_choice_of_a_scenario_is_classified():
-    assert set(keys_of(Scenario)) == set(support.TABLE), "say in evcs_gym/support.py which methods support it"
+    assert set(keys_of(Scenario)) == set(support.TABLE), "say in evcs_gym/scenario/support.py which methods support it"
 
 
 def test_the_kernel_has_a_code_for_every_choice():

@@ -11,7 +11,7 @@ import gymnasium as gym
 import pytest
 from pydantic import BaseModel
 
-from agents.loading import NAMED
+from agents.policies.loading import NAMED
 from evcs_cli import build_app
 from evcs_gym import Scenario
 from planning import Study

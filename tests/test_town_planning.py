@@ -10,8 +10,8 @@ import pytest
 
 from evcs_gym import InputError, load_scenario
 from planning import InfeasibleError, SiteOptions, site
-from planning.ledger import ledger
-from planning.operation import operate
+from planning.economics.ledger import ledger
+from planning.operation.running import operate
 from planning.siting import Sites, plan_geojson
 from planning.town import Place, load_town, write_made_up_town
 

@@ -13,15 +13,16 @@ from stable_baselines3 import TD3
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
-from agents.features import build_encoder
+from agents.features.inputs import build_encoder
 from agents.learning import training
 from agents.learning.run_folder import new_folder
 from agents.learning.settings import resolve
 from agents.learning.training_env import DAY_SHIFT, TrainingEnv
-from agents.seeds import Purpose, seed_for
 from evcs_cli import main
-from evcs_gym import InputError, evaluate, load_scenario, storage
-from evcs_gym.files import exclusive
+from evcs_gym import InputError, evaluate, load_scenario
+from evcs_gym.io import storage
+from evcs_gym.io.files import exclusive
+from evcs_gym.simulator.seeds import Purpose, seed_for
 
 TINY = {"num_envs": 4, "steps": 4 * 24 * 4, "validation_episodes": 10, "batch_size": 32, "hidden_sizes": (8,)}
 

@@ -15,7 +15,7 @@ import agents
 from evcs_gym import InputError, evaluate, simulate
 from evcs_gym.envs import DemandForecast, DiscretePrices, VectorDemandForecast, VectorDiscretePrices
 from evcs_gym.envs.multiagent import PricingParallelEnv
-from evcs_gym.wrapped import WrappedPolicy, observations_for
+from evcs_gym.policy.wrapped import WrappedPolicy, observations_for
 
 DAYS, SEED = 7, 3
 SCENARIO = network(

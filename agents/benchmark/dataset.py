@@ -13,18 +13,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.budget import episodes_for
-from agents.loading import NAMED, load_policy
+from agents.policies.loading import NAMED, load_policy
 from agents.reference.score_one import score_one
-from agents.seeds import Purpose, seed_for
 from evcs_gym import __version__
+from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, import_extra, option
 from evcs_gym.evaluation import Progress, evaluate
-from evcs_gym.files import PathLike, file_name
+from evcs_gym.io import FORMAT_VERSION, PathLike, file_name
 from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.simulator import Simulator
-from evcs_gym.storage import FORMAT_VERSION
+from evcs_gym.simulator import Purpose, Simulator, seed_for
 
 _INFO = ("price", "arrivals", "blocked", "delayed", "station_reward")
 _STATION_SLOTS_PER_BATCH = 200_000

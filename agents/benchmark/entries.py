@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 from agents.benchmark.plain import PLAIN
 from agents.learning.settings import ALGOS, resolve
-from agents.loading import NAMED, load_policy
+from agents.policies.loading import NAMED, load_policy
 from agents.reference.station_model import NotApplicableError
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.files import PathLike
-from evcs_gym.pickling import inherits
+from evcs_gym.io import PathLike
+from evcs_gym.jobs import inherits
 from evcs_gym.policy import EpisodePolicy, Policy
 from evcs_gym.scenario import Scenario
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from agents.benchmark.entries import Entrant
 from agents.benchmark.plain import step_budget
-from agents.loading import load_policy
-from agents.network_policy import NetworkPolicy
+from agents.policies.loading import load_policy
+from agents.policies.network import NetworkPolicy
 from agents.reference.score_one import score_one
 from agents.reference.station_model import NotApplicableError
 from evcs_gym.evaluation import evaluate

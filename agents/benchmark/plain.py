@@ -46,7 +46,7 @@ class PlainLearner:
         from stable_baselines3.common.vec_env import VecNormalize
 
         from agents.learning.training import own_torch_state
-        from agents.vec_env import SB3VecEnv
+        from agents.learning.vec_env import SB3VecEnv
 
         algorithm = getattr(import_extra(self.library, self.algorithm, "contrib"), self.algorithm)
         settings = copy.deepcopy(dict(self.hyperparameters))  # SB3 writes to `policy_kwargs`

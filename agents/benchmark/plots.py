@@ -6,7 +6,7 @@ from matplotlib.patches import Patch
 
 from agents.benchmark.jobs import NOMINAL
 from agents.benchmark.scores import Benchmark, iqm
-from evcs_gym.plots.figures import COLOURS, label, new_figure
+from evcs_gym.plots import COLOURS, label, new_figure
 
 _TRACK_COLOURS = {"plain": COLOURS[1], "informed": COLOURS[0], "reference": COLOURS[8]}
 _LINES = {"plain": "--", "informed": "-", "reference": ":"}

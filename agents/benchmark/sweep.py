@@ -12,16 +12,14 @@ from agents.benchmark import jobs
 from agents.benchmark.entries import Entrant, Entry, enter
 from agents.benchmark.scores import Benchmark, score
 from agents.benchmark.writing import write_results
-from agents.budget import episodes_for
 from agents.learning.settings import ALGOS
-from agents.seeds import Purpose, seed_for
-from evcs_gym import storage
+from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress
-from evcs_gym.executors import open_executor, run_jobs
-from evcs_gym.files import PathLike, exclusive, file_name, write_bytes
-from evcs_gym.fingerprint import fingerprint
+from evcs_gym.io import PathLike, exclusive, file_name, storage, write_bytes
+from evcs_gym.jobs import fingerprint, open_executor, run_jobs
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.simulator import Purpose, seed_for
 
 DEFAULT_SCENARIOS = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
 DEFAULT_ALGOS = (

@@ -9,10 +9,8 @@ import pandas as pd
 from agents.benchmark.jobs import NOMINAL
 from agents.benchmark.plots import plot_curves, plot_profiles, plot_scores
 from agents.benchmark.scores import Benchmark
-from evcs_gym.files import write_text
-from evcs_gym.plots.figures import save_figure
-from evcs_gym.storage import FORMAT_VERSION
-from evcs_gym.text import printable, write_csv
+from evcs_gym.io import FORMAT_VERSION, printable, write_csv, write_text
+from evcs_gym.plots import save_figure
 
 _TRACK_TITLES = {"plain": "Plain track", "informed": "Informed track", "reference": "Rules and exact policies"}
 _SCORE_ONE = {"optimum": "the optimum", "upper bound": "an upper bound", "best known": "the best policy known"}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from evcs_gym.plots.figures import label, new_figure
+from evcs_gym.plots import label, new_figure
 
 if TYPE_CHECKING:
     from agents.export.table import PriceTable

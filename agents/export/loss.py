@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from agents.budget import episodes_for
+from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Evaluation, evaluate, half_width
 from evcs_gym.policy import Policy

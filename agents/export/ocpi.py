@@ -17,8 +17,7 @@ from pydantic import Field, field_validator
 
 from agents.export.table import PriceTable
 from evcs_gym.errors import InputError
-from evcs_gym.scenario import Station
-from evcs_gym.scenario.fields import Table
+from evcs_gym.scenario import Station, Table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import BatchPolicy
 from agents.export.onnx_graph import Graph
 from agents.export.rules import add_prices
-from agents.features import Encoder
+from agents.features.inputs import Encoder
 from agents.generalist.policy import Generalist
-from agents.network_policy import NetworkPolicy
+from agents.policies.base import BatchPolicy
+from agents.policies.network import NetworkPolicy
 from evcs_gym.errors import InputError, import_extra
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario

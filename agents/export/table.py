@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from agents.base import BatchPolicy
-from agents.features import slot_of
-from evcs_gym.files import PathLike
-from evcs_gym.scenario import Scenario, Station
-from evcs_gym.scenario.network import WEEKDAYS
-from evcs_gym.text import write_csv
+from agents.features.inputs import slot_of
+from agents.policies.base import BatchPolicy
+from evcs_gym.io import PathLike, write_csv
+from evcs_gym.scenario import WEEKDAYS, Scenario, Station
 
 if TYPE_CHECKING:
     import pandas as pd

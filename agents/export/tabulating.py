@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from agents.budget import episodes_for
 from agents.export.rules import within_rules
 from agents.export.table import DayKinds, PriceTable, day_kinds
-from agents.seeds import Purpose, seed_for
+from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, option
 from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.simulator import Simulator
+from evcs_gym.simulator import Purpose, Simulator, seed_for
 
 _MOST_BINS = 48  # a larger station's occupancies are grouped before its levels are chosen
 _FEW_VISITS = 3  # a cell seen less often takes the price of the nearest level

@@ -17,10 +17,9 @@ from agents.export.onnx_model import OnnxPolicy, build_model
 from agents.export.table import PriceTable
 from agents.export.tabulating import tabulate
 from evcs_gym.errors import InputError, option, suggest
-from evcs_gym.files import PathLike, check_writable, write_bytes, write_text
+from evcs_gym.io import PathLike, check_writable, write_bytes, write_csv, write_text
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.text import write_csv
 
 Format = Literal["table", "onnx", "ocpi"]
 

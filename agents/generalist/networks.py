@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from evcs_gym.coupling import rates_at
-from evcs_gym.scenario import Scenario
-from evcs_gym.support import unsupported
+from evcs_gym.analysis import rates_at
+from evcs_gym.scenario import Scenario, unsupported
 
 RANGES = {
     "chargers": (1, 500),

@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
-from agents.features import build_encoder, slot_of
+from agents.features.inputs import build_encoder, slot_of
 from agents.generalist.networks import outside_ranges
-from agents.network_policy import Layers, NetworkPolicy
+from agents.policies.network import Layers, NetworkPolicy
 from agents.reference.station_model import NotApplicableError
-from evcs_gym import storage
 from evcs_gym.errors import option
+from evcs_gym.io import storage
 from evcs_gym.scenario import Scenario
 
 OBJECTIVES = ("throughput", "profit")

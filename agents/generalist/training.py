@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from agents.budget import episodes_for
 from agents.generalist.networks import RANGES, TRAINING_MIX, random_network
 from agents.generalist.policy import MARKER, OBJECTIVES
 from agents.learning.settings import resolve
 from agents.learning.training import Run, TrainingProgress, start_run
 from agents.reference.optimal import best_flat_exactly, solve_optimal
 from agents.reference.rules import SchedulePolicy
-from agents.seeds import Purpose, seed_for
+from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.evaluation import evaluate
-from evcs_gym.files import PathLike
+from evcs_gym.io import PathLike
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
+from evcs_gym.simulator import Purpose, seed_for
 
 _FIRST_TEST_NETWORK = 1000  # those below served to choose the features and the settings
 _SETTINGS: dict[str, Any] = {

@@ -18,7 +18,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 
 from agents.learning.sb3_private import critic_arguments
-from evcs_gym.coupling import price_effects
+from evcs_gym.analysis import price_effects
 from evcs_gym.scenario import Scenario
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from agents.budget import episodes_for
-from agents.features import Encoder
+from agents.features.inputs import Encoder
+from evcs_gym.analysis import episodes_for
 from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator

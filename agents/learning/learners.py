@@ -14,8 +14,8 @@ from agents.learning.sb3_private import LearnerHooks, OffPolicyHooks, set_update
 from agents.learning.settings import Settings
 from agents.learning.td3_update import TD3Update
 from agents.learning.training_env import TrainingEnv
-from agents.network_policy import Layers
-from evcs_gym.coupling import price_links
+from agents.policies.network import Layers
+from evcs_gym.analysis import price_links
 
 
 class _Scheduled(LearnerHooks):

@@ -10,17 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.base import BatchPolicy
-from agents.budget import episodes_for
-from agents.features import Encoder
-from agents.network_policy import NetworkPolicy
+from agents.features.inputs import Encoder
+from agents.policies.base import BatchPolicy
+from agents.policies.network import NetworkPolicy
 from agents.reference.rules import SchedulePolicy, attainable_targets
 from agents.reference.station_model import exact_pooled_qos
-from agents.seeds import Purpose, seed_for
-from evcs_gym.coupling import price_links
+from evcs_gym.analysis import episodes_for, price_links
 from evcs_gym.evaluation import evaluate
-from evcs_gym.scenario import Scenario
-from evcs_gym.support import unsupported
+from evcs_gym.scenario import Scenario, unsupported
+from evcs_gym.simulator import Purpose, seed_for
 
 _FIRST_WEIGHT, _MOST_WEIGHT, _WEIGHT_STEP = 1.0, 20.0, 6.0
 _TOLERANCE, _MOST_OFFSET = 0.003, 2.0

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from agents.budget import episodes_for
 from agents.generalist.policy import MARKER
 from agents.generalist.training import pooled_score
 from agents.learning.qos_control import has_exact_qos
 from agents.learning.run_folder import FIGURE, REPORT
 from agents.learning.training import Run
-from agents.loading import load_policy
+from agents.policies.loading import load_policy
 from agents.reference.constrained import solve_constrained
 from agents.reference.rules import SchedulePolicy
 from agents.reference.station_model import NotApplicableError, exact_pooled_qos
-from evcs_gym import storage
+from evcs_gym.analysis import episodes_for
 from evcs_gym.evaluation import evaluate, half_width
+from evcs_gym.io import storage
 from evcs_gym.plots import plot_day, save_figure
 
 

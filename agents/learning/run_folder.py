@@ -8,10 +8,9 @@ from pathlib import Path
 
 from agents.generalist.policy import MARKER
 from agents.learning.settings import Settings
-from agents.network_policy import DESCRIPTION_FILE, WEIGHTS_FILE
-from evcs_gym import storage
+from agents.policies.network import DESCRIPTION_FILE, WEIGHTS_FILE
 from evcs_gym.errors import InputError, option
-from evcs_gym.files import file_name
+from evcs_gym.io import file_name, storage
 from evcs_gym.scenario import Scenario, load_scenario, save_scenario
 
 CONFIG, SCENARIO, CHECKPOINT, LOGS = "config.json", "scenario.toml", "checkpoint.safetensors", "tensorboard"

@@ -6,12 +6,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from agents.budget import episodes_for
-from agents.features import Layout
+from agents.features.inputs import Layout
 from agents.generalist.policy import check_objective, shipped_layers
+from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.scenario import Scenario, Station
-from evcs_gym.scenario.fields import Amount, Positive, Share, Table
+from evcs_gym.scenario import Amount, Positive, Scenario, Share, Station, Table
 
 Count = Annotated[int, Field(ge=1, le=10**10)]
 
@@ -159,7 +158,7 @@ def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) ->
 
 
 def _check_start(settings: Settings) -> None:
-    from agents.loading import NAMED  # which imports this module
+    from agents.policies.loading import NAMED
 
     if settings.start_from not in NAMED:
         raise InputError(

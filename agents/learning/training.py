@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import configure
 
-from agents.features import build_encoder
+from agents.features.inputs import build_encoder
 from agents.learning import checkpoint
 from agents.learning.imitation import imitate
 from agents.learning.learners import PricingTD3, actor_layers, build_learner
@@ -22,13 +22,12 @@ from agents.learning.run_folder import CHECKPOINT, HISTORY, LOGS, RunFolder
 from agents.learning.sb3_private import reset_at_next_learn
 from agents.learning.settings import Settings, resolve
 from agents.learning.training_env import TrainingEnv
-from agents.loading import load_policy
-from agents.network_policy import DESCRIPTION_FILE, NetworkPolicy
-from agents.seeds import Purpose, seed_for
-from evcs_gym import storage
+from agents.policies.loading import load_policy
+from agents.policies.network import DESCRIPTION_FILE, NetworkPolicy
 from evcs_gym.evaluation import evaluate
-from evcs_gym.files import PathLike, exclusive
+from evcs_gym.io import PathLike, exclusive, storage
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.simulator import Purpose, seed_for
 
 CHECKPOINT_SECONDS = 10.0
 _ONE_AT_A_TIME = threading.RLock()  # SB3 draws from global generators, which threads would share

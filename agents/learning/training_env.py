@@ -6,16 +6,16 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from agents.budget import episodes_for
-from agents.features import Encoder
+from agents.features.inputs import Encoder
+from agents.features.steady_state import SteadyState
 from agents.learning.qos_control import QosControl
 from agents.learning.settings import Settings, gamma_for
-from agents.seeds import Purpose, seed_for
-from agents.steady_state import SteadyState
-from agents.vec_env import BatchedVecEnv
+from agents.learning.vec_env import BatchedVecEnv
 from agents.wrappers import VectorControlVariate, VectorFeatures, VectorStationView
-from evcs_gym.envs.vector import PricingVectorEnv
+from evcs_gym.analysis import episodes_for
+from evcs_gym.envs import PricingVectorEnv
 from evcs_gym.scenario import Scenario
+from evcs_gym.simulator import Purpose, seed_for
 
 DAY_SHIFT = 36
 """An episode's number is kept in its seed from this bit on, above the purpose and the user's seed."""

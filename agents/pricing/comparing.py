@@ -7,19 +7,17 @@ from typing import Literal
 
 import numpy as np
 
-from agents.budget import episodes_for
 from agents.export import PriceTable
-from agents.loading import load_policy
+from agents.policies.loading import load_policy
 from agents.pricing.result import ElasticityCase, Gain, GainSplit, GrowthCase, Performance, StationPrices
 from agents.pricing.targets import TOLERANCE, Targets, station_qos, without_penalties
 from agents.reference.model_based import solve_model_based
 from agents.reference.rules import SchedulePolicy
-from agents.seeds import Purpose, seed_for
+from evcs_gym.analysis import episodes_for
 from evcs_gym.evaluation import Evaluation, evaluate
 from evcs_gym.policy import Policy
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.scenario import PriceRules, Scenario
+from evcs_gym.simulator import Purpose, Replay, seed_for
 
 RULES = ("flat", "time-of-use", "threshold")
 LIVE = ("threshold", "td3", "model-based")

@@ -6,8 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from evcs_gym.errors import option
-from evcs_gym.scenario.fields import Positive, Series, Share, SignedAmount, Table
-from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.scenario import Positive, PriceRules, Series, Share, SignedAmount, Table
 
 Elasticity = Annotated[float, Field(ge=0.01, le=20)]
 

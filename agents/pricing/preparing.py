@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from agents.pricing.options import PriceOptions
-from evcs_gym.data import ChargingLog, Fit, FitOptions, Validation, fit_scenario, validate
-from evcs_gym.data.periods import DAY, Period
+from evcs_gym.data import DAY, ChargingLog, Fit, FitOptions, Period, Validation, fit_scenario, validate
 from evcs_gym.errors import InputError, option
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.network import WEEKDAYS
+from evcs_gym.scenario import WEEKDAYS, Scenario
+from evcs_gym.simulator import Replay
 
 _ASSUMED_PRICE, _ASSUMED_ENERGY_SHARE, _LEAST_ELASTICITY = 0.30, 0.4, 0.01
 _USUAL_WEEKS, _ENOUGH_SESSIONS, _STRAY_GAP_DAYS, _STRAY_SHARE, _LARGE_CHANGE = 4, 100, 28, 0.02, 0.25

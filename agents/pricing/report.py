@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 from agents.export import PriceTable
 from agents.pricing.findings import LABELS, amount
 from agents.pricing.result import Pricing
-from evcs_gym.files import write_text
-from evcs_gym.text import printable
+from evcs_gym.io import printable, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 def plot_gains(pricing: Pricing) -> "Figure":
     """Draw where the gain comes from, and how it depends on the elasticity, in simulation and in the replay."""
-    from evcs_gym.plots.figures import new_figure
+    from evcs_gym.plots import new_figure
 
     figure, axes = new_figure(1, 2, (9, 3.1))
     parts, cases = ("price_level", "time_of_day", "occupancy"), pricing.elasticities
@@ -50,7 +49,7 @@ def plot_gains(pricing: Pricing) -> "Figure":
 
 def plot_prices(table: PriceTable) -> "Figure":
     """Draw the prices through the first kind of day, at the three stations where they vary most."""
-    from evcs_gym.plots.figures import label, new_figure
+    from evcs_gym.plots import label, new_figure
 
     spreads = {s.name: prices.std() for s, prices in zip(table.scenario.stations, table.prices, strict=True)}
     shown = sorted(spreads, key=lambda name: -spreads[name])[:3]

@@ -12,22 +12,20 @@ from agents.learning.run_folder import RunFolder
 from agents.learning.settings import resolve
 from agents.learning.training import Run, train
 from agents.learning.training_env import DAY_SHIFT
-from agents.loading import load_policy
-from agents.network_policy import NetworkPolicy
+from agents.policies.loading import load_policy
+from agents.policies.network import NetworkPolicy
 from agents.pricing import comparing
 from agents.pricing.comparing import LITTLE_GAIN, RULES, Weeks
 from agents.pricing.options import PriceOptions
 from agents.pricing.preparing import Model, build_model
 from agents.pricing.report import write_report
 from agents.pricing.result import ElasticityCase, Gain, Pricing
-from agents.seeds import Purpose, seed_for
-from evcs_gym.data import ChargingLog
-from evcs_gym.data.periods import as_log
-from evcs_gym.data.tables import Source
-from evcs_gym.files import PathLike, check_writable, exclusive
+from evcs_gym.data import ChargingLog, as_log
+from evcs_gym.io import PathLike, check_writable, exclusive
 from evcs_gym.policy import Policy
-from evcs_gym.scenario import Scenario, save_scenario
-from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.scenario import PriceRules, Scenario, save_scenario
+from evcs_gym.simulator import Purpose, seed_for
+from evcs_gym.tables import Source
 
 SCENARIO, RUN, PRICES, REPORT = "scenario.toml", "run", "prices.csv", "report.html"
 _FILES = (SCENARIO, PRICES, REPORT)

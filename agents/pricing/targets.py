@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.base import BatchPolicy
-from agents.budget import episodes_for
-from agents.network_policy import NetworkPolicy
+from agents.policies.base import BatchPolicy
+from agents.policies.network import NetworkPolicy
 from agents.reference.rules import SchedulePolicy
+from evcs_gym.analysis import episodes_for
 from evcs_gym.evaluation import Evaluation, evaluate
 from evcs_gym.policy import Policy
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.scenario import PriceRules, Scenario
 
 TOLERANCE = 0.01
 """A station counts as meeting its target if its simulated QoS is at most this far below."""

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from agents.base import ReadOnlyArrays, as_batch, vehicles_present
-from agents.features import slot_of
+from agents.features.inputs import slot_of
+from agents.policies.base import ReadOnlyArrays, as_batch, vehicles_present
 from agents.reference.hidden_demand import Hypotheses
 from agents.reference.rules import OccupancyTable
 from agents.reference.station_model import NotApplicableError, explained, shows_qos

@@ -18,9 +18,8 @@ from agents.reference.markov.chains import mean_shortfall
 from agents.reference.markov.model import MarkovModel
 from agents.reference.markov.network import solve_network
 from agents.reference.station_model import NotApplicableError, explained, hidden_state
-from evcs_gym.coupling import own_rates, price_links, rates_at
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.analysis import own_rates, price_links, rates_at
+from evcs_gym.scenario import PriceRules, Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import build_model, owners
 
 _NODES, _TABLE_NODES, _CURVE_POINTS, _ELASTICITIES = 96, 128, 161, 6

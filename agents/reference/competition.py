@@ -17,10 +17,9 @@ from agents.reference.station_model import (
     why_not_exact,
 )
 from evcs_gym.errors import InputError, option
-from evcs_gym.policy import Policy
+from evcs_gym.policy import Policy, observations_for
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import quote
-from evcs_gym.wrapped import observations_for
 
 _MOST_ROWS = 2e5
 _OTHER_QOS = (0.0, 0.5, 0.85)

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from agents.base import BatchPolicy, ReadOnlyArrays
-from agents.features import slot_of
+from agents.features.inputs import slot_of
+from agents.policies.base import BatchPolicy, ReadOnlyArrays
 from agents.reference.price_grid import check_levels
 from agents.reference.rules import attainable_targets
 from agents.reference.station_model import NotApplicableError, StationModel, explained, hidden_state, station_models
-from evcs_gym.coupling import own_rates, price_links
+from evcs_gym.analysis import own_rates, price_links
 from evcs_gym.scenario import ScenarioLike, load_scenario
 
 _MOST_ENTRIES = 2e7

@@ -8,7 +8,7 @@ from agents.reference.markov.chains import expected
 from agents.reference.markov.induction import Menu
 from agents.reference.markov.model import MarkovModel
 from agents.reference.station_model import NotApplicableError, why_not_exact
-from evcs_gym.coupling import own_rates, price_links
+from evcs_gym.analysis import own_rates, price_links
 from evcs_gym.scenario import Scenario
 
 _ELASTICITIES, _MOST_CELLS = 16, 5e7

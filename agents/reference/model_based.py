@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from agents.base import vehicles_present
+from agents.policies.base import vehicles_present
 from agents.reference.markov.network import NetworkSolution, solve_network
 from agents.reference.optimal import solve_optimal, solves_apart
 from agents.reference.rules import OccupancyTable
 from agents.reference.search import Search
 from agents.reference.station_model import NotApplicableError
-from evcs_gym.coupling import overflow_links, price_links
+from evcs_gym.analysis import overflow_links, price_links
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 
 _ROUNDS, _CHECKING_ROUNDS, _DRIVERS_A_ROUND = 30, 8, 5e5

@@ -7,13 +7,13 @@ from functools import lru_cache, partial, reduce
 
 import numpy as np
 
-from agents.base import BatchPolicy, ReadOnlyArrays, vehicles_present
-from agents.features import slot_of
+from agents.features.inputs import slot_of
+from agents.policies.base import BatchPolicy, ReadOnlyArrays, vehicles_present
 from agents.reference import overflow
 from agents.reference.beliefs import BayesOptimalPolicy, solve_bayes
 from agents.reference.price_grid import check_levels, price_combinations
 from agents.reference.station_model import NotApplicableError, StationModel, explained, station_models, why_not_exact
-from evcs_gym.coupling import own_rates, price_links
+from evcs_gym.analysis import own_rates, price_links
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import quote
 

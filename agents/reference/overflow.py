@@ -9,10 +9,9 @@ from agents.reference.markov.model import MarkovModel
 from agents.reference.price_grid import price_combinations
 from agents.reference.rules import OccupancyTable
 from agents.reference.station_model import NotApplicableError, explained, why_not_exact
-from evcs_gym.coupling import routing_of
-from evcs_gym.queueing import slot_law
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.settings import Overflow
+from evcs_gym.analysis import routing_of
+from evcs_gym.queueing import slot_distribution
+from evcs_gym.scenario import Overflow, Scenario
 from evcs_gym.simulator import build_model, quote
 
 MOST_CELLS = 3e5
@@ -82,7 +81,7 @@ class JointChain:
         leaving = generator(departures / pace, [up.T for up in self._up]) + sparse.eye_array(departures.shape[1])
         arriving = [generator(chances / pace, self._up) for chances in self._admissions(slot)]
         jumps, total, later = pace * self.model.hours, np.zeros((departures.shape[1], rates.shape[1])), 0.0
-        for chance in slot_law.poisson(jumps, slot_law.most_events(jumps))[::-1]:
+        for chance in slot_distribution.poisson(jumps, slot_distribution.most_events(jumps))[::-1]:
             moved = leaving @ total + chance * start + later / pace * flow
             for matrix, rate in zip(arriving, np.ascontiguousarray(rates), strict=True):
                 moved += (matrix @ total) * rate

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from agents.base import BatchPolicy, ReadOnlyArrays, vehicles_present
-from agents.features import slot_of
-from evcs_gym.coupling import price_links, rates_at
+from agents.features.inputs import slot_of
+from agents.policies.base import BatchPolicy, ReadOnlyArrays, vehicles_present
+from evcs_gym.analysis import price_links, rates_at
 from evcs_gym.queueing import mmck
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.load_profile import session_profile
+from evcs_gym.scenario import Scenario, session_profile
 from evcs_gym.simulator import working_chargers
 
 OUT_OF_REACH_SLACK = 0.01

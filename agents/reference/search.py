@@ -10,11 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from agents.budget import episodes_for
-from agents.seeds import Purpose, seed_for
-from evcs_gym.coupling import overflow_links, price_links
+from evcs_gym.analysis import episodes_for, overflow_links, price_links
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator import Simulator
+from evcs_gym.simulator import Purpose, Simulator, seed_for
 
 Pricer = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
 """Takes each copy's parameters, (copies, parameters, stations), the slot and the observations. Returns the actions."""

@@ -6,13 +6,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from agents.base import BatchPolicy
+from agents.policies.base import BatchPolicy
 from evcs_gym.errors import InputError
-from evcs_gym.qos import qos_loss
-from evcs_gym.queueing import birth_death, slot_law
-from evcs_gym.scenario import Scenario
+from evcs_gym.queueing import birth_death, slot_distribution
+from evcs_gym.scenario import Scenario, qos_loss, unsupported
 from evcs_gym.simulator import QOS_STEEPNESS, Model, build_model, quote
-from evcs_gym.support import unsupported
 
 _MOST_OPERATIONS, _MOST_CELLS = 3e10, 1e8
 
@@ -70,7 +68,7 @@ class StationModel:
         self._busy = np.minimum(self.present, chargers)
         service_rate = self._power_kw / self.station.session_kwh
         self._departures = birth_death.departure_rates(service_rate, chargers, self.station.capacity)
-        self._most_arrivals = slot_law.most_events(model.slots["ceiling"][:, index].max() * self._hours)
+        self._most_arrivals = slot_distribution.most_events(model.slots["ceiling"][:, index].max() * self._hours)
         self.admits = (self.present < self.station.capacity).astype(float)
         delayed = self.admits * (self.present >= chargers)
         self.qos_loss = qos_loss(scenario.qos.blocking_weight, 1 - self.admits, delayed)
@@ -130,17 +128,17 @@ class StationModel:
 
     def _mixed(self, rates: np.ndarray, kind: str) -> np.ndarray:
         station, qos = self.station, self.scenario.qos
-        scoring = slot_law.points(qos.blocking_weight, station.waiting_places)
+        scoring = slot_distribution.points(qos.blocking_weight, station.waiting_places)
         if scoring is None:
             raise NotApplicableError("qos.blocking_weight is not a whole number of hundredths")
         departures = float(self._departures[-1] * self._hours)
-        cells = slot_law.most_events(departures) * len(self.present) * self._most_arrivals * max(scoring[:2])
+        cells = slot_distribution.most_events(departures) * len(self.present) * self._most_arrivals * max(scoring[:2])
         cells *= len(self.present) if kind == "factor" else 1
         if cells > _MOST_CELLS or cells * self._most_arrivals / 2 > _MOST_OPERATIONS:
             raise NotApplicableError(f"station {station.name!r} is too large for the exact distribution of a slot")
         target = self.target + (qos.margin if kind == "factor" else 0)
         table = _by_arrivals(station.chargers, station.capacity, departures, scoring, self._most_arrivals, target, kind)
-        return np.tensordot(slot_law.poisson(rates * self._hours, self._most_arrivals), table, 1)
+        return np.tensordot(slot_distribution.poisson(rates * self._hours, self._most_arrivals), table, 1)
 
 
 def exact_pooled_qos(scenario: Scenario, policy: BatchPolicy) -> np.ndarray:
@@ -177,7 +175,7 @@ def _by_arrivals(
     """The mean shortfall or QoS factor given the number of arrivals, (arrivals, start, end or 1)."""
     rows = []
     for arrivals, chances in enumerate(
-        slot_law.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")
+        slot_distribution.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")
     ):
         gap = (target - 1 + np.arange(chances.shape[1]) * scoring[2] / max(arrivals, 1)).clip(0)
         rows.append(

@@ -8,13 +8,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from agents.budget import episodes_for
 from agents.reference.markov.network import solve_network
 from agents.reference.rules import SchedulePolicy, ThresholdPolicy
 from agents.reference.search import Pricer, Search
-from agents.seeds import Purpose, seed_for
+from evcs_gym.analysis import episodes_for
 from evcs_gym.evaluation import evaluate
 from evcs_gym.scenario import Scenario
+from evcs_gym.simulator import Purpose, seed_for
 
 
 @lru_cache(maxsize=16)

@@ -10,8 +10,8 @@ from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from agents.base import BatchPolicy
-from agents.features import Encoder, Layout, build_encoder
+from agents.features.inputs import Encoder, Layout, build_encoder
+from agents.policies.base import BatchPolicy
 from evcs_gym.envs import spaces
 from evcs_gym.errors import InputError
 from evcs_gym.policy import Policy

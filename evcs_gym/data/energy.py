@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from evcs_gym.data import hourly, numbers
-from evcs_gym.data.hourly import Hourly
-from evcs_gym.data.tables import Hints, Source, TextTable, column_option, read_table, words
-from evcs_gym.data.times import DAY, Times
 from evcs_gym.errors import InputError, option, suggest
+from evcs_gym.tables import hourly, numbers
+from evcs_gym.tables.hourly import Hourly
+from evcs_gym.tables.reader import Hints, Source, TextTable, column_option, read_table, words
+from evcs_gym.tables.times import DAY, Times
 
 _PRICE = (r"hoep", r".*\b(price|prices|lb?mp|rrp|prix|precio|prezzo|prijs|tariff)\b.*|.*preis.*", r".*\b[km]wh\b.*")
 _PV = (

@@ -7,13 +7,14 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from evcs_gym.data import energy, hourly, times
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import Hints, TextTable, read_table, words
+from evcs_gym.data import energy
 from evcs_gym.errors import InputError, advising
-from evcs_gym.resampling import resample
+from evcs_gym.io.text import unguard_cell
 from evcs_gym.scenario.fields import ByName, Table
-from evcs_gym.text import unguard_cell
+from evcs_gym.scenario.resampling import resample
+from evcs_gym.tables import hourly, times
+from evcs_gym.tables.numbers import parse_numbers
+from evcs_gym.tables.reader import Hints, TextTable, read_table, words
 
 
 class TableFile(Table):

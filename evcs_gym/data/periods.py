@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data.charging_log import ChargingLog, read_log
-from evcs_gym.data.tables import Hints, Source
+from evcs_gym.data.logs.charging_log import ChargingLog, read_log
 from evcs_gym.errors import InputError, option
 from evcs_gym.scenario import Scenario
+from evcs_gym.tables.reader import Hints, Source
 
 DAY = datetime.timedelta(days=1)
 

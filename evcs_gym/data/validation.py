@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data.activity import Activity, logged_activity, simulated_activity
-from evcs_gym.data.charging_log import ChargingLog
+from evcs_gym.data.logs.charging_log import ChargingLog
 from evcs_gym.data.periods import Period, as_log, sessions_at
-from evcs_gym.data.tables import Source
 from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.tables.reader import Source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,9 +3,9 @@
 import numpy as np
 
 from evcs_gym.errors import InputError, suggest
+from evcs_gym.io.text import printable
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator.records import Records
-from evcs_gym.text import printable
 
 MODES = ["rgb_array", "ansi"]
 

@@ -5,8 +5,8 @@ from typing import Any
 from evcs_gym.envs.single import PricingEnv
 from evcs_gym.envs.vector import PricingVectorEnv
 from evcs_gym.errors import InputError
-from evcs_gym.replay import Replay
 from evcs_gym.scenario import ScenarioLike, load_scenario
+from evcs_gym.simulator.replay import Replay
 
 
 def make_env(log: Any = None, scenario: ScenarioLike | None = None, **arguments: Any) -> PricingEnv:

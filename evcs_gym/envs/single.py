@@ -9,10 +9,10 @@ from gymnasium.envs.registration import EnvSpec
 
 from evcs_gym.envs import rendering, spaces
 from evcs_gym.errors import InputError
-from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator.batch import DemandFunction, RewardFunction, Simulator, as_info, check_actions
 from evcs_gym.simulator.records import Outcome
+from evcs_gym.simulator.replay import Replay
 
 
 class PricingEnv(gym.Env[np.ndarray, np.ndarray]):

@@ -10,10 +10,10 @@ from gymnasium.vector.utils import batch_space
 
 from evcs_gym.envs import rendering, spaces
 from evcs_gym.errors import InputError
-from evcs_gym.replay import Replay
 from evcs_gym.scenario import ScenarioLike, load_scenario
 from evcs_gym.simulator.batch import DemandFunction, RewardFunction, Simulator, as_info
 from evcs_gym.simulator.records import Outcome
+from evcs_gym.simulator.replay import Replay
 
 
 class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):

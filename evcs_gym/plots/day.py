@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from evcs_gym.evaluation import Evaluation
+from evcs_gym.evaluation.episodes import Evaluation
 from evcs_gym.plots.figures import COLOURS, label, new_figure
 
 _SHOWN = 5

@@ -7,8 +7,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from evcs_gym.errors import InputError
-from evcs_gym.files import PathLike, check_writable, replacing
-from evcs_gym.text import printable
+from evcs_gym.io.files import PathLike, check_writable, replacing
+from evcs_gym.io.text import printable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444", "#8B6D3F", "#999999", "#6A3D9A")
 

@@ -11,6 +11,11 @@ from evcs_gym.queueing.time_varying import (
 )
 from evcs_gym.queueing.two_types import two_type_blocking
 
+# isort: split
+# For `agents`, `planning` and the commands. Only the names in `__all__` are public.
+from evcs_gym.queueing import birth_death, slot_distribution
+from evcs_gym.queueing.stationary import amounts
+
 __all__ = [
     "ClosedMetrics",
     "NetworkMetrics",

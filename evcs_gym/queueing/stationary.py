@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from evcs_gym.compiling import cached
 from evcs_gym.errors import InputError
-from evcs_gym.qos import qos_loss
+from evcs_gym.scenario.qos import qos_loss
 
 
 @dataclass(frozen=True, eq=False)

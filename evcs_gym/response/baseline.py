@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data.charging_log import ChargingLog
+from evcs_gym.data.logs.charging_log import ChargingLog
 from evcs_gym.errors import InputError, option
+from evcs_gym.evaluation.simulation import simulate
 from evcs_gym.response.identification import PERIODS
 from evcs_gym.response.panel import Panel, Tariff, session_panel
 from evcs_gym.response.regression import FixedEffects, informative_rows
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulation import simulate
 
 _RECENT_WEEKS, _SIMULATED_WEEKS, _FEWEST_DAYS = 26, 12, 14
 _LATEST_PRICE_DAYS = 28

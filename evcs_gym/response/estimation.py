@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evcs_gym.data.charging_log import ChargingLog, read_log
-from evcs_gym.data.tables import Hints, Source
+from evcs_gym.data.logs.charging_log import ChargingLog, read_log
 from evcs_gym.errors import InputError, option
 from evcs_gym.response import identification, reading
 from evcs_gym.response.identification import PERIODS, CannotTellError, Comparison
@@ -16,6 +15,7 @@ from evcs_gym.response.panel import WEEK, Panel, session_panel
 from evcs_gym.response.regression import FixedEffects, PoissonFit, critical_value, fit_poisson, informative_rows
 from evcs_gym.response.results import Interval, PriceResponse
 from evcs_gym.response.revealed_prices import revealed_tariffs
+from evcs_gym.tables.reader import Hints, Source
 
 _WIDEST = 0.5  # an interval wider than ± this says less than the published evidence does
 _FEWEST_DEGREES = 3

@@ -9,10 +9,11 @@ import pandas as pd
 from pydantic import Field
 from scipy import stats
 
-from evcs_gym.data.charging_log import ChargingLog
+from evcs_gym.data.logs.charging_log import ChargingLog
 from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError, option
-from evcs_gym.files import PathLike
+from evcs_gym.io.files import PathLike
+from evcs_gym.io.text import write_csv
 from evcs_gym.response import baseline
 from evcs_gym.response.baseline import Baseline
 from evcs_gym.response.identification import ABSORBED_SHARE, PERIODS
@@ -20,7 +21,6 @@ from evcs_gym.response.regression import FixedEffects
 from evcs_gym.response.results import DEFAULT_RANGE
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import Amount, Positive, Table
-from evcs_gym.text import write_csv
 
 Curve = Literal["constant-elasticity", "linear"]
 

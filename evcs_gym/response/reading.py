@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data import hourly, log_columns, numbers, times
-from evcs_gym.data.charging_log import station_names
-from evcs_gym.data.headings import name_key
-from evcs_gym.data.hourly import HOUR
-from evcs_gym.data.tables import Hints, Source, TextTable, read_table, words
+from evcs_gym.data.logs import log_columns
+from evcs_gym.data.logs.charging_log import station_names
 from evcs_gym.errors import InputError, option
 from evcs_gym.response.panel import Panel, Tariff
+from evcs_gym.tables import hourly, numbers, times
+from evcs_gym.tables.headings import name_key
+from evcs_gym.tables.hourly import HOUR
+from evcs_gym.tables.reader import Hints, Source, TextTable, read_table, words
 
 ROLES = ("station", "demand", "price", "discount", "exposure", "available", "holiday", "until", *hourly.ROLES)
 _STATION = r"(charging )?(station|site|zone|location|store|charger|charge ?point|evse|taz)( ?(name|id|no|number))?"

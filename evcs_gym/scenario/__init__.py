@@ -7,6 +7,29 @@ from evcs_gym.scenario.settings import Demand, Energy, Overflow, PriceRules, Qos
 from evcs_gym.scenario.station import Battery, ChargerType, Service, Station
 from evcs_gym.scenario.toml_files import BUILTIN, ScenarioLike, load_scenario, save_scenario
 
+# isort: split
+# For `agents`, `planning` and the commands. Only the names in `__all__` are public.
+from evcs_gym.scenario.costs import ChargerModel, Upgrade, Years
+from evcs_gym.scenario.fields import (
+    MAX_AMOUNT,
+    MAX_CHARGERS,
+    Amount,
+    ByName,
+    Efficiency,
+    Name,
+    Positive,
+    Series,
+    Share,
+    SignedAmount,
+    Table,
+)
+from evcs_gym.scenario.geometry import EARTH_RADIUS_KM
+from evcs_gym.scenario.load_profile import SessionProfile, session_profile
+from evcs_gym.scenario.network import WEEKDAYS, Weekday
+from evcs_gym.scenario.qos import qos_loss
+from evcs_gym.scenario.resampling import resample
+from evcs_gym.scenario.support import unsupported
+
 __all__ = [
     "BUILTIN",
     "Battery",

@@ -12,7 +12,7 @@ from typing import Any
 import tomli_w
 
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.files import PathLike, read_toml, write_text
+from evcs_gym.io.files import PathLike, read_toml, write_text
 from evcs_gym.scenario.network import FORMAT_VERSION, Scenario
 from evcs_gym.scenario.settings import Energy
 from evcs_gym.scenario.station import Station

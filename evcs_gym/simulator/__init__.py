@@ -9,6 +9,11 @@ from evcs_gym.simulator.model import build_model, working_chargers
 from evcs_gym.simulator.records import ABANDONED, BLOCKED, REDIRECTED, Model, Outcome, Records, owners
 from evcs_gym.simulator.thread_pool import THREADS_VARIABLE, usable_cores
 
+# isort: split
+# For `agents`, `planning` and the commands. Only the names in `__all__` are public.
+from evcs_gym.simulator.replay import Replay
+from evcs_gym.simulator.seeds import Purpose, search_seed, seed_for
+
 __all__ = [
     "ABANDONED",
     "BLOCKED",

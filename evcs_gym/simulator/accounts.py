@@ -2,7 +2,7 @@
 
 import math
 
-from evcs_gym.qos import qos_loss
+from evcs_gym.scenario.qos import qos_loss
 from evcs_gym.simulator.compiling import compiled, inlined
 from evcs_gym.simulator.queue import bill, place_in_line
 from evcs_gym.simulator.records import GRID, THROUGHPUT, UTILIZATION, Model, Record, Records, Site, Slot, State

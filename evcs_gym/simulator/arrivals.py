@@ -4,18 +4,7 @@ from evcs_gym.simulator import heap, in_order, prefetch, queue, sessions, timeta
 from evcs_gym.simulator.compiling import inlined, part
 from evcs_gym.simulator.queue import site_at
 from evcs_gym.simulator.randomness import ROUTE, branch, uniform
-from evcs_gym.simulator.records import (
-    NEAREST,
-    REDIRECTED,
-    TRANSFER,
-    Model,
-    Record,
-    Records,
-    Scratch,
-    Site,
-    Slot,
-    State,
-)
+from evcs_gym.simulator.records import NEAREST, REDIRECTED, TRANSFER, Model, Record, Records, Scratch, Site, Slot, State
 
 
 def _serve_apart(model: Model, state: State, slot: Slot, reports: Records, scratch: Scratch, count: int) -> None:

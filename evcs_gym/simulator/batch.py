@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evcs_gym.errors import InputError
-from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_RATE
 from evcs_gym.simulator import kernel, records, thread_pool, timetable
 from evcs_gym.simulator.compiling import compile_for
 from evcs_gym.simulator.model import build_model, kernel_parts
 from evcs_gym.simulator.records import Model, Outcome, Records, Scratch, State
+from evcs_gym.simulator.replay import Replay
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
 

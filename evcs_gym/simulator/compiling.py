@@ -106,5 +106,5 @@ def source_digest() -> str:
     numba drops a cached function only when the function's own file or its closure changes, not when a callee does.
     Entry points close over this digest, so an edit or an upgrade never runs stale machine code.
     """
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "qos.py"]
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "scenario" / "qos.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

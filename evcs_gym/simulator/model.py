@@ -8,16 +8,16 @@ from statistics import NormalDist, fmean
 import numpy as np
 
 from evcs_gym.errors import InputError
-from evcs_gym.replay import WEEK_HOURS, Replay
 from evcs_gym.scenario import PriceRules, Scenario, Service, Station
 from evcs_gym.scenario.fields import MAX_RATE
 from evcs_gym.scenario.geometry import Distances
 from evcs_gym.scenario.network import WEEKDAYS
+from evcs_gym.scenario.support import unsupported
 from evcs_gym.simulator import records, session_tables
 from evcs_gym.simulator.compiling import parts_marker
 from evcs_gym.simulator.demand_tables import ceilings, price_links, reference_rates, response_range
 from evcs_gym.simulator.records import BANK, ROUTE, RULES, SLOT, STATION, Model, Records, filled, pack
-from evcs_gym.support import unsupported
+from evcs_gym.simulator.replay import WEEK_HOURS, Replay
 
 
 @lru_cache(maxsize=8)

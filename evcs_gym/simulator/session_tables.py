@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from evcs_gym.errors import InputError
-from evcs_gym.replay import WEEK_HOURS, Replay
 from evcs_gym.scenario import Scenario, Station
 from evcs_gym.scenario.sessions import group_by_hour
 from evcs_gym.simulator.records import GROUP, SESSION, Records, filled
+from evcs_gym.simulator.replay import WEEK_HOURS, Replay
 
 _MOST_WARM_UP_DAYS = 60
 _MISSING_SHARE = 0.002  # of the vehicles of running operation, which a warm-up may leave out

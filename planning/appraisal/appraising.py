@@ -4,7 +4,7 @@ from dataclasses import astuple
 
 import numpy as np
 
-from evcs_gym.envs.spaces import check_seed
+from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
@@ -13,8 +13,8 @@ from planning.appraisal import finance, notes
 from planning.appraisal.projection import Comparison, compare, demand_by_year
 from planning.appraisal.records import Appraisal, Returns, SiteResult, Year
 from planning.appraisal.sensitivity import price_responses, sensitivities
-from planning.ledger import Cash, Ledger
-from planning.operation import FlatPrices, affordable_runs, priced_away, todays_prices
+from planning.economics.ledger import Cash, Ledger
+from planning.operation.running import FlatPrices, affordable_runs, priced_away, todays_prices
 
 _SIMULATED_YEARS = 6
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from evcs_gym.plots.figures import COLOURS, label, new_figure
+from evcs_gym.plots import COLOURS, label, new_figure
 from planning.appraisal.records import Appraisal
 
 

@@ -7,7 +7,7 @@ from evcs_gym.scenario import Scenario
 from planning.appraisal.projection import Comparison
 from planning.appraisal.records import Returns
 from planning.costs import Capital, cost_notes
-from planning.ledger import Ledger
+from planning.economics.ledger import Ledger
 
 _THESIS = "Abdalrahman's thesis"
 

@@ -10,8 +10,8 @@ from evcs_gym.policy import Policy, PortablePolicy
 from evcs_gym.scenario import Costs, Scenario
 from planning.appraisal.baseline import building_nothing
 from planning.appraisal.finance import discount_factors, net_present_value
-from planning.ledger import Cash, Ledger, ledger
-from planning.operation import operate
+from planning.economics.ledger import Cash, Ledger, ledger
+from planning.operation.running import operate
 
 _ITEMS = [item.name for item in fields(Cash)]
 

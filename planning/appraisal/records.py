@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.files import PathLike
+from evcs_gym.io import PathLike
 from evcs_gym.scenario import Scenario
 from planning.costs import Capital
-from planning.ledger import Cash
-from planning.results import Record
+from planning.economics.ledger import Cash
+from planning.solving.results import Record
 
 if TYPE_CHECKING:
     import pandas as pd

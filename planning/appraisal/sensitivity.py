@@ -6,8 +6,8 @@ from evcs_gym.scenario import Scenario
 from planning.appraisal.finance import discount_factors
 from planning.appraisal.projection import Comparison, compare, moved
 from planning.appraisal.records import PriceResponse, Sensitivity
-from planning.ledger import Ledger, ledger
-from planning.operation import operate
+from planning.economics.ledger import Ledger, ledger
+from planning.operation.running import operate
 
 SWING = 0.2
 """Demand, the energy price and capital are moved down and up by this share."""

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterable
 
-from evcs_gym.text import heading, readable
+from evcs_gym.io import heading, readable
 from planning.appraisal.records import Appraisal
-from planning.results import Rows
+from planning.solving.results import Rows
 
 SHARES = ("irr", "utilisation", "interest", "demand_growth")
 _LABELS = {

@@ -8,14 +8,12 @@ from openpyxl import Workbook
 from openpyxl.styles import Alignment, Font
 from openpyxl.utils import get_column_letter
 
-from evcs_gym import storage
 from evcs_gym.errors import InputError
-from evcs_gym.files import PathLike, check_writable, replacing
-from evcs_gym.text import printable
+from evcs_gym.io import PathLike, check_writable, printable, replacing, storage
 from planning.appraisal.records import Appraisal
 from planning.appraisal.wording import SHARES, label
 from planning.costs import capital_by_station
-from planning.results import Rows
+from planning.solving.results import Rows
 
 
 def check_workbook_path(path: PathLike, *, force: bool) -> None:

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import TextTable, words
 from evcs_gym.errors import InputError
+from evcs_gym.tables import TextTable, parse_numbers, words
 from planning.traffic.reading import labels
 
 _HEADINGS = {

@@ -11,10 +11,10 @@ from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from planning.grid.connection import connect
 from planning.grid.options import GridOptions
 from planning.grid.reading import load_feeder
-from planning.results import InfeasibleError, Plan, Rows
 from planning.sizing.budget import LEVELS, best_within
 from planning.sizing.network import size_network
 from planning.sizing.targets import Targets
+from planning.solving.results import InfeasibleError, Plan, Rows
 
 
 def _planner(

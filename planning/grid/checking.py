@@ -21,8 +21,8 @@ from planning.grid.scenarios import connection_of, placed, upgrade_of, upgraded_
 from planning.onsite.confirming import with_equipment
 from planning.onsite.equipment import CLEAR_DAY_FACTOR, CLEAR_DAY_PEAK, Equipment
 from planning.onsite.meter import Meter
-from planning.results import Check, Plan, Record
-from planning.station_load import sample_load
+from planning.operation.station_load import sample_load
+from planning.solving.results import Check, Plan, Record
 
 AC_TOLERANCE = 1e-5
 """The most by which pandapower's voltages may differ from those of the sweep, per unit."""

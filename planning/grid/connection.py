@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from evcs_gym.data import Hourly
-from evcs_gym.envs.spaces import check_seed
+from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.simulator import Purpose, search_seed
 from planning.costs import capital, with_costs
 from planning.grid import figures
 from planning.grid.checking import AC_TOLERANCE, ac_differences
@@ -27,11 +28,11 @@ from planning.grid.seasons import DAYS, LOAD_SHAPES, SEASONS
 from planning.grid.views import Outcome, as_in_the_thesis, for_the_owner
 from planning.onsite.confirming import with_equipment
 from planning.onsite.meter import Meter
-from planning.results import InfeasibleError, Plan, Record
-from planning.service_check import ServiceRow
+from planning.operation.service_check import ServiceRow
+from planning.operation.station_load import per_slot, sample_load
 from planning.solar import npv
 from planning.solar.options import SolarOptions, with_solar_costs
-from planning.station_load import SEARCH_SEED, per_slot, sample_load
+from planning.solving.results import InfeasibleError, Plan, Record
 
 _CHECK_RUNS = 8
 
@@ -87,7 +88,7 @@ def connect(
         modules = modules if solar.battery else replace(modules, max_kw=0, max_kwh=0)
         meters = npv.solar_meters(scenario, pv, solar, modules, policy, seed)
     else:
-        sample = sample_load(scenario, policy, check_seed(seed) + SEARCH_SEED)
+        sample = sample_load(scenario, policy, search_seed(Purpose.EQUIPMENT_SEARCH, check_seed(seed)))
         meters = [Meter(sample, i, modules, keeps_battery=_keeps_battery(scenario, i)) for i in range(len(sample.kw))]
     connection, notes = connection_of(meters, feeder, options)
     if options.view == "owner":

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from evcs_gym.plots.figures import COLOURS, label, new_figure
+from evcs_gym.plots import COLOURS, label, new_figure
 from planning.grid.limits import UNLIMITED_KVA, Hours
 from planning.grid.seasons import SEASONS
 from planning.grid.views import Outcome

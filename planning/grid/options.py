@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from evcs_gym.scenario.fields import Amount, Efficiency, Positive, Share, Table
+from evcs_gym.scenario import Amount, Efficiency, Positive, Share, Table
 from planning.costs import present_value_factor
 from planning.onsite.equipment import StorageModules
 

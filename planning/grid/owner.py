@@ -16,10 +16,10 @@ from planning.costs import draw_kw
 from planning.grid.limits import Connection
 from planning.grid.programme import voltage_failure
 from planning.grid.relaxation import Proposal, bound_holds, propose
-from planning.milp import NoSolution
 from planning.onsite.equipment import Equipment
 from planning.onsite.meter import Meter
 from planning.onsite.search import best_equipment
+from planning.solving.milp import NoSolution
 
 STANDARD_ERRORS = 3
 """The reserve for the sampling error of a simulated mean load, so that the plan also holds on other days."""

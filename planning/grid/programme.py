@@ -11,8 +11,8 @@ import numpy as np
 
 from evcs_gym.errors import option
 from planning.grid.limits import KVA_TOLERANCE, VOLTAGE_TOLERANCE, Hours, State
-from planning.milp import INF, Milp, Solution
-from planning.results import InfeasibleError
+from planning.solving.milp import INF, Milp, Solution
+from planning.solving.results import InfeasibleError
 
 MOST_UPGRADES = 1e6
 _NUDGE_KW, _MOST_ROUNDS = 0.01, 200

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data import formats
-from evcs_gym.data.tables import Hints, read_table
 from evcs_gym.errors import InputError, import_extra
-from evcs_gym.files import read_bytes
+from evcs_gym.io import read_bytes
+from evcs_gym.tables import Hints, formats, read_table
 from planning.grid.branch_table import table_network
 from planning.grid.conversion import from_pandapower, quietly
 from planning.grid.elements import MODELLED, REFUSED

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from planning.results import Record
+from planning.solving.results import Record
 
 _OPTIONAL = {"optional": True}
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from planning.grid.limits import Hours
 from planning.grid.programme import FeederProgramme
-from planning.milp import INF
 from planning.onsite.equipment import Equipment, export_limit_kw, usable_share
 from planning.onsite.meter import Meter
 from planning.onsite.replay import mean_peak_kw
-from planning.station_load import by_day, daily, spans_whole_days
+from planning.operation.station_load import by_day, daily, spans_whole_days
+from planning.solving.milp import INF
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,13 @@ import numpy as np
 
 from evcs_gym.data import Hourly
 from evcs_gym.errors import InputError, option, suggest
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.costs import Upgrade
+from evcs_gym.scenario import Scenario, Upgrade
 from planning.grid.feeder import Feeder
 from planning.grid.limits import UNLIMITED_KVA, Connection
 from planning.grid.options import GridOptions
 from planning.grid.seasons import SEASONS, seasonal_prices
 from planning.onsite.meter import Meter
-from planning.station_load import per_slot
+from planning.operation.station_load import per_slot
 
 _LONGEST_NAME = 200
 

@@ -13,8 +13,8 @@ import numpy as np
 from planning.grid.limits import Hours, State
 from planning.grid.options import GridOptions
 from planning.grid.programme import MOST_UPGRADES, FeederProgramme, voltage_failure
-from planning.milp import INF, NoSolution, Solution
-from planning.results import Status
+from planning.solving.milp import INF, NoSolution, Solution
+from planning.solving.results import Status
 
 
 @dataclass(frozen=True, eq=False)

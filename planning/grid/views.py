@@ -17,9 +17,9 @@ from planning.grid.thesis import ThesisProblem, solve_thesis
 from planning.onsite.confirming import confirmed
 from planning.onsite.equipment import Equipment, export_limit_kw
 from planning.onsite.meter import Meter
-from planning.results import Status
+from planning.operation.station_load import daily, per_slot
 from planning.solar.npv import weather_notes
-from planning.station_load import daily, per_slot
+from planning.solving.results import Status
 
 _THESIS_PRICE = 0.1
 

@@ -9,10 +9,10 @@ import numpy as np
 from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
-from planning.ledger import ledger
+from planning.economics.ledger import ledger
 from planning.onsite.equipment import Equipment, equipped
 from planning.onsite.meter import Meter
-from planning.operation import affordable_runs, operate
+from planning.operation.running import affordable_runs, operate
 
 
 def with_equipment(meters: Sequence[Meter], equipment: Sequence[Equipment]) -> Scenario:

@@ -9,7 +9,7 @@ import numpy as np
 from evcs_gym.data import Hourly
 from evcs_gym.scenario import Battery, Costs, Scenario, Station
 from planning.costs import draw_kw
-from planning.station_load import by_day, daily, per_slot
+from planning.operation.station_load import by_day, daily, per_slot
 
 CLEAR_DAY_PEAK, CLEAR_DAY_FACTOR = 0.9, 1.7
 """Assumed where no table of sun is given: a clear noon's share of the peak power, and its ratio to the mean noon."""

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_gym.data import Hourly
-from evcs_gym.resampling import resample
-from evcs_gym.scenario import Scenario, Station
+from evcs_gym.scenario import Scenario, Station, resample
 from planning.onsite import replay
 from planning.onsite.equipment import (
     Equipment,
@@ -20,8 +19,8 @@ from planning.onsite.equipment import (
     export_limit_kw,
     usable_share,
 )
-from planning.operation import MONTH_DAYS
-from planning.station_load import LoadSample, by_day, per_slot
+from planning.operation.running import MONTH_DAYS
+from planning.operation.station_load import LoadSample, by_day, per_slot
 
 HOURS_A_YEAR = 365 * 24
 

@@ -10,7 +10,7 @@ import numpy as np
 from planning.onsite.equipment import Equipment, connection_kw, export_limit_kw, site_export_limits
 from planning.onsite.meter import Meter
 from planning.onsite.replay import mean_peak_kw
-from planning.station_load import per_slot
+from planning.operation.station_load import per_slot
 
 Sizes = tuple[int, int, int]
 """Whole kW of new PV, and the new modules of battery power and of capacity."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
-from planning.results import Plan
 from planning.siting import flow_capture
 from planning.siting.on_the_way import OnTheWay
 from planning.siting.options import SiteOptions
@@ -15,6 +14,7 @@ from planning.siting.sites import Sites
 from planning.siting.stations import Fields, drivers_at, drivers_in_thesis, merged, placed, scenario_of
 from planning.siting.world import World
 from planning.sizing.network import size_network
+from planning.solving.results import Plan
 from planning.town import Town
 from planning.town.demand import route_km
 from planning.town.drivers import FAST

@@ -6,14 +6,14 @@ import numpy as np
 
 from evcs_gym.evaluation import half_width
 from evcs_gym.scenario import Scenario, Station
-from planning.ledger import ledger
-from planning.operation import affordable_runs, operate
-from planning.results import Record
+from planning.economics.ledger import ledger
+from planning.operation.running import affordable_runs, operate
 from planning.siting.catchments import Catchments, Slot, catchments, standing_slots
 from planning.siting.coverage import serve
 from planning.siting.locations import Location
 from planning.siting.stations import merged, scenario_of
 from planning.siting.world import World
+from planning.solving.results import Record
 from planning.town import Place
 
 NOTE = (

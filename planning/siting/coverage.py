@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from planning.milp import INF, Milp
+from planning.solving.milp import INF, Milp
 
 SHORTFALL_PENALTY = 1000.0
 """What a kWh below a district's floor costs the search, in kWh served."""

@@ -7,9 +7,7 @@ import numpy as np
 from evcs_gym.errors import InputError, option
 from evcs_gym.queueing import mmck
 from evcs_gym.scenario import Scenario
-from planning.milp import INF
-from planning.results import InfeasibleError, Plan, Status
-from planning.service_check import ServiceRow, simulate_service
+from planning.operation.service_check import ServiceRow, simulate_service
 from planning.siting.catchments import KINDS, Catchments, Slot, catchments, standing_slots
 from planning.siting.coverage import CoverageProblem, serve
 from planning.siting.coverage_search import solve_coverage
@@ -18,6 +16,8 @@ from planning.siting.options import SiteOptions
 from planning.siting.reporting import coverage_records, plan_of
 from planning.siting.stations import scenario_of, usual_waiting_places
 from planning.siting.world import World
+from planning.solving.milp import INF
+from planning.solving.results import InfeasibleError, Plan, Status
 from planning.town import Place
 from planning.town.drivers import FAST
 

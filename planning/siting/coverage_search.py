@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from planning.milp import INF, Milp, NoSolution
-from planning.results import Status
 from planning.siting import coverage
 from planning.siting.coverage import CoverageProblem
+from planning.solving.milp import INF, Milp, NoSolution
+from planning.solving.results import Status
 
 _OUT_OF_REACH = 2.0
 """The distance that stands for no station in reach, as a share of the longest way."""

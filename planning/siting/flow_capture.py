@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from evcs_gym.errors import import_extra
-from planning.milp import INF, Milp
-from planning.results import Status
+from planning.solving.milp import INF, Milp
+from planning.solving.results import Status
 from planning.traffic import RoadNetwork, RouteFlows
 
 _MOST_OPTIONS = 2500

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from evcs_gym.files import PathLike, write_text
+from evcs_gym.io import PathLike, write_text
 from evcs_gym.scenario import Scenario
 from planning.costs import capital_by_station
-from planning.results import Plan, Rows
+from planning.solving.results import Plan, Rows
 
 
 def plan_geojson(scenario: Scenario, tables: Mapping[str, Rows] | None = None) -> dict[str, Any] | None:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.cluster.hierarchy import fclusterdata
 
 from evcs_gym.errors import InputError, option, suggest
-from planning.results import Record
 from planning.siting.options import SiteOptions
 from planning.siting.sites import Sites
+from planning.solving.results import Record
 from planning.town import Place, Town
 
 USUAL_CHARGERS = 2

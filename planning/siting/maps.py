@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from evcs_gym.plots.figures import COLOURS, label, new_figure
+from evcs_gym.plots import COLOURS, label, new_figure
 from evcs_gym.scenario import Scenario
-from planning.results import Rows
+from planning.solving.results import Rows
 from planning.town import Town
 from planning.town.streets import KM_PER_DEGREE, Streets
 from planning.traffic import RouteFlows

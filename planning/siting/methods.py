@@ -4,10 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from evcs_gym.envs.spaces import check_seed
+from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError, option
-from planning.options import check_options
-from planning.results import InfeasibleError, Plan, Rows
 from planning.siting import comparison, robust, stations
 from planning.siting.capture_plan import plan_by_capture, range_matters
 from planning.siting.coverage_plan import plan_by_coverage
@@ -21,6 +19,8 @@ from planning.siting.rollout_plan import plan_rollout
 from planning.siting.sites import Sites
 from planning.siting.wait_plan import plan_by_wait
 from planning.siting.world import World
+from planning.solving.options import check_options
+from planning.solving.results import InfeasibleError, Plan, Rows
 from planning.town import Drivers, Town
 from planning.traffic import RouteFlows
 

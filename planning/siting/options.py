@@ -5,8 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from evcs_gym.scenario import Costs
-from evcs_gym.scenario.fields import MAX_CHARGERS, Amount, Name, Positive, Table
+from evcs_gym.scenario import MAX_CHARGERS, Amount, Costs, Name, Positive, Table
 from planning.town import Drivers
 from planning.traffic import Adoption
 

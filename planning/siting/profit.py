@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from evcs_gym.queueing import NetworkMetrics, Routing, rerouted_network
-from planning.results import Status
+from planning.solving.results import Status
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planning.results import Plan, Record
-from planning.service_check import ServiceRow, simulate_service
+from planning.operation.service_check import ServiceRow, simulate_service
 from planning.siting import profit
 from planning.siting.on_the_way import OnTheWay, summed_by
 from planning.siting.reporting import plan_of
 from planning.siting.sites import vehicles_by_node
 from planning.siting.stations import Fields, drivers_in_thesis, merged, scenario_of
 from planning.siting.world import World
+from planning.solving.results import Plan, Record
 
 _NEIGHBOURS, _SHARE_WHO_TRY_AGAIN, _MOST_CHARGERS, _WAITING_PLACES = 5, 0.85, 50, 2
 # Zhang et al.'s costs a day, and their station.

@@ -7,11 +7,11 @@ import numpy as np
 
 from evcs_gym.scenario import Scenario
 from planning.costs import capital, cost_notes
-from planning.results import Plan, Record, Status
 from planning.siting.catchments import Catchments
 from planning.siting.coverage import CoverageProblem
 from planning.siting.world import World
 from planning.sizing.sizes import station_records
+from planning.solving.results import Plan, Record, Status
 from planning.town.drivers import FAST
 
 _MAP_CELLS = 900

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from evcs_gym.queueing import erlang_b
-from planning.milp import INF, Milp, NoSolution
-from planning.results import InfeasibleError, Status
+from planning.solving.milp import INF, Milp, NoSolution
+from planning.solving.results import InfeasibleError, Status
 
 
 def erlang_capacities(most: int, loss: float) -> np.ndarray:

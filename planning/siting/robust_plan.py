@@ -3,14 +3,14 @@
 import numpy as np
 
 from evcs_gym.queueing import erlang_b
-from planning.results import InfeasibleError, Plan
-from planning.service_check import ServiceRow, simulate_service, worst_slot_row
+from planning.operation.service_check import ServiceRow, simulate_service, worst_slot_row
 from planning.siting import robust
 from planning.siting.on_the_way import OnTheWay, summed_by
 from planning.siting.reporting import plan_of
 from planning.siting.sites import spread_out, vehicles_by_node
 from planning.siting.stations import drivers_in_thesis, merged, scenario_of
 from planning.siting.world import World
+from planning.solving.results import InfeasibleError, Plan
 
 _DEMAND_POINTS, _SAMPLES, _COST_PER_KM = 46, 100, 0.1
 _PAPER_SERVICE = {"service": {"distribution": "triangular", "minutes": (20, 30, 40)}}

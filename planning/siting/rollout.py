@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from planning.milp import INF, Milp, NoSolution
-from planning.results import Status
 from planning.siting import coverage
 from planning.siting.coverage import CoverageProblem
+from planning.solving.milp import INF, Milp, NoSolution
+from planning.solving.results import Status
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evcs_gym.errors import InputError, option
-from planning.ledger import ledger
-from planning.milp import INF
-from planning.operation import affordable_runs, operate
-from planning.results import InfeasibleError, Plan, Record
+from planning.economics.ledger import ledger
+from planning.operation.running import affordable_runs, operate
 from planning.siting.catchments import Catchments, catchments, standing_slots
 from planning.siting.coverage import CoverageProblem, serve
 from planning.siting.coverage_plan import candidate_slots, counts_of, coverage_plan
@@ -17,6 +15,8 @@ from planning.siting.options import Rollout
 from planning.siting.rollout import RolloutProblem, solve_rollout, year_by_year
 from planning.siting.stations import scenario_of
 from planning.siting.world import World
+from planning.solving.milp import INF
+from planning.solving.results import InfeasibleError, Plan, Record
 
 _MOST_CANDIDATES, _SHORTLIST_BUDGETS = 150, 3
 

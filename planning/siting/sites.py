@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from evcs_gym.data.tables import Hints, Source
 from evcs_gym.errors import InputError
-from evcs_gym.scenario.fields import MAX_CHARGERS
+from evcs_gym.scenario import MAX_CHARGERS
+from evcs_gym.tables import Hints, Source
 from planning.town import Place
 from planning.town.station_lists import read_places
 from planning.traffic import RoadNetwork, RouteFlows

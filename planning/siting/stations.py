@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
-from planning.results import InfeasibleError
 from planning.siting.locations import Location
 from planning.siting.world import ENERGY_PRICES, World
+from planning.solving.results import InfeasibleError
 from planning.town.drivers import Purpose
 from planning.traffic import RoadNetwork
 

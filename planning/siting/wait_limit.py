@@ -9,9 +9,9 @@ import numpy as np
 
 from evcs_gym.errors import import_extra
 from evcs_gym.queueing import worst_wait_hours
-from planning.results import InfeasibleError, Status
 from planning.siting.charging_trips import CHARGER_KW, ChargingTrips
 from planning.sizing.wait_limit import fewest_chargers
+from planning.solving.results import InfeasibleError, Status
 
 
 @dataclass(frozen=True, eq=False)

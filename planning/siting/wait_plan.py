@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planning.results import InfeasibleError, Plan, Record
-from planning.service_check import ServiceRow, simulate_service, worst_slot_row
+from planning.operation.service_check import ServiceRow, simulate_service, worst_slot_row
 from planning.siting import charging_trips, wait_limit
 from planning.siting.on_the_way import OnTheWay
 from planning.siting.reporting import plan_of
 from planning.siting.stations import Fields, drivers_in_thesis, merged, placed, scenario_of
 from planning.siting.world import World
 from planning.sizing.wait_limit import places_for_nearly_all
+from planning.solving.results import InfeasibleError, Plan, Record
 
 _PAPER_SITE, _PAPER_CHARGER = 5000.0, 200.0
 

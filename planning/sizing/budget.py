@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from planning.results import InfeasibleError, Plan, Rows
+from evcs_gym.simulator import Replay
 from planning.sizing.network import size_network
 from planning.sizing.simulated_search import SimulatedSearch, needs_simulated_search
 from planning.sizing.targets import Targets
+from planning.solving.results import InfeasibleError, Plan, Rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,7 +113,7 @@ def with_curve(plan: Plan, rows: Rows) -> Plan:
 
 def _plot_curve(rows: Rows) -> "Figure":
     """Plot every column against `min_throughput`."""
-    from evcs_gym.plots.figures import new_figure
+    from evcs_gym.plots import new_figure
 
     figure, axes = new_figure(1, 1, (6.5, 4))
     levels = [100 * row["min_throughput"] for row in rows]

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evcs_gym.coupling import overflow_links, price_links
+from evcs_gym.analysis import overflow_links, price_links
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
-from planning.ledger import ledger
-from planning.operation import FlatPrices, Operation, affordable_runs, operate
+from planning.economics.ledger import ledger
+from planning.operation.running import FlatPrices, Operation, affordable_runs, operate
+from planning.operation.slot_pooling import SlotPooling
 from planning.sizing.checking import Checker
 from planning.sizing.sizes import resized, sizes_of
 from planning.sizing.targets import Limit
-from planning.slot_pooling import SlotPooling
 
 PRICE_LEVELS = 20
 _DRIVERS, _DAYS = 3e5, 7

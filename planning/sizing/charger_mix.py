@@ -8,20 +8,28 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from evcs_gym.coupling import rates_at
+from evcs_gym.analysis import rates_at
 from evcs_gym.errors import InputError
 from evcs_gym.queueing import two_type_blocking
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario, ScenarioLike, Station, load_scenario
-from evcs_gym.scenario.costs import ChargerModel
-from evcs_gym.scenario.fields import Amount, Efficiency, Positive, Table
+from evcs_gym.scenario import (
+    Amount,
+    ChargerModel,
+    Efficiency,
+    Positive,
+    Scenario,
+    ScenarioLike,
+    Station,
+    Table,
+    load_scenario,
+)
+from evcs_gym.simulator import Replay
 from planning.costs import charger_price, draw_kw, equipment_costs, existing_banks, with_charger_models
-from planning.results import InfeasibleError, Plan, Record, Status
 from planning.sizing.checking import Checker
 from planning.sizing.network import SizingSummary, queue_model_note
 from planning.sizing.simulated_search import needs_simulated_search, peak_offered_load
 from planning.sizing.sizes import Records
 from planning.sizing.targets import Limit, own_stations
+from planning.solving.results import InfeasibleError, Plan, Record, Status
 
 _MOST_OF_A_TYPE = 400
 

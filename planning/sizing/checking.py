@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from evcs_gym.policy import Policy
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.scenario.network import WEEKDAYS
-from planning.results import Check, Rows
-from planning.service_check import Counts, ServiceRow, replay_service, simulate_service
+from evcs_gym.scenario import WEEKDAYS, Scenario, ScenarioLike, load_scenario
+from evcs_gym.simulator import Replay
+from planning.operation.service_check import Counts, ServiceRow, replay_service, simulate_service
 from planning.sizing.targets import Limit, Targets, limits_of
+from planning.solving.results import Check, Rows
 
 _ROUNDING = 1e-9
 _LIKE_DEMAND = 1.2  # the largest ratio between a log's demand and a scenario's that goes without remark

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from planning.service_check import Counts
+from planning.operation.service_check import Counts
 from planning.sizing.checking import ServiceCheck
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def plot_service(check: ServiceCheck, promised: np.ndarray) -> "Figure":
     """Plot the network's drivers missed and its wait by the time of arrival. `promised` holds the search's losses."""
-    from evcs_gym.plots.figures import COLOURS, new_figure
+    from evcs_gym.plots import COLOURS, new_figure
 
     simulated, panels = check.simulated, _panels(check.simulated.counts)
     figure, axes = new_figure(2, len(panels), (9, 5.2), sharex="col", sharey="row")

@@ -6,19 +6,17 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from evcs_gym.coupling import rates_at
+from evcs_gym.analysis import rates_at
 from evcs_gym.errors import InputError
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.scenario.fields import Amount, Positive, Table
-from evcs_gym.support import unsupported
+from evcs_gym.scenario import Amount, Positive, Scenario, ScenarioLike, Table, load_scenario, unsupported
 from planning.costs import charger_price, cost_notes, equipment_costs, unit_costs
-from planning.results import Plan, Record
-from planning.service_check import ServiceRow, simulate_service
+from planning.operation.service_check import ServiceRow, simulate_service
 from planning.sizing.fleet_search import FleetProblem, power_law_relaxation, solve_fleet
 from planning.sizing.network import queue_model_note
 from planning.sizing.simulated_search import needs_simulated_search
 from planning.sizing.sizes import Records, charger_range, station_records
 from planning.sizing.wait_limit import places_for_nearly_all
+from planning.solving.results import Plan, Record
 
 
 class FleetOptions(Table):

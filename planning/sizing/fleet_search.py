@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from evcs_gym.queueing import ClosedMetrics, closed_network
-from planning.results import InfeasibleError, Status
+from planning.solving.results import InfeasibleError, Status
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planning.milp import INF, Milp, NoSolution
+from planning.solving.milp import INF, Milp, NoSolution
 
 _FIRST_OPTIONS = 6  # of each station, in the small problem that gives a first plan
 

@@ -7,17 +7,16 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from evcs_gym.errors import InputError
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import ScenarioLike
-from evcs_gym.scenario.fields import Amount, Positive
-from planning.options import check_options
-from planning.results import Plan
+from evcs_gym.scenario import Amount, Positive, ScenarioLike
+from evcs_gym.simulator import Replay
 from planning.sizing.budget import size_for_budget
 from planning.sizing.charger_mix import MixOptions, size_charger_mix
 from planning.sizing.fleet import FleetOptions, size_fleet
 from planning.sizing.network import size_network
 from planning.sizing.targets import NO_TARGETS, Targets
 from planning.sizing.wait_limit import size_for_wait
+from planning.solving.options import check_options
+from planning.solving.results import Plan
 
 _METHODS_OF = {
     "min_throughput": ("network", "charger-mix"),

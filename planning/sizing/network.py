@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evcs_gym.envs.spaces import check_seed
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.support import unsupported
+from evcs_gym.envs import check_seed
+from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario, unsupported
+from evcs_gym.simulator import Replay
 from planning.costs import cost_notes, equipment_costs
-from planning.results import Plan, Record, Status
 from planning.sizing.checking import Checker, ServiceCheck
 from planning.sizing.figures import plot_service
 from planning.sizing.queue_model import QueueModel
@@ -23,6 +21,7 @@ from planning.sizing.search import Search
 from planning.sizing.simulated_search import SimulatedSearch, needs_simulated_search
 from planning.sizing.sizes import Records, resized, sizes_of, station_records
 from planning.sizing.targets import Targets, limits_of
+from planning.solving.results import Plan, Record, Status
 
 _MOST_ROUNDS, _ROUNDS_SOLVED_AGAIN, _ROUNDS_SEARCHED_AGAIN = 40, 5, 2
 

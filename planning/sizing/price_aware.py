@@ -7,28 +7,26 @@ from typing import Annotated, Literal, NamedTuple, get_args
 import numpy as np
 from pydantic import Field
 
-from evcs_gym.envs.spaces import check_seed
+from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy, PolicySource, policy_for, policy_on
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.scenario.fields import Positive, Share, Table
+from evcs_gym.scenario import Positive, Scenario, ScenarioLike, Share, Table, load_scenario
+from evcs_gym.simulator import Purpose, Replay, search_seed
 from planning.costs import cost_notes, equipment_costs
-from planning.economics import Lifetime, outcome
-from planning.ledger import ledger
-from planning.operation import FlatPrices, affordable_runs, operate
-from planning.results import InfeasibleError, Plan, Record, Status
+from planning.economics.ledger import ledger
+from planning.economics.outcome import Lifetime, outcome
+from planning.operation.running import FlatPrices, affordable_runs, operate
 from planning.sizing.candidates import PRICE_LEVELS, Candidates, Maker, Rules, Trial
 from planning.sizing.checking import Checker, ServiceCheck
 from planning.sizing.repair import add_capacity
 from planning.sizing.sizes import Records, StationSize, size_limits, sizes_of, station_records
 from planning.sizing.targets import NO_TARGETS, Targets, limits_of, qos_limits
+from planning.solving.results import InfeasibleError, Plan, Record, Status
 
 Sizes = Literal["free", "at-least", "fixed"]
 
 _FLAT, _POLICY = "flat prices", "policy"
-_SEARCH_SEEDS = 2**40  # keeps the days of the search apart from those on which its winners are compared
 _FIRST_PRICE_LEVEL = 6
 
 
@@ -200,10 +198,10 @@ def _search(
     replay: Replay | None,
 ) -> _Winner:
     """Search, confirm the winner on other days, and repair it until the full check passes."""
-    candidates = Candidates(scenario, make, rules, _SEARCH_SEEDS + 3 * seed)
+    candidates = Candidates(scenario, make, rules, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed))
     searched = candidates.best(start, deadline)
     timed_out = time.monotonic() > deadline
-    trial, shortfall = candidates.confirmed(searched, _SEARCH_SEEDS + 3 * seed + 1)
+    trial, shortfall = candidates.confirmed(searched, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed + 1))
     checker = Checker([*rules.limits, *qos_limits(scenario, rules.qos_tolerance)], seed, replay)
     plan, policy = trial.scenario, trial.policy
     check = checker(plan, policy)

@@ -5,10 +5,9 @@ Equation numbers are those of Abdalrahman, "PEV Charging Infrastructure Integrat
 
 import numpy as np
 
-from evcs_gym.coupling import rates_at, routing_of
+from evcs_gym.analysis import rates_at, routing_of
 from evcs_gym.queueing import erlang_b, modified_offered_load, rerouted_network
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.fields import MAX_CHARGERS
+from evcs_gym.scenario import MAX_CHARGERS, Scenario
 from planning.sizing.knapsack import Options
 from planning.sizing.sizes import charger_range, place_range, size_costs
 from planning.sizing.targets import Targets, limits_of

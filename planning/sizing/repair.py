@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from evcs_gym.policy import Policy, PolicySource, policy_for
-from evcs_gym.replay import Replay
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.simulator import Replay
 from planning.costs import cost_notes, equipment_costs
-from planning.results import InfeasibleError, Plan, Record
 from planning.sizing.checking import Checker, Measurement, ServiceCheck, slot_name
 from planning.sizing.sizes import Records, resized, size_limits, sizes_of, station_records
 from planning.sizing.targets import Targets, limits_of
+from planning.solving.results import InfeasibleError, Plan, Record
 
 _MOST_ROUNDS = 60
 

@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 
-from planning.results import InfeasibleError, Status
 from planning.sizing.knapsack import Options, solve_knapsack
 from planning.sizing.queue_model import QueueModel
+from planning.solving.results import InfeasibleError, Status
 
 _SLACK, _ROUGH_GAP = 1e-7, 3e-3
 _MOST_COMBINATIONS, _MOST_CANDIDATES = 3e7, 400_000

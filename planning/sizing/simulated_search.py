@@ -10,22 +10,21 @@ import time
 
 import numpy as np
 
-from evcs_gym.coupling import rates_at, routing_of
+from evcs_gym.analysis import rates_at, routing_of
 from evcs_gym.queueing import erlang_b
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.load_profile import session_profile
-from planning.results import Status
-from planning.service_check import Counts, simulate_service
+from evcs_gym.scenario import Scenario, session_profile
+from evcs_gym.simulator import Purpose, search_seed
+from planning.operation.service_check import Counts, simulate_service
 from planning.sizing.checking import Measurement
 from planning.sizing.knapsack import Options, solve_knapsack
 from planning.sizing.repair import no_room_error
 from planning.sizing.sizes import resized, size_costs, size_limits
 from planning.sizing.targets import Limit
+from planning.solving.results import Status
 
 _DRIVERS, _RUNS = 5e5, 8
 _GAP, _SECONDS_A_KNAPSACK = 0.01, 2.0  # the simulations' own error is worth about as much as this gap
 _WORTHWHILE_SAVING = 0.004  # of the cost, from one round of simulations to the next
-_SEARCH_SEEDS = 2**42  # keeps the days of the search apart from those that check its plan
 _OVERFLOW_ROUNDS, _MOST_PLACES_TRIED = 6, 12
 
 
@@ -43,7 +42,7 @@ class SimulatedSearch:
     """Sizes tried so far, and what they gave. One search can serve several targets for the same scenario."""
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
-        self.scenario, self._seed = scenario, _SEARCH_SEEDS + seed % _SEARCH_SEEDS
+        self.scenario, self._seed = scenario, search_seed(Purpose.SIZING_SEARCH, seed)
         self._apart = scenario
         if routing_of(scenario) is not None:
             self._apart = scenario.replace(overflow={}, stations=[s.replace(transfer={}) for s in scenario.stations])

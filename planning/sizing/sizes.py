@@ -7,7 +7,7 @@ import numpy as np
 
 from evcs_gym.scenario import Costs, Scenario, Station
 from planning.costs import equipment_costs, station_capital, waiting_place_price
-from planning.results import InfeasibleError, Record, Rows
+from planning.solving.results import InfeasibleError, Record, Rows
 
 Records = Mapping[str, Sequence[Record]]
 

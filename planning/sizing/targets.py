@@ -6,9 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from evcs_gym.errors import InputError
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.fields import MAX_AMOUNT, Amount, Share, Table
-from planning.service_check import Counts, Estimate
+from evcs_gym.scenario import MAX_AMOUNT, Amount, Scenario, Share, Table
+from planning.operation.service_check import Counts, Estimate
 
 Measure = Literal["first-try", "anywhere", "wait", "qos"]
 

@@ -6,20 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evcs_gym.coupling import rates_at
+from evcs_gym.analysis import rates_at
 from evcs_gym.errors import InputError, option
 from evcs_gym.queueing import erlang_c, time_varying_queue, worst_wait_hours
-from evcs_gym.replay import Replay
-from evcs_gym.scenario import Scenario, ScenarioLike, Station, load_scenario
-from evcs_gym.scenario.fields import MAX_CHARGERS
+from evcs_gym.scenario import MAX_CHARGERS, Scenario, ScenarioLike, Station, load_scenario
+from evcs_gym.simulator import Replay
 from planning.costs import cost_notes, equipment_costs
-from planning.results import InfeasibleError, Plan, Record, Status
 from planning.sizing.checking import Checker
 from planning.sizing.network import queue_model_note
 from planning.sizing.repair import add_capacity
 from planning.sizing.simulated_search import needs_simulated_search, peak_offered_load
 from planning.sizing.sizes import Records, charger_range, resized, sizes_of, station_records
 from planning.sizing.targets import Limit
+from planning.solving.results import InfeasibleError, Plan, Record, Status
 
 
 def _first(enough: Callable[[int], bool], low: int, guess: int, most: int) -> int | None:

@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evcs_gym.data import Hourly
-from evcs_gym.envs.spaces import check_seed
+from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, Station
+from evcs_gym.simulator import Purpose, search_seed
 from planning.costs import capital, station_capital
 from planning.onsite.confirming import confirmed, with_equipment
 from planning.onsite.equipment import Equipment, StorageModules, panels_kw
 from planning.onsite.meter import HOURS_A_YEAR, Meter
 from planning.onsite.search import best_equipment
-from planning.results import Plan, Record, Status
+from planning.operation.station_load import sample_load, spans_whole_days
 from planning.solar.options import SolarOptions, with_solar_costs
-from planning.station_load import SEARCH_SEED, sample_load, spans_whole_days
+from planning.solving.results import Plan, Record, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,7 +87,7 @@ def solar_meters(
             f"{scenario.name}: its arrival profile spans {scenario.profile_slots * scenario.slot_hours:g} hours, so "
             "it cannot hold a day of sun; give arrivals_per_hour for 24 hours"
         )
-    sample = sample_load(scenario, policy, check_seed(seed) + SEARCH_SEED)
+    sample = sample_load(scenario, policy, search_seed(Purpose.EQUIPMENT_SEARCH, check_seed(seed)))
     return [
         Meter(sample, i, modules, pv, _room_kw(scenario, station, pv, options), station.site.competitor)
         for i, station in enumerate(scenario.stations)
@@ -193,7 +194,7 @@ def _station(meter: Meter, added: Equipment, planned: Station, gain: float) -> N
 
 
 def _plot(meter: Meter, chosen: Equipment) -> "Figure":
-    from evcs_gym.plots.figures import COLOURS, label, new_figure
+    from evcs_gym.plots import COLOURS, label, new_figure
 
     figure, axes = new_figure(1, 1, (7, 4.2))
     ax, before = axes[0, 0], meter.cost(Equipment())

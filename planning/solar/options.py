@@ -4,8 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.fields import Amount, Positive, Table
+from evcs_gym.scenario import Amount, Positive, Scenario, Table
 from planning.costs import with_costs
 
 METHODS_OF = {

@@ -5,11 +5,11 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Progress
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import ScenarioLike, load_scenario
-from planning.options import check_options
-from planning.results import Plan
 from planning.solar.npv import size_for_npv
 from planning.solar.options import METHODS_OF, SolarOptions
 from planning.solar.self_sufficiency import size_for_self_sufficiency
+from planning.solving.options import check_options
+from planning.solving.results import Plan
 
 
 def size_solar(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evcs_gym.data import ChargingLog, Hourly
-from evcs_gym.envs.spaces import check_seed
+from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
@@ -18,12 +18,12 @@ from evcs_gym.scenario import Scenario, Station
 from planning.costs import capital, options_set, station_capital
 from planning.onsite.confirming import present_values
 from planning.onsite.equipment import panels_kw, site_export_limits
-from planning.results import InfeasibleError, Plan, Record, Status
-from planning.service_check import ServiceRow
+from planning.operation.service_check import ServiceRow
+from planning.operation.station_load import per_slot, simulated_load_kw, spans_whole_days
 from planning.solar import dispatch, traces
 from planning.solar.curves import MOST_PV, SizingCurves, chebyshev_factor, sizing_curves
 from planning.solar.options import SolarOptions, with_solar_costs
-from planning.station_load import per_slot, simulated_load_kw, spans_whole_days
+from planning.solving.results import InfeasibleError, Plan, Record, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -244,7 +244,7 @@ def _equipped(scenario: Scenario, station: Station, pv_kw: float, battery_kwh: f
 
 
 def _plot(curves: SizingCurves, row: SolarStation) -> "Figure":
-    from evcs_gym.plots.figures import COLOURS, label, new_figure
+    from evcs_gym.plots import COLOURS, label, new_figure
 
     figure, axes = new_figure(1, 1, (7, 4.6))
     ax, marker = axes[0, 0], "_" if len(curves.batteries) == 1 else ""

@@ -3,8 +3,7 @@
 from collections import defaultdict
 from typing import Any, TypeVar
 
-from evcs_gym.scenario import Costs
-from evcs_gym.scenario.fields import Table
+from evcs_gym.scenario import Costs, Table
 from planning.costs import options_set
 from planning.grid.options import COST_FIELDS
 from planning.study.description import Study

@@ -7,12 +7,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from evcs_gym.data import FitOptions
-from evcs_gym.data.linked_tables import TableFile
+from evcs_gym.data import FitOptions, TableFile
 from evcs_gym.errors import InputError
-from evcs_gym.files import PathLike, read_toml
-from evcs_gym.scenario import Costs, Energy
-from evcs_gym.scenario.fields import Name, Positive, Share, Table
+from evcs_gym.io import PathLike, read_toml
+from evcs_gym.scenario import Costs, Energy, Name, Positive, Share, Table
 from planning.grid import GridOptions
 from planning.siting import SiteOptions
 from planning.sizing import PriceAwareOptions, SizeOptions

@@ -16,11 +16,11 @@ from evcs_gym.scenario import Scenario
 from planning.appraisal import Appraisal
 from planning.appraisal.appraising import appraise_with_ledger, planned_prices
 from planning.appraisal.figures import plot_appraisal
-from planning.economics import outcome
+from planning.economics.outcome import outcome
 from planning.grid import GridOptions, check_feeder
-from planning.results import Check, InfeasibleError, Plan, Record, Rows
 from planning.siting.maps import Roads, plot_map
 from planning.sizing import Targets, check_service, repair_service
+from planning.solving.results import Check, InfeasibleError, Plan, Record, Rows
 from planning.study import limits
 
 _QOS_WARNING = 0.02

@@ -3,8 +3,8 @@
 import warnings
 
 from evcs_gym.data import ChargingLog, FitOptions, Hints, fit_scenario
-from planning.results import Plan
 from planning.sizing.sizes import keeping_chargers
+from planning.solving.results import Plan
 
 
 def fit_stage(log: ChargingLog, options: FitOptions, tariffs: str | None, hints: Hints | None) -> Plan:

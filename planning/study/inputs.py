@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, Literal, TypeVar
 
-from evcs_gym import Replay, storage
+from evcs_gym import Replay
 from evcs_gym.data import ChargingLog, read_log, read_prices, read_pv
 from evcs_gym.errors import InputError
-from evcs_gym.fingerprint import fingerprint
+from evcs_gym.io import storage
+from evcs_gym.jobs import fingerprint
 from evcs_gym.policy import Policy, policy_on
-from evcs_gym.scenario import Scenario, load_scenario
-from evcs_gym.scenario.fields import Table
+from evcs_gym.scenario import Scenario, Table, load_scenario
 from planning.appraisal.appraising import planned_prices
 from planning.grid import GridOptions, connect, load_feeder
-from planning.operation import todays_prices
-from planning.results import Plan
+from planning.operation.running import todays_prices
 from planning.siting import SiteOptions, Sites, read_sites, site
 from planning.siting.maps import roads_of
 from planning.sizing import PriceAwareOptions, Targets, size
 from planning.solar import SolarOptions, size_solar
+from planning.solving.results import Plan
 from planning.study.costs import merged, study_costs
 from planning.study.description import Case, Study
 from planning.study.final import Promises, final_stage

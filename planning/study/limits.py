@@ -4,8 +4,8 @@ import numpy as np
 
 from evcs_gym.scenario import Scenario
 from planning.costs import draw_kw, equipment_costs
-from planning.operation import Operation
-from planning.results import Check
+from planning.operation.running import Operation
+from planning.solving.results import Check
 
 _FEWEST_DRIVERS = 100  # with fewer simulated drivers, a slot's quality of service is mostly chance
 

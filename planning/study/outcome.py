@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from evcs_gym.scenario import Scenario
 from planning.appraisal import Appraisal
 from planning.costs import capital
-from planning.results import Check, Plan, Record, Rows
+from planning.solving.results import Check, Plan, Record, Rows
 from planning.study.description import Case, Study
 from planning.study.final import appraisal_of, remarks_of
 from planning.study.pricing import has_planned_prices

@@ -10,9 +10,9 @@ from evcs_gym import Replay
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
 from planning.costs import equipment_costs
-from planning.results import Plan
 from planning.sizing import PriceAwareOptions, Targets, size_with_policy
 from planning.sizing.sizes import resized
+from planning.solving.results import Plan
 
 FLAT = "flat prices"
 

@@ -10,22 +10,22 @@ from functools import cache
 
 import numpy as np
 
-from evcs_gym.coupling import rates_at
+from evcs_gym.analysis import rates_at
 from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.queueing import mmck, modified_offered_load
 from evcs_gym.scenario import Scenario
+from evcs_gym.simulator import Purpose, search_seed
 from planning.costs import capital
-from planning.ledger import ledger
-from planning.operation import affordable_runs, operate
-from planning.results import Plan, Record, Status
+from planning.economics.ledger import ledger
+from planning.operation.running import affordable_runs, operate
 from planning.siting import SiteOptions, Sites
 from planning.siting.capture_plan import KINDS, budget_of, scenario_at
 from planning.sizing.sizes import resized, station_rows
+from planning.solving.results import Plan, Record, Status
 from planning.traffic import RouteFlows
 
 _ADDITIONS = 3
-_SEARCH_SEEDS = 2**41  # the search runs on other days than those on which its gain is measured
 Placement = frozenset[int]
 """Facilities, numbered as in `flow_capture`."""
 
@@ -80,7 +80,7 @@ def relocate(
 
     @cache
     def profit(placement: Placement) -> float:
-        return float(daily_profits(placement, 3e5, 7, seed + _SEARCH_SEEDS).mean())
+        return float(daily_profits(placement, 3e5, 7, search_seed(Purpose.RELOCATION_SEARCH, seed)).mean())
 
     best, moves = start, []
     for _ in range(rounds):

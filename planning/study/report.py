@@ -7,10 +7,10 @@ from importlib import resources
 
 from evcs_gym import __version__
 from evcs_gym.errors import import_extra
-from evcs_gym.text import heading
+from evcs_gym.io import heading
 from planning.appraisal import wording as money
 from planning.appraisal.wording import displayed
-from planning.results import Rows
+from planning.solving.results import Rows
 from planning.study import wording
 from planning.study.outcome import CaseResult, StudyResult
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from evcs_gym.errors import InputError, advising
 from evcs_gym.evaluation import Progress
-from evcs_gym.executors import open_executor, run_jobs
-from evcs_gym.files import PathLike, exclusive
+from evcs_gym.io import PathLike, exclusive
+from evcs_gym.jobs import open_executor, run_jobs
 from evcs_gym.scenario import Scenario
-from planning.results import Plan
+from planning.solving.results import Plan
 from planning.study.costs import conflicts
 from planning.study.description import Case, Study, load_study
 from planning.study.inputs import Inputs

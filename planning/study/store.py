@@ -11,12 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from evcs_gym import storage
 from evcs_gym.errors import advising
-from evcs_gym.fingerprint import fingerprint
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.fields import Table
-from planning.results import Plan, Record, Status
+from evcs_gym.io import storage
+from evcs_gym.jobs import fingerprint
+from evcs_gym.scenario import Scenario, Table
+from planning.solving.results import Plan, Record, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,12 +91,12 @@ def plan_of(stored: Stored) -> Plan:
 
 
 def _typed(record: Record) -> list[Any]:
-    return [f"{type(record).__module__}.{type(record).__qualname__}", vars(record)]
+    return [type(record).__name__, vars(record)]
 
 
 def _restored(typed: list[Any]) -> Record:
     name, values = typed
-    return Record.types[name](**values)
+    return Record.types[name.rpartition(".")[2]](**values)  # some files have the module before the name
 
 
 def _figure_of(image: str) -> "Figure":

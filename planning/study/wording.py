@@ -1,9 +1,9 @@
 """A study's decision in sentences, for the report and the terminal."""
 
-from evcs_gym.text import readable
+from evcs_gym.io import readable
 from planning.appraisal import Appraisal
 from planning.appraisal.wording import displayed, rounded
-from planning.results import Check
+from planning.solving.results import Check
 from planning.study.outcome import CaseResult, StudyResult
 from planning.study.pricing import FLAT
 

@@ -8,14 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from evcs_gym import storage
 from evcs_gym.errors import InputError, option
-from evcs_gym.files import write_text
+from evcs_gym.io import storage, write_csv, write_text
 from evcs_gym.scenario import save_scenario
-from evcs_gym.text import write_csv
 from planning.appraisal.workbook import write_workbook
-from planning.results import Rows
 from planning.siting import plan_geojson
+from planning.solving.results import Rows
 from planning.study.outcome import CaseResult, StudyResult
 from planning.study.report import render
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from evcs_gym.data.tables import Hints, Source
 from evcs_gym.errors import InputError, import_extra, option
+from evcs_gym.tables import Hints, Source
 from planning.town import osm_tags
 from planning.town.coordinates import amounts, first_column, json_document, read_with_shapes
 from planning.town.osm import MapFeature

@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data import formats
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import Hints, Source, TextTable, read_table
 from evcs_gym.errors import InputError, import_extra
-from evcs_gym.files import read_bytes
+from evcs_gym.io import read_bytes
+from evcs_gym.tables import Hints, Source, TextTable, formats, parse_numbers, read_table
 
 _PREFIX = r"((address info|coordinates|centroid|center|centre|geo|gps|location|point|site|station) )?"
 _AXES = {

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from evcs_gym.scenario.fields import Amount, Positive, Share, Table
+from evcs_gym.scenario import Amount, Positive, Share, Table
 
 PURPOSES = ("overnight", "workplace", "destination", "fast")
 """The first three charge slowly where the car is parked anyway. The last makes a stop in order to charge."""

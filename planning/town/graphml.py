@@ -10,7 +10,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from evcs_gym.errors import InputError, import_extra
-from evcs_gym.files import read_bytes
+from evcs_gym.io import read_bytes
 from planning.town import osm_tags
 from planning.town.coordinates import to_degrees
 from planning.town.streets import Link, Streets, piece_lengths_km

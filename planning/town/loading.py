@@ -9,7 +9,7 @@ import numpy as np
 
 from evcs_gym.data import Hints, read_log
 from evcs_gym.errors import InputError, option
-from evcs_gym.files import PathLike
+from evcs_gym.io import PathLike
 from planning.town.activity import activity_along, activity_on_map, read_zones
 from planning.town.calibration import observe
 from planning.town.graphml import read_graphml

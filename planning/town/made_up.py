@@ -7,7 +7,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from evcs_gym.errors import InputError
-from evcs_gym.files import PathLike, write_text
+from evcs_gym.io import PathLike, write_text
 from planning.town.streets import KM_PER_DEGREE
 
 GENERATOR = "evcs-gym made-up town"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from evcs_gym.data.tables import Hints, Source, TextTable, words
 from evcs_gym.errors import InputError
-from evcs_gym.scenario.fields import MAX_CHARGERS
+from evcs_gym.scenario import MAX_CHARGERS
+from evcs_gym.tables import Hints, Source, TextTable, words
 from planning.town.coordinates import amounts, first_column, json_document, read_with_shapes, shapes_of, table_of
 from planning.town.places import FAST_FROM_KW, ChargerKind, Place, Status
 from planning.traffic.reading import labels

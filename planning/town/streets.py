@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from evcs_gym.errors import InputError, import_extra
-from evcs_gym.scenario.geometry import EARTH_RADIUS_KM
+from evcs_gym.scenario import EARTH_RADIUS_KM
 from planning.traffic import RoadNetwork
 
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from evcs_gym.errors import InputError
-from evcs_gym.queueing.stationary import amounts
-from evcs_gym.scenario.fields import Share, Table
+from evcs_gym.queueing import amounts
+from evcs_gym.scenario import Share, Table
 from planning.traffic.network import RouteFlows
 
 

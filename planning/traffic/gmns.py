@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evcs_gym.data.tables import Hints, TextTable, read_table, words
+from evcs_gym.tables import Hints, TextTable, read_table, words
 
 _CAR = re.compile(r"all|autos?|cars?|c|sov|hov\d*|drive|passenger( cars?)?|motor( ?vehicles?)?|vehicles?")
 

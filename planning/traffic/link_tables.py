@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evcs_gym.data.numbers import parse_flags, parse_numbers
-from evcs_gym.data.tables import TextTable, column_option, words
 from evcs_gym.errors import InputError
+from evcs_gym.tables import TextTable, column_option, parse_flags, parse_numbers, words
 from planning.traffic import gmns, positions, road_units
 from planning.traffic.network import RoadNetwork
 from planning.traffic.positions import Positions, labels

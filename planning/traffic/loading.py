@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from evcs_gym.data.linked_tables import TableFile
-from evcs_gym.data.tables import Hints
+from evcs_gym.data import TableFile
 from evcs_gym.errors import InputError, option
-from evcs_gym.scenario.fields import Positive, Table
+from evcs_gym.scenario import Positive, Table
+from evcs_gym.tables import Hints
 from planning.traffic.builtin import BUILTIN
 from planning.traffic.dynamic import assign_dynamic
 from planning.traffic.network import RoadNetwork, RouteFlows, Trips

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import TextTable
 from evcs_gym.errors import InputError
+from evcs_gym.tables import TextTable, parse_numbers
 from planning.traffic.network import RoadNetwork
 from planning.traffic.road_units import KM, unit_option
 

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from evcs_gym.data import formats
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import Hints, TextTable, read_table, words
 from evcs_gym.errors import InputError
-from evcs_gym.files import PathLike
+from evcs_gym.io import PathLike
+from evcs_gym.tables import Hints, TextTable, formats, parse_numbers, read_table, words
 from planning.traffic import gmns, link_tables, positions, road_units, tntp
 from planning.traffic.link_tables import DEFAULT_KMH, FROM, LANE_CAPACITY, TO, Links
 from planning.traffic.network import WEEKDAY_PROFILE, RoadNetwork, RouteFlows, Trips

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from evcs_gym.data.tables import words
 from evcs_gym.errors import InputError, option
-from evcs_gym.scenario.fields import Table
+from evcs_gym.scenario import Table
+from evcs_gym.tables import words
 
 KM = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 3.048e-4}
 MINUTES = {"min": 1.0, "s": 1 / 60, "h": 60.0}

@@ -8,9 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from evcs_gym.data.numbers import parse_numbers
-from evcs_gym.data.tables import TextTable
 from evcs_gym.errors import InputError
+from evcs_gym.tables import TextTable, parse_numbers
 from planning.traffic.network import WEEKDAY_PROFILE, RoadNetwork
 
 Found = dict[tuple[int, ...], np.ndarray]

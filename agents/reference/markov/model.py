@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.reference.markov.chains import Chains, distribution_after, expected, mean_shortfall
-from evcs_gym.coupling import rates_at
-from evcs_gym.qos import qos_loss
+from evcs_gym.analysis import rates_at
 from evcs_gym.queueing import erlang_b
-from evcs_gym.scenario import Scenario, Station
-from evcs_gym.scenario.load_profile import SessionProfile, session_profile
+from evcs_gym.scenario import Scenario, SessionProfile, Station, qos_loss, session_profile
 from evcs_gym.simulator import build_model, working_chargers
 
 _RATE_NODES = 24

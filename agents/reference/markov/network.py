@@ -15,9 +15,8 @@ from scipy.special import ndtr
 
 from agents.reference.markov.induction import Market, Menu, Solution, flat_choices, follow, induce, option_values
 from agents.reference.markov.model import MarkovModel
-from evcs_gym.coupling import own_rates, price_links, rates_at, routing_of, separable_groups
-from evcs_gym.scenario import Scenario
-from evcs_gym.scenario.settings import PriceRules
+from evcs_gym.analysis import own_rates, price_links, rates_at, routing_of, separable_groups
+from evcs_gym.scenario import PriceRules, Scenario
 
 _STEPS = (1.0, 0.7, 0.6, 0.5, 0.4)  # how far the means move towards their new values in each round
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data.charging_log import ChargingLog
 from evcs_gym.data.fitting.calibration import calibrate
 from evcs_gym.data.fitting.daily_variation import after_growth
 from evcs_gym.data.fitting.markov import fit_markov
@@ -17,11 +16,12 @@ from evcs_gym.data.fitting.options import FitOptions
 from evcs_gym.data.fitting.pricing import FittedElasticity, Tariffs, fit_elasticity, station_prices
 from evcs_gym.data.fitting.service_days import choose_period, days_in_service, listed, notes_on_service
 from evcs_gym.data.fitting.stations import ModelFit, StationFit, StationLog, station_logs
+from evcs_gym.data.logs.charging_log import ChargingLog
 from evcs_gym.data.periods import Period
-from evcs_gym.data.tables import Hints
 from evcs_gym.data.validation import Validation, validate
 from evcs_gym.errors import InputError, option
 from evcs_gym.scenario import Scenario
+from evcs_gym.tables.reader import Hints
 
 _LARGE_ERROR = 0.10
 

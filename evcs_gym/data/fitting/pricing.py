@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from evcs_gym.data.charging_log import ChargingLog
 from evcs_gym.data.fitting.options import FitOptions
 from evcs_gym.data.fitting.stations import StationLog, rounded
+from evcs_gym.data.logs.charging_log import ChargingLog
 from evcs_gym.data.periods import Period
-from evcs_gym.data.tables import Hints, Source
 from evcs_gym.errors import InputError, option
 from evcs_gym.scenario.settings import EVIDENCE_RANGE
+from evcs_gym.tables.reader import Hints, Source
 
 ASSUMED_PRICE_PER_KWH = 0.30
 
@@ -44,7 +44,7 @@ def fit_elasticity(
     log: ChargingLog, stations: list[StationLog], options: FitOptions, tariffs: Tariffs | None, hints: Hints | None
 ) -> FittedElasticity:
     """Old changes of price tell as much as recent ones, so the estimate is not limited to the recent weeks."""
-    from evcs_gym.response import DEFAULT_RANGE_SOURCE, estimate_elasticity  # it imports this package's readers
+    from evcs_gym.response import DEFAULT_RANGE_SOURCE, estimate_elasticity
 
     value = options.elasticity
     assumed = f"Price elasticity {value:g} is assumed."

@@ -1,0 +1,1 @@
+"""Reading a charging log: its columns, times, units and prices."""

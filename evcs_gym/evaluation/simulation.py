@@ -1,0 +1,104 @@
+"""One unbroken run over many days, with the charging log that it would leave."""
+
+import datetime
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from evcs_gym.envs.spaces import check_seed
+from evcs_gym.errors import InputError
+from evcs_gym.evaluation.episodes import Evaluation, Progress, play
+from evcs_gym.policy.protocol import Policy
+from evcs_gym.scenario import ScenarioLike, load_scenario
+from evcs_gym.scenario.fields import ByName
+from evcs_gym.scenario.network import WEEKDAYS
+from evcs_gym.simulator import FIELDS, Simulator
+from evcs_gym.simulator.records import OUTCOMES, Records
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_A_MONDAY = datetime.date(2024, 1, 1)
+_MAX_STATION_SLOTS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Evaluation):
+    """An `Evaluation` of one long run, as `simulate` returns it. `means` has a row for every slot of the run.
+
+    Attributes:
+        records: Every arrival, as a numpy record array. `visits` and `sessions` give it as tables.
+    """
+
+    records: Records
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.records.setflags(write=False)
+
+    def visits(self) -> "pd.DataFrame":
+        """Every arrival at a station and its outcome. Times are hours since the start."""
+        import pandas as pd
+
+        table = pd.DataFrame(self.records).sort_values("arrival", kind="stable", ignore_index=True)
+        table["station"] = np.array(self.scenario.names, object)[table["station"]]
+        table["outcome"] = np.array(OUTCOMES, object)[table["outcome"]]
+        return table
+
+    def sessions(self) -> "pd.DataFrame":
+        """The finished sessions, as an operator's log has them. The clock starts in the first week of 2024.
+
+        Where vehicles may stay after they have charged, there is also a column `charging_hours`.
+        """
+        import pandas as pd
+
+        served = self.visits().query("outcome == 'served'")
+        day_one = pd.Timestamp(_A_MONDAY) + pd.Timedelta(days=WEEKDAYS.index(self.scenario.first_day))
+        times = {
+            name: (day_one + pd.to_timedelta(served[name], unit="h")).dt.round("ms")
+            for name in ("arrival", "start", "end")
+        }
+        lingering = any(station.sessions for station in self.scenario.stations)
+        values = served[["energy_kwh", "price", *(["charging_hours"] if lingering else [])]].round(6)
+        return pd.DataFrame({"station": served["station"], **times, **values}).reset_index(drop=True)
+
+
+def simulate(
+    policy: Policy, scenario: ScenarioLike, days: float = 1, seed: int = 0, *, progress: Progress | None = None
+) -> Simulation:
+    """Run a policy for many days on end, and keep a record of every driver.
+
+    The episode's profile repeats, and queues carry over midnight.
+
+    Args:
+        policy: Anything with Stable-Baselines3's `predict`, such as the result of `agents.load_policy`.
+        scenario: A Scenario, a TOML file or a built-in id.
+        days: The length of the run.
+        seed: Fixes the drivers.
+        progress: Is called with the slots done and their total.
+
+    Returns:
+        The run as one long episode. Its `sessions()` are a charging log that `evcs_gym.data.read_log` reads.
+
+    Example:
+        >>> import agents
+        >>> run = simulate(agents.load_policy("lowest", "TwoStations"), "TwoStations", days=2)
+        >>> list(run.sessions())
+        ['station', 'arrival', 'start', 'end', 'energy_kwh', 'price']
+    """
+    scenario, seed = load_scenario(scenario), check_seed(seed)
+    most = _MAX_STATION_SLOTS / len(scenario.stations) * scenario.slot_hours / 24
+    if not 0 < days <= most:
+        raise InputError(f"days must be above 0 and, for this scenario, at most {most:.0f}, not {days!r}")
+    simulator = Simulator(scenario, slots=scenario.slots_in(days), log_visits=True)
+    simulator.seed(seed)
+    slots, total = [], 0.0
+    for out in play(policy, simulator):
+        slots.append(out.reports[0])
+        total += out.rewards[0]
+        if progress:
+            progress(len(slots), simulator.slots)
+    reports = np.stack(slots)
+    means = ByName({name: reports[name].astype(float) for name in FIELDS})
+    return Simulation(scenario, seed, np.array([total]), means, simulator.visits())

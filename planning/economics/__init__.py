@@ -1,0 +1,3 @@
+"""What a plan costs and earns."""
+
+from planning.economics.outcome import Lifetime, outcome_rows, station_profit

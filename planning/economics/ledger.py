@@ -1,0 +1,91 @@
+"""The ledger: everything that a scenario costs and earns, added up for the stations' one owner."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evcs_gym.evaluation import half_width
+from evcs_gym.scenario import Scenario
+from planning.costs import Amounts, Capital, capital_by_station, station_maintenance
+from planning.operation.running import Operation
+
+
+@dataclass(frozen=True)
+class Cash(Amounts):
+    """A year's cash flow by item. Income is positive and costs are negative, so `total` is the net cash."""
+
+    revenue: float = 0.0
+    export: float = 0.0
+    energy: float = 0.0
+    demand_charges: float = 0.0
+    maintenance: float = 0.0
+    rent: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """The capital and the yearly cash of each station. A competitor's entries are zero.
+
+    Attributes:
+        operation: The simulation from which the cash is taken.
+        capital_by_station: What has to be bought at each station.
+        cash_by_station: Each station's mean cash flow a year.
+        daily_profits: Profit a day after all capital, (runs, stations). Runs with one seed are paired.
+    """
+
+    operation: Operation
+    capital_by_station: tuple[Capital, ...]
+    cash_by_station: tuple[Cash, ...]
+    daily_profits: np.ndarray
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario that the ledger is of."""
+        return self.operation.scenario
+
+    @property
+    def capital(self) -> Capital:
+        """What has to be bought, over all stations."""
+        return Capital.sum(self.capital_by_station)
+
+    @property
+    def yearly(self) -> Cash:
+        """The cash flow of a year, over all stations."""
+        return Cash.sum(self.cash_by_station)
+
+    @property
+    def daily_profit(self) -> float:
+        """Cash a day, less the capital spread over the lifetime with interest."""
+        return float(self.daily_profits.sum(axis=1).mean())
+
+    @property
+    def daily_profit_ci95(self) -> float:
+        """Half the width of the 95% interval of `daily_profit`."""
+        return half_width(self.daily_profits.sum(axis=1))
+
+    @property
+    def present_value(self) -> float:
+        """Discounted cash less capital, at constant demand. Planners compare two designs by this."""
+        return self.daily_profit * self.scenario.costs.days
+
+
+def ledger(operation: Operation) -> Ledger:
+    """Add up the capital of the operation's scenario and the cash that it earns in a year of 365 days."""
+    scenario, daily = operation.scenario, operation.daily
+    costs, stations = scenario.costs, scenario.stations
+    own = np.array([not station.site.competitor for station in stations])
+    monthly_charges = 12 * costs.demand_charge_per_kw_month * operation.monthly_peak_kw
+    items = {
+        "revenue": 365 * daily["revenue"],
+        "export": 365 * daily["export_revenue"],
+        "energy": -365 * (daily["energy_cost"] + daily["export_revenue"]),
+        "demand_charges": -365 * daily["demand_charge"] - monthly_charges,
+        "maintenance": -np.array([[station_maintenance(costs, station) for station in stations]]),
+        "rent": -np.array([[station.site.rent_per_year for station in stations]]),
+    }
+    items = {name: own * values + 0.0 for name, values in items.items()}
+    means = {name: values.mean(axis=0).tolist() for name, values in items.items()}
+    cash = tuple(Cash(**{name: means[name][i] for name in means}) for i in range(len(stations)))
+    capital = tuple(capital_by_station(scenario))
+    daily_profits = sum(items.values()) / 365 - np.array([part.total for part in capital]) / costs.days
+    return Ledger(operation, capital, cash, daily_profits)

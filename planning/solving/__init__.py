@@ -1,0 +1,1 @@
+"""What all planners share: their results, the check of their options, and the interface to HiGHS."""
