@@ -16,7 +16,6 @@ from evcs_gym.simulator import Simulator
 from planning.operation.running import affordable_runs, todays_prices
 
 SETTLING_DAYS = 7
-"""Added to the seed of the load that a search sees, so that its result is checked on other drivers."""
 _COUNTED_DAYS, _MOST_RUNS, _MOST_VALUES = 35, 24, 30_000
 
 
