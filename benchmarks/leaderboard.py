@@ -18,6 +18,10 @@ from evcs_gym.jobs.executors import open_executor
 from evcs_gym.simulator.seeds import Purpose, seed_for
 
 RUNS = ROOT / "runs/leaderboard"
+DETAILS = ROOT / "benchmarks/leaderboard.md"
+DETAILS_HEADING = (
+    "# The leaderboard in full\n\n[The manual's page](../docs/leaderboard.md) says how to read these tables.\n\n"
+)
 TRIALS = [{"gamma": gamma, "learning_rate": rate} for gamma in (0.99, 0.8) for rate in (3e-4, 3e-3)]
 
 # Each entry's number of trainings. A fixed policy runs once.
@@ -41,10 +45,12 @@ DESCRIPTIONS = {
     "Shenzhen-v0": "Shenzhen, at 4 times its demand",
 }
 WITH_ROBUSTNESS = ("TwoStations-v0", "Boulder-v0")
+LEARNERS = ("td3", "generalist", "plain-ppo", "plain-sac", "plain-recurrent-ppo")
+BASELINES = ("model-based", "time-of-use", "threshold", "queue-rule")
 
 
 def jobs_for(name: str) -> list[Job]:
-    """The leaderboard's jobs on one built-in scenario."""
+    """Return the leaderboard's jobs on one built-in scenario."""
     scenario = load_scenario(name)
     entrants = {
         entry: (enter(entry, scenario, {}, plain=False, allow_pickle=False), seeds)
@@ -61,16 +67,52 @@ def results() -> Benchmark:
 
 
 def leaderboard() -> str:
-    """The page's tables. It also replaces the page's figure."""
+    """Return the page's tables, and replace its figure and the tables in full."""
     benchmark = results()
     write_results(benchmark, RUNS)
     shutil.copy(RUNS / "scores.png", ROOT / "docs/scores.png")
     notes = tuple(note for note in benchmark.notes if not note.startswith("Reused"))
-    return markdown(replace(benchmark, notes=notes)).strip()
+    DETAILS.write_text(DETAILS_HEADING + markdown(replace(benchmark, notes=notes)), encoding="utf-8")
+    board = benchmark.leaderboard
+    return summary(board[board["condition"] == NOMINAL], benchmark.overall.set_index("algo")["score"])
+
+
+def summary(board: pd.DataFrame, means: pd.Series) -> str:
+    """Return three short tables with a row for each scenario. `means` holds the entries that ran on all of them."""
+    learners, baselines, scales = [], [], []
+    for scenario, rows in board.groupby("scenario", sort=False):
+        entries = rows.set_index("algo")
+        scores = entries["score"]
+        others = scores.drop(["flat", *LEARNERS, *BASELINES], errors="ignore")
+        learners.append([scenario, *_cells(scores, LEARNERS)])
+        named = ", ".join(f"`{name}` {score:z.3f}" for name, score in others.items())
+        baselines.append([scenario, *_cells(scores, BASELINES), named])
+        returns = entries.loc[["flat", "time-of-use", "model-based"], "mean_return"]
+        amounts = [format(value, ",.3f" if abs(value) < 100 else ",.1f") for value in returns]
+        scales.append([scenario, rows["against"].iloc[0], f"{rows['episodes'].iloc[0]:,.0f}", *amounts])
+    learners.append(["**Mean**", *_cells(means, LEARNERS)])
+    baselines.append(["**Mean**", *_cells(means, BASELINES), ""])
+    scale_columns = ["Score 1", "Test episodes", "Return of `flat`", "Of `time-of-use`", "Of `model-based`"]
+    return "\n\n".join(
+        [
+            _section("Learners", [f"`{name}`" for name in LEARNERS], learners),
+            _section("Policies that need no training", [*(f"`{name}`" for name in BASELINES), "Others"], baselines),
+            _section("The scale of the scores", scale_columns, scales),
+        ]
+    )
+
+
+def _cells(scores: pd.Series, names: tuple[str, ...]) -> list[str]:
+    return [f"{scores[name]:z.3f}" if name in scores else "" for name in names]
+
+
+def _section(title: str, columns: list[str], rows: list[list[str]]) -> str:
+    lines = [["Scenario", *columns], ["---", *["---:"] * len(columns)], *rows]
+    return f"## {title}\n\n" + "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
 def headline() -> Table:
-    """The README's table: the best of each kind of entry on each network."""
+    """Return the README's table, which has the best entry of each kind on each network."""
     board = results().leaderboard
     rows = []
     for name in FURTHER:
@@ -96,7 +138,7 @@ def _best(table: pd.DataFrame, named: bool = True) -> str:
 
 
 def plain_tuning() -> Table:
-    """Each plain learner's mean return on validation days after each of its four trials."""
+    """Return each plain learner's mean return on validation days after each of its four trials."""
     scenario, rows = load_scenario("TwoStations"), []
     for name, learner in PLAIN.items():
         rows.append({"Learner": f"`{name}`"})
