@@ -139,6 +139,24 @@ def test_a_threshold_rule_and_a_schedule_are_found_again():
     assert schedule.prices[0].tolist() == [[[17 + 0.75 * hour] for hour in range(24)], [[17]] * 24]
 
 
+@pytest.mark.parametrize("stations", [1, 10])
+def test_an_occupancy_that_an_hour_never_sees_gets_the_policys_price(stations):
+    """Nobody comes in the first six hours, so the stations are empty until the seventh is over."""
+    rates = [0] * 6 + [14] * 18
+    scenario = network(*(station(f"s{i}", arrivals_per_hour=rates) for i in range(stations)))
+    busy_actions = np.linspace(0, 1, 10)[:stations]
+    rule = ThresholdPolicy(np.array([np.full(stations, -1.0), busy_actions, np.full(stations, 0.2)]))
+    table = tabulate(rule, scenario, episodes=20)
+    for prices, action in zip(table.prices, busy_actions, strict=True):
+        np.testing.assert_allclose(prices[0], [[17, 26 + 9 * action]] * 24)
+
+
+def test_a_policy_with_memory_is_asked_about_unseen_occupancies_too():
+    table = tabulate(agents.solve_optimal("HiddenDemand", levels=5), "HiddenDemand", episodes=100)
+    lowest, highest = table.scenario.stations[0].price_range
+    assert table.prices[0].shape[2] > 1 and lowest <= table.prices[0].min() < table.prices[0].max() <= highest
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_levels_equal_brute_force(seed):
     generator = np.random.default_rng(seed)

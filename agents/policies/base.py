@@ -1,4 +1,4 @@
-"""The bases of this package's policies."""
+"""The base classes of this package's policies, and how they read an observation."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -12,7 +12,7 @@ class BatchPolicy(ABC):
     """Adds SB3's `predict` convention to a rule that prices a batch of observations."""
 
     tied_to_network = False
-    """Whether it makes sense only for the station sizes that it was made for. Planners refuse to resize under it."""
+    """Whether the policy holds only for the station sizes that it was made for. If so, planners refuse to resize."""
 
     @property
     @abstractmethod
@@ -57,8 +57,9 @@ class ReadOnlyArrays:
 
 
 def as_batch(observation: np.ndarray, stations: int) -> np.ndarray:
-    """Return one observation or several as rows. Raises InputError if they do not come from so many stations."""
-    observations, width = np.asarray(observation, np.float32), 2 * stations + 1
+    """Return one observation or several as rows. Raises InputError unless they are of a network of `stations`."""
+    observations = np.asarray(observation, np.float32)
+    width = 2 * stations + 1
     if observations.ndim not in (1, 2) or observations.shape[-1] != width:
         raise InputError(
             f"the observation has shape {observations.shape}, but this policy prices {stations} stations "
@@ -67,6 +68,11 @@ def as_batch(observation: np.ndarray, stations: int) -> np.ndarray:
     if not np.isfinite(observations).all():
         raise InputError("the observation holds NaN or infinity; pass one that the environment returned")
     return observations.reshape(-1, width)
+
+
+def first_states(capacity: np.ndarray) -> np.ndarray:
+    """Return the index of each station's empty state, when the states of 0 to `capacity` vehicles lie end to end."""
+    return np.cumsum(capacity + 1) - (capacity + 1)
 
 
 def vehicles_present(observations: np.ndarray, capacity: np.ndarray) -> np.ndarray:
