@@ -12,7 +12,7 @@ from agents.reference.rules import SchedulePolicy
 from agents.reference.score_one import score_one
 from benchmarks.measuring import Table, row
 from evcs_gym import Scenario, evaluate, load_scenario
-from evcs_gym.evaluation.episodes import half_width
+from evcs_gym.evaluation import half_width
 
 RULES = ("current", "flat", "time-of-use", "threshold", "queue-rule")
 
@@ -27,7 +27,7 @@ def _returns(name: str, scenario: Scenario, episodes: int) -> np.ndarray:
 
 
 def _scorer(scenario: Scenario, episodes: int) -> Callable[[np.ndarray], tuple[float, str]]:
-    """Returns the function that gives the score of a policy's returns, and that score with its 95% interval."""
+    """Return a function from a policy's returns to its score, and to that score as text with its 95% interval."""
     best, flat = score_one(scenario), _returns("flat", scenario, episodes)
     top = evaluate(best.policy, scenario, episodes).returns if best.policy else np.full(episodes, best.value)
 

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import agents
-from agents.pricing import Gain, price_network
+from agents.pricing import Gain, Pricing, price_network
 from agents.pricing.findings import amount
 from benchmarks.measuring import ROOT, Table, data
 from evcs_gym import Evaluation, Scenario, evaluate, load_scenario
 from evcs_gym.data import Hints, read_log
-from evcs_gym.evaluation.episodes import half_width
-from evcs_gym.plots.figures import new_figure, save_figure
-from evcs_gym.policy.protocol import Policy
+from evcs_gym.evaluation import half_width
+from evcs_gym.plots import new_figure, save_figure
+from evcs_gym.policy import Policy
 from evcs_gym.scenario.settings import EVIDENCE_RANGE
 
 _LOGS = {
@@ -34,7 +34,6 @@ def price_logs() -> Table:
         log = read_log(data(f"sessions/{file}"), Hints(timezone=timezone))
         pricing = price_network(log, ROOT / "runs/price" / Path(file).stem, force=True)
         seconds = time.process_time() - started
-        worthwhile = [f"{case.growth:g}×" for case in pricing.growth if case.is_worthwhile]
         varying = (pricing.split.time_of_day.share or 0) + (pricing.split.occupancy.share or 0)
         rows.append(
             {
@@ -43,12 +42,19 @@ def price_logs() -> Table:
                 "Replayed gain": amount(pricing.performance("table").replayed_gain),
                 "Simulated at 0.35, 0.76 and 1": ", ".join(amount(case.gain) for case in pricing.elasticities),
                 "From time and occupancy": amount(Gain(0.0, None, varying)),
-                "Demand at which that is 2%": (worthwhile or ["not up to 20×" if pricing.growth else "today's"])[0],
+                "Demand at which that is 2%": _worthwhile_demand(pricing),
                 "TD3 over the best rule": amount(pricing.td3_over_rule, interval=True),
                 "CPU seconds": f"{seconds:.0f}",
             }
         )
     return rows
+
+
+def _worthwhile_demand(pricing: Pricing) -> str:
+    if not pricing.growth:
+        return "today's"
+    last = pricing.growth[-1]
+    return f"{last.growth:g}×" if last.is_worthwhile else f"not up to {last.growth:g}×"
 
 
 def _trained(scenario: Scenario, **settings: object) -> Policy:

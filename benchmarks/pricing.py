@@ -22,7 +22,7 @@ from agents.learning.training_env import TrainingEnv
 from agents.reference.rules import SchedulePolicy
 from benchmarks.measuring import ROOT, Table, in_turns, row, timed
 from evcs_gym import Evaluation, evaluate, load_scenario
-from evcs_gym.analysis.budget import episodes_for
+from evcs_gym.analysis import episodes_for
 from evcs_gym.plots import plot_day, save_figure
 
 _TEST_DAYS = 20_000
@@ -103,9 +103,13 @@ def generalist() -> Table:
         policies = {
             n: agents.load_policy("generalist", random_network(n, "profit", 0, coupled=0.3)) for n in (100, 1000)
         }
-    each = in_turns(
-        {n: partial(lambda n: len([policies[n].predict(np.zeros(2 * n + 1)) for _ in range(200)]), n) for n in policies}
-    )
+
+    def decide(stations: int, times: int = 200) -> int:
+        for _ in range(times):
+            policies[stations].predict(np.zeros(2 * stations + 1))
+        return times
+
+    each = in_turns({stations: partial(decide, stations) for stations in policies})
     ratio = each[1000] / each[100]
     return [
         *rows,
@@ -154,13 +158,18 @@ def gradient_step() -> Table:
         learner.set_logger(configure(folder, []))
         learner.learn(50 * env.num_envs)
         trains = {"Stable-Baselines3's `TD3.train`": TD3.train, "The same step, written out": type(learner).train}
-        each = in_turns({name: partial(lambda f: f(learner, 50, 512) or 50, f) for name, f in trains.items()})
+
+        def take_steps(train: Any, steps: int = 50) -> int:
+            train(learner, steps, 512)
+            return steps
+
+        each = in_turns({name: partial(take_steps, train) for name, train in trains.items()})
     stock = next(iter(each.values()))
     return [{"Gradient step": name, "Relative time": f"{seconds / stock:.2f}"} for name, seconds in each.items()]
 
 
 def wrappers() -> Table:
-    """TD3 with a short training, and one wrapper after another."""
+    """Score a short training of TD3 behind each combination of wrappers."""
     cases: dict[str, dict[str, Any]] = {
         "None": {"layout": "raw", "control_variate": False},
         "`Features`": {"layout": "joint", "control_variate": False},

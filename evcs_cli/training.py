@@ -60,10 +60,12 @@ def train(
     from agents.learning.run_folder import new_folder
     from evcs_gym import InputError, load_scenario
 
-    chosen: dict[str, Any] = {"algo": algo, "preset": preset, "seed": seed, "steps": steps}
-    chosen |= {"fine_tune": fine_tune or None, "start_from": start_from}
-    given: dict[str, Any] = {name: value for name, value in chosen.items() if value is not None}
-    given |= {"hold_qos": False} if fixed_penalty else {}
+    flags = {"algo": algo, "preset": preset, "seed": seed, "steps": steps, "start_from": start_from}
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
+    if fine_tune:
+        given["fine_tune"] = True
+    if fixed_penalty:
+        given["hold_qos"] = False
     given |= _settings(changes)
     if resume and (given or scenario or out or generalist or objective):
         raise InputError("--resume takes the scenario and the settings from the run; leave out the other flags")
@@ -84,7 +86,8 @@ def train(
                 run = agents.train_generalist(objective or "throughput", folder, force=force, progress=show, **given)
         else:
             network = load_scenario(scenario or "TwoStations")
-            network = network.replace(objective=objective or network.objective)
+            if objective:
+                network = network.replace(objective=objective)
             with _resumable(out or new_folder(network.name), is_new=not out) as folder:
                 run = agents.train(network, folder, force=force, progress=show, **given)
     with _resumable(run.folder), progress_bar("Testing") as update:
@@ -99,6 +102,7 @@ def train(
 
 
 def _settings(changes: tuple[str, ...]) -> dict[str, Any]:
+    """Read the NAME=VALUE pairs of --set. A value is TOML, or else plain text."""
     from agents.learning.settings import Settings
     from evcs_gym.errors import InputError, suggest
 

@@ -8,7 +8,7 @@ from agents.generalist.networks import random_network
 from agents.generalist.policy import OBJECTIVES, OutOfRangeWarning, shipped
 from agents.generalist.training import pooled_score
 from agents.reference.rules import SchedulePolicy
-from evcs_gym import evaluate
+from evcs_gym import InputError, evaluate
 from evcs_gym.io import storage
 
 
@@ -18,8 +18,8 @@ def test_the_shipped_weights_are_near_the_optimum_on_unseen_networks(objective):
     notes = storage.read_arrays(shipped(objective))[1]
     score = pooled_score(lambda scenario: agents.load_policy("generalist", scenario), objective, networks=8)
     steady = pooled_score(lambda s: SchedulePolicy(build_encoder(s, "shared").steady_actions), objective, networks=8)
-    assert steady + 0.02 < score < 1.02  # the actor adds to the stationary price that it is given
-    assert score == pytest.approx(notes["pooled_score"], abs=0.12)  # that of 50 networks, of which these are 8
+    assert steady + 0.1 < score < 1  # the actor adds to the stationary price that it is given, up to the optimum
+    assert score == pytest.approx(notes["pooled_score"], abs=0.06)  # that of 50 networks, of which these are 8
     assert {"command", "ranges", "pooled_score"} < set(notes) and shipped(objective).stat().st_size < 2**19
 
 
@@ -54,6 +54,11 @@ def test_a_trained_generalist_prices_any_network(tmp_path):
         agents.load_policy(name, other).predict(observation[:7])[0] for name in (tmp_path, "generalist")
     )
     assert abs(ours - shipped_one).max() > 0.01
+
+
+def test_a_generalist_needs_stations_to_train_on(tmp_path):
+    with pytest.raises(InputError, match="stations must be"):
+        agents.train_generalist("profit", tmp_path, stations=0)
 
 
 def test_fine_tuning_starts_from_the_shipped_actor(tmp_path):

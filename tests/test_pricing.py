@@ -1,5 +1,6 @@
 import datetime
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,15 @@ def test_a_log_without_prices_gets_a_stated_one_inside_its_range():
     assert only.price_range[0] < only.current_price == 0.3 < only.price_range[1]
     assert "no prices" in model.assumptions[0] and "0.12 a kWh" in model.assumptions[1]
     assert "free" in build_model(read_log(sessions(28, price=0.0)), PriceOptions(), 0).assumptions[0]
+
+
+@pytest.mark.parametrize(("given", "source", "value"), [((0.1, 5), "estimated", 1.0), ((3, 5), "assumed", 4.0)])
+def test_the_middle_of_a_given_range_is_not_called_an_estimate(monkeypatch, given, source, value):
+    estimate = SimpleNamespace(elasticity=1.0, low=0.8, high=1.2, explanation="It was estimated.", notes=())
+    monkeypatch.setattr("evcs_gym.response.estimate_elasticity", lambda *_, **__: estimate)
+    model = build_model(read_log(sessions(14, price=0.4)), PriceOptions(elasticity_range=given), 0)
+    elasticity = model.to_dict()["elasticity"]
+    assert (elasticity["source"], elasticity["estimate"]) == (source, pytest.approx(value))
 
 
 def test_an_hour_without_logged_arrivals_is_priced_like_the_others():

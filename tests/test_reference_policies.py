@@ -187,6 +187,37 @@ def test_the_upper_bound_is_above_the_optimum_on_a_fine_grid_and_close_to_it(see
     assert optimum <= bound <= optimum * (1 + slack)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"energy": {"price_per_kwh": 0.1, "demand_charge_per_kw": 0.02}},
+        {"objective": "grid", "energy": {"price_per_kwh": 0.1, "feeder_headroom_kw": 350}},
+        {"price_rules": {"bands": 3, "max_step": 9}},
+    ],
+)
+def test_the_upper_bound_waives_what_can_only_cost_money(changes):
+    plain = network(station(rate=24, slots=3, price_sensitivity=20), objective="profit", energy={"price_per_kwh": 0.1})
+    scenario = plain.replace(**changes)
+    bound = agents.upper_bound(scenario)
+    assert bound == pytest.approx(agents.solve_optimal(plain).value, rel=0.01)
+    result = evaluate(agents.solve_model_based(scenario, improve=False), scenario, 20_000)
+    assert 0.7 * bound < result.mean_return < bound
+
+
+@pytest.mark.parametrize(
+    ("scenario", "reason"),
+    [
+        (network(objective="utilization"), "product"),
+        (network(operation="continuous"), "continuous operation"),
+        (network(demand={"daily_levels": [0.5, 1.5]}), "hidden"),
+        (network(station(transfer={"b": 1}), station("b"), overflow={"rule": "transfer"}), "drive on"),
+    ],
+)
+def test_the_upper_bound_refuses_what_it_does_not_cover(scenario, reason):
+    with pytest.raises(agents.NotApplicableError, match=reason):
+        agents.upper_bound(scenario)
+
+
 def test_the_upper_bound_covers_a_peak_between_its_rates():
     # A free charger and no waiting: each driver pays price × 1/3 hour, and (17 + 18p)·(1 − p) is highest at p = 1/36.
     fields = {"chargers": 60, "waiting_places": 0, "price_sensitivity": 20, "qos_penalty": 0}

@@ -1,12 +1,16 @@
 import json
+import re
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
+import stable_baselines3
 import torch
 from builders import constant, network, station
 from stable_baselines3 import TD3
@@ -25,6 +29,18 @@ from evcs_gym.io.files import exclusive
 from evcs_gym.simulator.seeds import Purpose, seed_for
 
 TINY = {"num_envs": 4, "steps": 4 * 24 * 4, "validation_episodes": 10, "batch_size": 32, "hidden_sizes": (8,)}
+
+
+@pytest.fixture
+def brief_measurements(monkeypatch):
+    """For tests of the mechanics: the rewards' scale and the pooled QoS are measured on a few days only."""
+    monkeypatch.setattr("agents.learning.training_env.episodes_for", lambda *_: 8)
+    monkeypatch.setattr("agents.learning.qos_control.episodes_for", lambda *_: 20)
+
+
+@pytest.fixture(scope="module")
+def tiny_run(tmp_path_factory):
+    return agents.train("TwoStations", tmp_path_factory.mktemp("tiny"), **TINY | {"num_envs": 64, "steps": 1})
 
 
 def score(policy, scenario, episodes=4000):
@@ -92,9 +108,8 @@ def test_the_thesis_preset_is_table_4_1(tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["td3", "sac", "ppo"])
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, algo):
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, algo, brief_measurements):
     monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr("agents.learning.qos_control.episodes_for", lambda *_: 20)
     scenario = load_scenario("TwoStationsCoupled").replace(objective="throughput")
     state = torch.get_rng_state()
     agents.train(scenario, tmp_path / "whole", algo=algo, **TINY)
@@ -114,7 +129,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, algo):
 
 
 def test_a_killed_run_keeps_its_policy_and_goes_on(tmp_path):
-    settings = TINY | {"steps": 4 * 24 * 12}
+    settings = TINY | {"num_envs": 32, "steps": 32 * 24 * 8}
     code = (
         "from agents.learning import training; training.CHECKPOINT_SECONDS = 0;"
         f"training.train('TwoStations', 'run', **{settings})"
@@ -132,8 +147,8 @@ def test_a_killed_run_keeps_its_policy_and_goes_on(tmp_path):
     assert returns[0] == returns[1]
 
 
-def test_a_full_disk_leaves_the_earlier_policy(tmp_path, monkeypatch):
-    run = agents.train("TwoStations", tmp_path, **TINY)
+def test_a_full_disk_leaves_the_earlier_policy(tmp_path, monkeypatch, tiny_run):
+    shutil.copytree(tiny_run.folder, tmp_path, dirs_exist_ok=True)
     before = {path.name: path.read_bytes() for path in tmp_path.glob("*.*")}
 
     def fill_up(path, data):
@@ -143,7 +158,7 @@ def test_a_full_disk_leaves_the_earlier_policy(tmp_path, monkeypatch):
 
     monkeypatch.setattr("pathlib.Path.write_bytes", fill_up)
     with pytest.raises(InputError, match="No space left"):
-        run.policy.save(tmp_path)
+        tiny_run.policy.save(tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.glob("*.*")} == before
 
 
@@ -157,8 +172,8 @@ def test_a_full_disk_leaves_the_earlier_policy(tmp_path, monkeypatch):
         ("policy.json", lambda b: b.replace(b'"format_version": 1', b'"format_version": 9'), "upgrade"),
     ],
 )
-def test_a_damaged_policy_is_named(tmp_path, name, damage, message):
-    agents.train("TwoStations", tmp_path, **TINY | {"steps": 96})
+def test_a_damaged_policy_is_named(tmp_path, name, damage, message, tiny_run):
+    shutil.copytree(tiny_run.folder, tmp_path, dirs_exist_ok=True)
     (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         agents.load_policy(tmp_path)
@@ -169,7 +184,20 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
         agents.train("TwoStations", tmp_path, **TINY)
 
 
-def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch):
+def test_private_names_of_stable_baselines3_are_used_in_one_file():
+    common = Path(stable_baselines3.__file__).parent / "common"
+    files = ("base_class", "off_policy_algorithm", "on_policy_algorithm", "policies", "vec_env/base_vec_env")
+    theirs = "".join((common / f"{name}.py").read_text(encoding="utf-8") for name in files)
+    private = set(re.findall(r"self\.(_[a-z]\w+)", theirs))
+    users = {
+        path.name
+        for path in Path(agents.__file__).parent.rglob("*.py")
+        if private & set(re.findall(r"(?:\.|def )(_[a-z]\w+)", path.read_text(encoding="utf-8")))
+    }
+    assert users == {"sb3_private.py"}
+
+
+def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch, brief_measurements):
     from evcs_gym.simulator import Simulator
 
     seen, reset = [], Simulator.reset
@@ -182,7 +210,9 @@ def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch):
     agents.train("TwoStations", tmp_path, seed=5, **TINY)
     purposes = {seed_for(p, 5) for p in (Purpose.TRAINING, Purpose.VALIDATION, Purpose.TUNING, Purpose.CALIBRATION)}
     assert {s % 2**DAY_SHIFT for s in seen} <= purposes and min(purposes) >= 2**32
-    assert max(Purpose) << 32 < 2**DAY_SHIFT
+    # A day's number fills the bits from DAY_SHIFT on, so no other purpose may share the lower bits of the training's.
+    others = {seed_for(purpose, 5) for purpose in Purpose} - purposes
+    assert max(purposes) < 2**DAY_SHIFT and not purposes & {seed % 2**DAY_SHIFT for seed in others}
     days = [s >> DAY_SHIFT for s in seen if s % 2**DAY_SHIFT == seed_for(Purpose.TRAINING, 5)]
     assert list(dict.fromkeys(days)) == list(range(20))  # four copies finish four episodes, and start a fifth
 
@@ -191,7 +221,7 @@ def test_training_validation_and_test_days_never_meet(tmp_path, monkeypatch):
     ("name", "algo", "clip"),
     [("TwoStations", "td3", False), ("TwoStationsCoupled", "td3", True), ("TwoStations", "ddpg", True)],
 )
-def test_our_gradient_step_is_that_of_stable_baselines3(tmp_path, name, algo, clip):
+def test_our_gradient_step_is_that_of_stable_baselines3(tmp_path, name, algo, clip, brief_measurements):
     scenario = load_scenario(name).replace(objective="profit" if "Coupled" in name else "utilization")
     settings = resolve(
         scenario, algo, "default", 0, TINY | {"hidden_sizes": (8, 6), "clip_actions": clip, "smooth_critics": not clip}
@@ -210,7 +240,8 @@ def test_our_gradient_step_is_that_of_stable_baselines3(tmp_path, name, algo, cl
     torch.testing.assert_close(*weights, atol=2e-5, rtol=0)
 
 
-def test_set_reaches_every_setting(evcs, tmp_path):
+def test_set_reaches_every_setting(evcs, tmp_path, monkeypatch, brief_measurements):
+    monkeypatch.setattr("agents.learning.imitation._STEPS", 1)
     wanted = resolve(load_scenario("NguyenDupuis"), "ddpg", "default", 3, TINY | {"steps": 96, "tau": 0.5})
     wanted = wanted.model_dump(mode="json") | {"control_variate": False, "hold_qos": False, "start_from": "highest"}
     evcs(
@@ -231,7 +262,7 @@ def test_set_reaches_every_setting(evcs, tmp_path):
     assert not any((tmp_path / "runs").iterdir())
 
 
-def test_ctrl_c_names_the_folder_and_a_resume_logs_each_step_once(evcs, tmp_path, monkeypatch, capsys):
+def test_ctrl_c_names_the_folder_and_a_resume_logs_each_step_once(evcs, monkeypatch, capsys, brief_measurements):
     train_round = training._Trainer.train_round
 
     def interrupted(self):
@@ -281,7 +312,7 @@ def overnight(**fields):
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-def test_learners_bootstrap_only_where_operation_goes_on(tmp_path, continuous):
+def test_learners_bootstrap_only_where_operation_goes_on(tmp_path, continuous, brief_measurements):
     scenario = overnight() if continuous else load_scenario("TwoStations")
     trainer = training._Trainer(tmp_path, scenario, resolve(scenario, "td3", "default", 0, TINY))
     trainer.learner.learn(2 * 24 * trainer.env.num_envs)

@@ -15,8 +15,9 @@ _MOST_NUMBERED_SLOTS = 24
 
 def plot_table(table: "PriceTable", most_stations: int) -> Figure:
     """Draw a panel for each station and kind of day, with time across and occupancy upwards."""
-    stations, kinds = table.scenario.stations, len(table.days.labels)
-    spread = [p.std() / max(p.mean(), 1e-9) for p in table.prices]
+    stations = table.scenario.stations
+    kinds = len(table.days.labels)
+    spread = [prices.std() / max(prices.mean(), 1e-9) for prices in table.prices]
     shown = np.sort(np.argsort(np.negative(spread), kind="stable")[: max(most_stations, 1)])
     heights = [0.5 + 0.24 * len(table.thresholds[i]) for i in shown]
     size = (1.5 + 8.5 * kinds, 0.9 + sum(heights))
@@ -35,7 +36,9 @@ def plot_table(table: "PriceTable", most_stations: int) -> Figure:
 
 
 def _draw_panel(ax: Any, table: "PriceTable", i: int, kind: int) -> None:
-    station, prices, firsts = table.scenario.stations[i], table.prices[i][kind].T, table.thresholds[i]
+    station = table.scenario.stations[i]
+    prices = table.prices[i][kind].T
+    firsts = table.thresholds[i]
     lowest, highest = station.price_range
     shade = (prices - lowest) / max(highest - lowest, 1e-9)
     hours = np.arange(prices.shape[1] + 1) * table.scenario.slot_hours
@@ -49,9 +52,18 @@ def _draw_panel(ax: Any, table: "PriceTable", i: int, kind: int) -> None:
     details = f"{table.days.labels[kind]}, {lowest:g} to {highest:g} {label(table.unit(station))}"
     ax.set_title(f"{label(station.name, 40)}: {details}", fontsize="small", loc="left", pad=3)
     if prices.shape[1] <= _MOST_NUMBERED_SLOTS:
-        decimals = 0 if highest >= 100 else 1 if highest >= 10 else 2 if highest - lowest >= 0.1 else 3
+        decimals = _decimals(lowest, highest)
         for (level, slot), price in np.ndenumerate(prices):
             colour = "white" if shade[level, slot] > 0.6 else "black"
             middle = hours[slot : slot + 2].mean()
             text = ax.text(middle, level + 0.5, f"{price:.{decimals}f}", ha="center", va="center", size=7, color=colour)
             text.set_in_layout(False)
+
+
+def _decimals(lowest: float, highest: float) -> int:
+    """Return how many decimals tell the prices of this range apart, and still fit into a cell."""
+    if highest >= 100:
+        return 0
+    if highest >= 10:
+        return 1
+    return 2 if highest - lowest >= 0.1 else 3

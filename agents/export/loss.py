@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Evaluation, evaluate, half_width
@@ -21,6 +23,13 @@ class ExportLoss:
         loss_ci95: Half the width of the 95% interval of `loss`.
         policy_qos_margin: The policy's pooled QoS less its target, at the station where that is least.
         export_qos_margin: The same for the export.
+
+    Example:
+        >>> import agents
+        >>> rule, highest = (agents.load_policy(name, "TwoStations") for name in ("queue-rule", "highest"))
+        >>> result = export_loss(rule, highest, "TwoStations", episodes=100)
+        >>> result.loss > result.loss_ci95  # the highest prices are no good copy of the rule
+        True
     """
 
     episodes: int
@@ -64,18 +73,18 @@ def export_loss(
     """
     scenario = load_scenario(scenario)
     episodes = episodes_for(scenario, 2e6, 30, 2000) if episodes is None else episodes
-    if episodes < 2:
+    if not isinstance(episodes, int | np.integer) or episodes < 2:
         raise InputError(f"{option('episodes')} must be at least 2 for the loss to have an interval, not {episodes!r}")
     before, after = (evaluate(pricer, scenario, episodes, seed) for pricer in (policy, exported))
     losses = before.returns - after.returns
     return ExportLoss(
-        episodes,
-        before.mean_return,
-        after.mean_return,
-        float(losses.mean()),
-        half_width(losses),
-        _qos_margin(before),
-        _qos_margin(after),
+        episodes=episodes,
+        policy_return=before.mean_return,
+        export_return=after.mean_return,
+        loss=float(losses.mean()),
+        loss_ci95=half_width(losses),
+        policy_qos_margin=_qos_margin(before),
+        export_qos_margin=_qos_margin(after),
     )
 
 

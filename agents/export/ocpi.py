@@ -53,7 +53,7 @@ class OcpiOptions(Table):
     @classmethod
     def _check_zone(cls, name: str | None) -> str | None:
         try:
-            return name and ZoneInfo(name).key
+            return ZoneInfo(name).key if name else None
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise ValueError("give an IANA time zone such as America/Denver") from None
 
@@ -74,12 +74,15 @@ def dated_tariffs(
     import pandas as pd
 
     moments, kinds, slots = _timeline(table, zone, start, options.days)
-    tariffs, rows, updated = [], [], _now()
+    tariffs = []
+    rows = []
+    updated = _now()
     for number, (station, prices) in enumerate(zip(table.scenario.stations, table.prices, strict=True), 1):
         series = prices[kinds, slots, 0]
         changes = [0, *(np.flatnonzero(np.diff(series)) + 1), len(series)]
         for first, end in itertools.pairwise(changes):
-            name, price = f"S{number}-{moments[first]:%Y%m%dT%H%M%S}Z", float(series[first])
+            name = f"S{number}-{moments[first]:%Y%m%dT%H%M%S}Z"
+            price = float(series[first])
             window = {"start_date_time": _utc_text(moments[first]), "end_date_time": _utc_text(moments[end])}
             tariffs.append(_tariff(table, station, name, price, options) | window | {"last_updated": updated})
             local = [moments[k].astimezone(zone).isoformat(sep=" ") for k in (first, end)]
@@ -96,7 +99,8 @@ def tariffs_by_occupancy(table: PriceTable, options: OcpiOptions) -> tuple[list[
         The tariffs, and the price table with the ID of a tariff in place of each price.
     """
     tariffs: dict[str, Tariff] = {}
-    names, updated = [], _now()
+    names = []
+    updated = _now()
     for row in table.rows():
         names.append([f"{row.station.price_unit.upper()}-{price:.{DECIMALS}f}" for price in row.prices])
         for name, price in zip(names[-1], row.prices.tolist(), strict=True):
@@ -140,14 +144,14 @@ def _timeline(
     prices twice. A profile that does not span a day repeats from each midnight.
     """
     scenario = table.scenario
-    if scenario.profile_slots * scenario.slot_minutes > 1440 + 1e-6:
+    if scenario.profile_slots * scenario.slot_minutes > 24 * 60 + 1e-6:
         raise InputError("dated tariffs need an arrival profile of at most 24 hours; use `days` for longer episodes")
     seconds = np.rint(np.arange(scenario.slots_in(1)) * scenario.slot_minutes * 60)
     first, end = (
         datetime.datetime.combine(start + datetime.timedelta(days=day), datetime.time(), zone) for day in (0, days)
     )
     # Clocks change on a quarter of an hour, and a slot's start may then be read off the clock twice.
-    stamps = set(np.arange(first.timestamp(), end.timestamp() + 1, 900).tolist())
+    stamps = set(np.arange(first.timestamp(), end.timestamp() + 1, 15 * 60).tolist())
     for day, second, fold in itertools.product(range(days), seconds.tolist(), (0, 1)):
         stamps.add((first + datetime.timedelta(days=day, seconds=second)).replace(fold=fold).timestamp())
     inside = sorted(stamp for stamp in stamps if first.timestamp() <= stamp <= end.timestamp())

@@ -6,7 +6,9 @@ import numpy as np
 
 from evcs_gym.errors import import_extra
 
-_OPSET, _IR_VERSION = 17, 8  # of 2022, so that older runtimes load the model too
+# These versions date from 2022, so that older runtimes load the model too.
+_OPSET = 17
+_IR_VERSION = 8
 
 Operand = str | float | np.ndarray | np.generic
 """The name of a value in the graph, or a constant. A Python float becomes a float32."""

@@ -52,7 +52,8 @@ def build_model(policy: Policy, scenario: Scenario) -> tuple[Any, float]:
     if not isinstance(policy, NetworkPolicy):
         raise refusal
     policy.check_suits(scenario, "the policy")
-    graph, stations = Graph(), policy.stations
+    graph = Graph()
+    stations = policy.stations
     graph.input("observation", 2 * stations + 1, "As the environment gives it: t/T, then each station's x and QoS.")
     action = _actions(graph, policy)
     graph.output(action, "action", stations, "Each station's action, from -1 (lowest price) to 1 (highest price).")
@@ -78,7 +79,7 @@ def build_model(policy: Policy, scenario: Scenario) -> tuple[Any, float]:
 
 
 def _actions(graph: Graph, policy: NetworkPolicy) -> str:
-    """Follow `NetworkPolicy.act`, `Generalist.act` and the clipping in `predict`."""
+    """Add the operations of `NetworkPolicy.act`, `Generalist.act` and `predict`, and return their result."""
     slots = len(policy.offsets)
     time = graph.cast(graph.op("Gather", "observation", np.int64(0), axis=1), np.float64)
     nearest = graph.op("Round", graph.op("Mul", time, np.float64(slots)))
@@ -99,7 +100,7 @@ def _actions(graph: Graph, policy: NetworkPolicy) -> str:
 
 
 def _features(graph: Graph, encoder: Encoder, slot: str) -> str:
-    """Follow `Encoder.__call__`."""
+    """Add the operations of `Encoder.__call__`, and return their result."""
     if encoder.layout == "raw":
         return "observation"
     known = graph.op("Gather", encoder.table.astype(np.float32), slot)

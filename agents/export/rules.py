@@ -19,19 +19,26 @@ def within_rules(scenario: Scenario, station: Station, prices: np.ndarray, visit
     if step is None:
         return _allowed(scenario, station, prices, upwards=False)
     usual = np.average(prices, axis=2, weights=visits + 1e-9, keepdims=True)
-    spare = (step - np.maximum(_highest_beside(usual) - usual, usual + _highest_beside(-usual))).clip(0)
+    lowest_beside = -_highest_beside(-usual)
+    # The usual prices take part of each step. Only what they leave can be spent on differences between the levels.
+    spare = (step - np.maximum(_highest_beside(usual) - usual, usual - lowest_beside)).clip(0)
     prices = _allowed(scenario, station, prices.clip(usual - spare / 2, usual + spare / 2), upwards=False)
     # What is still too far apart is closed by raising the lower price, which never harms the quality of service.
-    while (too_low := prices < (least := _highest_beside(prices) - step) - _ROUNDING).any():
+    while True:
+        least = _highest_beside(prices) - step
+        too_low = prices < least - _ROUNDING
+        if not too_low.any():
+            return prices
         prices = np.where(too_low, _allowed(scenario, station, least, upwards=True), prices)
-    return prices
 
 
 def _highest_beside(prices: np.ndarray) -> np.ndarray:
     """Return the highest price of the slots before and after each slot. Any kind of day may follow any other."""
     highest = prices.max(axis=2, keepdims=True)
-    before, after = np.roll(highest, 1, axis=1), np.roll(highest, -1, axis=1)
-    before[:, 0], after[:, -1] = highest[:, -1].max(), highest[:, 0].max()
+    before = np.roll(highest, 1, axis=1)
+    after = np.roll(highest, -1, axis=1)
+    before[:, 0] = highest[:, -1].max()
+    after[:, -1] = highest[:, 0].max()
     return np.maximum(before, after)
 
 
@@ -42,10 +49,14 @@ def _allowed(scenario: Scenario, station: Station, prices: np.ndarray, *, upward
         edges = np.add(bands[:-1], _ROUNDING / 2) if upwards else np.add(bands[:-1], bands[1:]) / 2
         return np.array(bands)[np.searchsorted(edges, prices)]
     lowest, highest = rules.limits(station.price_range)
-    finest = min((highest - lowest) / _LEAST_STEPS, (rules.max_step or np.inf) / 4)
-    unit = rules.round_to or 10.0 ** np.clip(np.floor(np.log10(max(finest, 1e-9))), -4, -2)
+    unit = rules.round_to
+    if unit is None:  # use two to four decimals
+        finest = (highest - lowest) / _LEAST_STEPS
+        if rules.max_step:
+            finest = min(finest, rules.max_step / 4)
+        unit = 10.0 ** np.clip(np.floor(np.log10(max(finest, 1e-9))), -4, -2)
     multiples = np.ceil((prices - _ROUNDING / 2) / unit) if upwards else np.round(prices / unit)
-    return (unit * multiples).round(12).clip(lowest, highest) + 0.0
+    return (unit * multiples).round(12).clip(lowest, highest) + 0.0  # adding 0 turns −0 into 0
 
 
 def add_prices(graph: Graph, action: str, scenario: Scenario) -> str:
@@ -53,7 +64,8 @@ def add_prices(graph: Graph, action: str, scenario: Scenario) -> str:
 
     Under a limit on steps the graph gets the optional input `previous_price`.
     """
-    rules, ranges = scenario.price_rules, [station.price_range for station in scenario.stations]
+    rules = scenario.price_rules
+    ranges = [station.price_range for station in scenario.stations]
     lowest, highest = np.array(ranges).T
     share = graph.op("Add", graph.cast(action, np.float64), np.float64(1))
     asked = graph.op("Add", graph.op("Mul", share, (highest - lowest) / 2), lowest)
@@ -61,30 +73,32 @@ def add_prices(graph: Graph, action: str, scenario: Scenario) -> str:
     if rules.max_step:
         description = "The prices of the slot before. Without them, or where they are NaN, any step is allowed."
         graph.input("previous_price", len(ranges), description, default=np.full((1, len(ranges)), np.nan))
-        unknown, last = graph.op("IsNaN", "previous_price"), graph.cast("previous_price", np.float64)
+        unknown = graph.op("IsNaN", "previous_price")
+        last = graph.cast("previous_price", np.float64)
         last = graph.op("Min", graph.op("Max", graph.op("Where", unknown, low, last), low), high)
         step = graph.op("Where", unknown, highest, np.float64(rules.max_step))
-        low, high = (
-            graph.op("Max", low, graph.op("Sub", last, step)),
-            graph.op("Min", high, graph.op("Add", last, step)),
-        )
+        low = graph.op("Max", low, graph.op("Sub", last, step))
+        high = graph.op("Min", high, graph.op("Add", last, step))
     slack = 1e-6 * highest  # for the rounding of a previous price to float32
-    floor, ceiling = graph.op("Sub", low, slack), graph.op("Add", high, slack)
+    floor = graph.op("Sub", low, slack)
+    ceiling = graph.op("Add", high, slack)
     price = graph.op("Min", graph.op("Max", asked, low), high)
     if rules.bands:
         price = _nearest_band(graph, asked, floor, ceiling, [rules.band_prices(pair) for pair in ranges])
     elif rules.round_to:
         unit = np.float64(rules.round_to)
         nearest = graph.op("Floor", graph.op("Add", graph.op("Div", price, unit), np.float64(0.5)))
-        least, most = graph.op("Ceil", graph.op("Div", floor, unit)), graph.op("Floor", graph.op("Div", ceiling, unit))
+        least = graph.op("Ceil", graph.op("Div", floor, unit))
+        most = graph.op("Floor", graph.op("Div", ceiling, unit))
         price = graph.op("Mul", graph.op("Max", graph.op("Min", nearest, most), least), unit)
     return graph.cast(price, np.float32)
 
 
 def _nearest_band(graph: Graph, asked: str, low: str, high: str, bands: list[list[float]]) -> str:
     """Choose the nearest band from `low` to `high`, or if there is none, the band nearest to those limits."""
-    width, last_axis = max(map(len, bands)), np.array([-1], np.int64)
-    table = np.array([row + row[-1:] * (width - len(row)) for row in bands])
+    width = max(map(len, bands))
+    last_axis = np.array([-1], np.int64)
+    table = np.array([np.pad(row, (0, width - len(row)), "edge") for row in bands])
     asked, low, high = (graph.op("Unsqueeze", value, last_axis) for value in (asked, low, high))
     outside = graph.op("Max", graph.op("Sub", low, table), graph.op("Sub", table, high), np.float64(0))
     misfit = graph.op("Add", graph.op("Mul", outside, np.float64(1e9)), graph.op("Abs", graph.op("Sub", table, asked)))

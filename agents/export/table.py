@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from agents.features.inputs import slot_of
 from agents.policies.base import BatchPolicy
+from agents.reference.rules import OccupancyTable
 from evcs_gym.io import PathLike, write_csv
 from evcs_gym.scenario import WEEKDAYS, Scenario, Station
 
@@ -21,6 +21,7 @@ class DayKinds(NamedTuple):
     """The kinds of day that a table tells apart."""
 
     labels: tuple[str, ...]
+    """The name of each kind, such as `Monday to Friday`."""
     of_weekday: tuple[int, ...]
     """The kind of each day of the week, from Monday on."""
 
@@ -31,7 +32,7 @@ class DayKinds(NamedTuple):
 
 def day_kinds(scenario: Scenario) -> DayKinds:
     """Tell weekdays from weekends if an episode holds both and their demand differs."""
-    weekend = _weekdays_of(scenario) >= 5
+    weekend = _weekdays_of(scenario) >= WEEKDAYS.index("saturday")
     if weekend.any() and not weekend.all() and any(s.weekend_arrivals_per_hour for s in scenario.stations):
         return DayKinds(("Monday to Friday", "Saturday and Sunday"), (0, 0, 0, 0, 0, 1, 1))
     return DayKinds(("every day",), (0,) * 7)
@@ -85,31 +86,32 @@ class PriceTable(BatchPolicy):
 
     @property
     def times(self) -> list[str]:
-        """The time of day at which each slot begins, in hours and minutes."""
+        """The time of day at which each slot begins, as `07:30`. Seconds are added if any slot needs them."""
         seconds = np.rint(np.arange(self.scenario.profile_slots) * self.scenario.slot_minutes * 60).astype(int)
-        width = 8 if (seconds % 60).any() else 5
-        return [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}"[: width - 8 or None] for s in seconds]
+        times = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in seconds]
+        return times if (seconds % 60).any() else [time.removesuffix(":00") for time in times]
 
     @cached_property
-    def _kind_of_day(self) -> np.ndarray:
-        return self.days.of_episode(self.scenario)
+    def _lookup(self) -> OccupancyTable:
+        """The same prices as actions, by slot of the episode and number of vehicles present."""
+        kind_of_day = self.days.of_episode(self.scenario)
+        columns = []
+        for station, thresholds, prices in zip(self.scenario.stations, self.thresholds, self.prices, strict=True):
+            levels = np.searchsorted(thresholds, np.arange(station.capacity + 1), side="right") - 1
+            by_state = prices[kind_of_day][:, :, levels].reshape(self.scenario.slots, -1)
+            lowest, highest = station.price_range
+            columns.append(2 * (by_state - lowest) / (highest - lowest) - 1 if highest > lowest else 0 * by_state)
+        return OccupancyTable(np.hstack(columns), np.array([s.capacity for s in self.scenario.stations]))
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         """Look up the prices for a batch of observations, and return them as actions from −1 to 1."""
-        day, slot = np.divmod(slot_of(observations, self.scenario.slots), self.scenario.profile_slots)
-        actions = np.zeros((len(observations), self.stations))
-        for i, station in enumerate(self.scenario.stations):
-            present = np.rint(observations[:, 1 + 2 * i] * station.capacity).clip(0)
-            level = np.searchsorted(self.thresholds[i], present, side="right") - 1
-            lowest, highest = station.price_range
-            if highest > lowest:
-                actions[:, i] = (
-                    2 * (self.prices[i][self._kind_of_day[day], slot, level] - lowest) / (highest - lowest) - 1
-                )
-        return actions
+        return self._lookup.act(observations)
 
     def rows(self) -> Iterator[TableRow]:
-        """Yield a row for each station, kind of day and occupancy level, in that order."""
+        """Yield a row for each station, kind of day and occupancy level, in that order.
+
+        A row is a named tuple of `station`, `days`, `vehicles_from`, `vehicles_to` and the `prices` of a day's slots.
+        """
         for station, thresholds, prices in zip(self.scenario.stations, self.thresholds, self.prices, strict=True):
             lasts = [*(thresholds[1:] - 1), station.capacity]
             for kind, label in enumerate(self.days.labels):

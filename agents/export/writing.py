@@ -36,6 +36,14 @@ class Export:
         policy: The export as a policy, which sets the prices that the files hold.
         loss: How that policy compares with the original.
         notes: How to use the files, and the defaults that were taken.
+
+    Example:
+        >>> import agents
+        >>> policy = agents.load_policy("highest", "TwoStations")
+        >>> options = OcpiOptions(timezone="Europe/Oslo")
+        >>> export = export_policy(policy, "TwoStations", "ocpi", "tariffs.json", ocpi=options, episodes=10)
+        >>> [path.name for path in export.files.values()]
+        ['tariffs.json', 'tariffs-schedule.csv']
     """
 
     format: Format
@@ -99,7 +107,8 @@ def export_policy(
         >>> export.files["heat_map"].name, export.loss.loss
         ('prices-heat-map.png', 0.0)
     """
-    scenario, out = load_scenario(scenario), Path(out)
+    scenario = load_scenario(scenario)
+    out = Path(out)
     if format not in get_args(Format):
         raise InputError(f"there is no format {format!r}; {suggest(str(format), get_args(Format))}")
     if format != "ocpi" and ocpi is not None and ocpi.model_fields_set:
@@ -107,9 +116,10 @@ def export_policy(
     if format == "onnx" and occupancy_levels is not None:
         raise InputError(f"{option('occupancy_levels')} does not apply to the format 'onnx'; leave it out")
     check_writable(out, force=force)
-    files = {"out": out} | {name: out.with_name(out.stem + ending) for name, ending in _COMPANIONS[format].items()}
-    for path in files.values():
-        check_writable(path, force=force)
+    files = {"out": out}
+    for name, ending in _COMPANIONS[format].items():
+        files[name] = out.with_name(out.stem + ending)
+        check_writable(files[name], force=force)
     if format == "onnx":
         draft = _onnx_draft(policy, scenario)
     elif format == "table":

@@ -1,7 +1,7 @@
-"""The generalist's weights, put to work on a scenario."""
+"""Loading the generalist's weights as the policy of a scenario."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Self
@@ -18,7 +18,7 @@ from evcs_gym.scenario import Scenario
 
 OBJECTIVES = ("throughput", "profit")
 MARKER = "generalist.json"
-"""In a run folder, says that its actor is for any scenario of one objective."""
+"""This file marks a run folder whose actor prices any scenario of one objective."""
 
 
 class OutOfRangeWarning(UserWarning):
@@ -42,21 +42,24 @@ class Generalist(NetworkPolicy):
         return steady + self.trust * (super().act(observations) - steady)
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        """The same actor, fed the description of another network. Planners call this for each candidate."""
+        """Return the same actor as the policy of another network. Planners call this for each candidate."""
         check_objective(scenario, (self.objective,))
-        offsets = np.zeros((scenario.slots, len(scenario.stations)))
-        return replace(
-            self,
+        return self.of(self.layers, scenario)
+
+    @classmethod
+    def of(cls, layers: Layers, scenario: Scenario) -> Self:
+        """Return the policy that feeds the scenario's description to an actor with these weights."""
+        sessions_per_slot = np.array([s.service_rate for s in scenario.stations]) * scenario.slot_hours
+        return cls(
             names=scenario.names,
             encoder=build_encoder(scenario, "shared", portable=True),
-            offsets=offsets,
-            trust=_trust(scenario),
+            layers=layers,
+            squashed=False,
+            offsets=np.zeros((scenario.slots, len(scenario.stations))),
+            objective=scenario.objective,
+            # With short stays a queue settles within the slot, so the actor has little to add to the stationary price.
+            trust=1 / (1 + sessions_per_slot / 3),
         )
-
-
-def _trust(scenario: Scenario) -> np.ndarray:
-    """The shorter the stays, the sooner a queue settles, and the less there is for the actor to add to that price."""
-    return 1 / (1 + np.array([s.service_rate for s in scenario.stations]) * scenario.slot_hours / 3)
 
 
 def check_objective(scenario: Scenario, known: tuple[str, ...] = OBJECTIVES) -> None:
@@ -75,7 +78,9 @@ def shipped(objective: str) -> Path:
 
 def save_actor(path: Path, layers: Layers, notes: dict[str, object]) -> None:
     """Write an actor's weights in the format of the shipped files."""
-    arrays = {f"{part}{k}": array for k, layer in enumerate(layers) for part, array in zip("wb", layer, strict=True)}
+    arrays = {}
+    for k, (weight, bias) in enumerate(layers):
+        arrays |= {f"w{k}": weight, f"b{k}": bias}
     storage.write_arrays(path, arrays, notes)
 
 
@@ -87,7 +92,7 @@ def shipped_layers(objective: str) -> Layers:
 
 
 def load_generalist(scenario: Scenario, folder: Path | None = None) -> Generalist:
-    """The shipped weights, or those of `evcs train --generalist` in `folder`. Warns outside the training ranges."""
+    """Load the shipped weights, or those that `train_generalist` left in `folder`. Warns outside their training."""
     if folder is None:
         check_objective(scenario)
         layers = shipped_layers(scenario.objective)
@@ -98,13 +103,4 @@ def load_generalist(scenario: Scenario, folder: Path | None = None) -> Generalis
         advice = f"check it against 'flat', or train with {option('fine_tune', True)}"
         message = f"{scenario.name!r} is outside the generalist's training: {'; '.join(remarks)}; {advice}"
         warnings.warn(message, OutOfRangeWarning, stacklevel=3)
-    offsets = np.zeros((scenario.slots, len(scenario.stations)))
-    return Generalist(
-        scenario.names,
-        build_encoder(scenario, "shared", portable=True),
-        layers,
-        False,
-        offsets,
-        scenario.objective,
-        _trust(scenario),
-    )
+    return Generalist.of(layers, scenario)

@@ -1,6 +1,7 @@
 """Training the generalist, and scoring it on networks that it has not seen."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,8 @@ def train_generalist(
     if objective not in OBJECTIVES:
         raise InputError(f"no generalist for the objective {objective!r}; {suggest(objective, OBJECTIVES)}")
     stations = _STATIONS[objective] if stations is None else stations
+    if not isinstance(stations, int | np.integer) or stations < 1:
+        raise InputError(f"stations must be a whole number of at least 1, not {stations!r}")
     world = random_network(stations, objective, seed_for(Purpose.TRAINING, seed), coupled=0.3, mix=TRAINING_MIX)
     chosen = _SETTINGS | _EFFORT[objective] | settings
     resolved = resolve(world, chosen.pop("algo", "td3"), chosen.pop("preset", "default"), seed, chosen)
@@ -76,15 +79,26 @@ def train_generalist(
 
 
 def pooled_score(policy_for: Callable[[Scenario], Policy], objective: str, networks: int = 50) -> float:
-    """Σ(return − flat) ÷ Σ(optimal − flat) over unseen networks of 2 to 8 independent stations, on paired days."""
-    totals = np.zeros(3)
+    """Return Σ(return − flat) ÷ Σ(optimal − flat) over unseen networks of 2 to 8 independent stations, on paired days.
+
+    Args:
+        policy_for: Gives the policy to score for each network.
+        objective: `"throughput"` or `"profit"`.
+        networks: How many networks to score on.
+    """
+    gained = possible = 0.0
     for number in range(_FIRST_TEST_NETWORK, _FIRST_TEST_NETWORK + networks):
-        scenario = random_network(2 + number % 7, objective, seed_for(Purpose.TEST, number))
-        policies = (
-            policy_for(scenario),
-            SchedulePolicy(best_flat_exactly(scenario)[None]),
-            solve_optimal(scenario, 41),
-        )
-        episodes = episodes_for(scenario, 7e5, 100, 2000)
-        totals += [evaluate(policy, scenario, episodes, number).mean_return for policy in policies]
-    return float((totals[0] - totals[1]) / (totals[2] - totals[1]))
+        scenario, episodes, flat, optimal = _test_case(objective, number)
+        gained += evaluate(policy_for(scenario), scenario, episodes, number).mean_return - flat
+        possible += optimal - flat
+    return gained / possible
+
+
+@lru_cache(maxsize=128)
+def _test_case(objective: str, number: int) -> tuple[Scenario, int, float, float]:
+    """Return a test network, its number of episodes, and the returns of the best flat prices and of the optimum."""
+    scenario = random_network(2 + number % 7, objective, seed_for(Purpose.TEST, number))
+    episodes = episodes_for(scenario, 7e5, 100, 2000)
+    flat = evaluate(SchedulePolicy(best_flat_exactly(scenario)[None]), scenario, episodes, number)
+    optimal = evaluate(solve_optimal(scenario, 41), scenario, episodes, number)
+    return scenario, episodes, flat.mean_return, optimal.mean_return

@@ -38,11 +38,15 @@ def restore(learner: Any, arrays: dict[str, np.ndarray]) -> None:
                 state.setdefault(int(index), {})[name] = torch.tensor(value)
         optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
     if buffer := getattr(learner, "replay_buffer", None):
-        buffer.pos, buffer.full = int(arrays["buffer/position"][0]), bool(arrays["buffer/position"][1])
+        buffer.pos = int(arrays["buffer/position"][0])
+        buffer.full = bool(arrays["buffer/position"][1])
         for part in _BUFFER_PARTS:
             getattr(buffer, part)[: buffer.size()] = arrays[f"buffer/{part}"]
 
 
 def _tensors(learner: Any) -> dict[str, torch.Tensor]:
-    entropy = getattr(learner, "log_ent_coef", None)
-    return learner.policy.state_dict() | ({} if entropy is None else {"log_ent_coef": entropy})
+    """Return the networks' weights by name, and SAC's entropy coefficient."""
+    tensors = learner.policy.state_dict()
+    if getattr(learner, "log_ent_coef", None) is not None:
+        tensors["log_ent_coef"] = learner.log_ent_coef
+    return tensors

@@ -28,19 +28,21 @@ class NeighbourPrices:
     def __init__(self, scenario: Scenario, reward_scale: np.ndarray) -> None:
         effects = sparse.coo_array(price_effects(scenario))
         self.stations = effects.shape[0]
-        apart = effects.row != effects.col
-        to, source = effects.row[apart], effects.col[apart]
-        unit = np.maximum(abs(effects.diagonal()), np.bincount(to, abs(effects.data[apart]), self.stations))
-        self._to, self._source = torch.tensor(to, dtype=torch.long), torch.tensor(source, dtype=torch.long)
-        self._weights = torch.tensor(effects.data[apart] / unit[to].clip(1e-9), dtype=torch.float32)
-        # Each station's rewards are in its own unit; a gradient that crosses stations is converted.
-        self._exchange = torch.tensor(reward_scale[to] / reward_scale[source], dtype=torch.float32)
+        off_diagonal = effects.row != effects.col
+        affected, source, cross = (part[off_diagonal] for part in (effects.row, effects.col, effects.data))
+        unit = np.maximum(abs(effects.diagonal()), np.bincount(affected, abs(cross), self.stations))
+        self._affected = torch.tensor(affected, dtype=torch.long)
+        self._source = torch.tensor(source, dtype=torch.long)
+        self._weights = torch.tensor(cross / unit[affected].clip(1e-9), dtype=torch.float32)
+        # Each station's rewards have their own scale, so a gradient that crosses stations has to be converted.
+        self._gradient_scale = torch.tensor(reward_scale[affected] / reward_scale[source], dtype=torch.float32)
 
     def __call__(self, actions: torch.Tensor) -> torch.Tensor:
+        """Return the weighted sum for each row of `actions`, whose rows are the stations of whole networks."""
         networks = actions.view(-1, self.stations)
         sent = networks[:, self._source]
-        sent = sent.detach() + (sent - sent.detach()) * self._exchange
-        return torch.zeros_like(networks).index_add(1, self._to, sent * self._weights).view(-1, 1)
+        sent = sent.detach() + (sent - sent.detach()) * self._gradient_scale  # keeps the value, scales the gradient
+        return torch.zeros_like(networks).index_add(1, self._affected, sent * self._weights).view(-1, 1)
 
 
 class CoupledCritic(ContinuousCritic):
@@ -61,6 +63,8 @@ class CoupledCritic(ContinuousCritic):
 
 
 class _WithCoupledCritic:
+    """Makes one of SB3's policies build `CoupledCritic`s."""
+
     def __init__(self: Any, *args: Any, neighbours: NeighbourPrices, **kwargs: Any) -> None:
         self._neighbours = neighbours
         super().__init__(*args, **kwargs)

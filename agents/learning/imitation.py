@@ -9,7 +9,10 @@ from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
 
-_STEPS, _BATCH, _FIRST_RATE, _MOST_ROWS = 1200, 512, 6e-3, 200_000
+_STEPS = 1200
+_BATCH = 512
+_FIRST_RATE = 6e-3  # Adam's step size, which falls linearly to zero
+_MOST_ROWS = 200_000
 _NOISE = 0.3  # the teacher's prices are disturbed, so that the actor also sees the states that mistakes lead to
 
 
@@ -34,11 +37,15 @@ def imitate(actor: torch.nn.Module, teacher: Policy, scenario: Scenario, encoder
 
 
 def _demonstrations(teacher: Policy, scenario: Scenario, encoder: Encoder, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Simulate the teacher, and return the rows that the actor would have read and the teacher's actions for them."""
     rows_per_episode = scenario.slots * (len(scenario.stations) if encoder.layout == "shared" else 1)
     simulator = Simulator(scenario, episodes_for(scenario, 3e6, 1, max(_MOST_ROWS // rows_per_episode, 1)))
     simulator.seed(seed, np.arange(simulator.copies))
-    generator, act = np.random.default_rng(seed), start_episode(teacher, simulator)
-    outcome, rows, actions = simulator.reset(), [], []
+    generator = np.random.default_rng(seed)
+    act = start_episode(teacher, simulator)
+    outcome = simulator.reset()
+    rows = []
+    actions = []
     for _ in range(scenario.slots):
         chosen = np.clip(act(outcome), -1, 1)
         rows.append(encoder(outcome.observations))

@@ -1,8 +1,8 @@
 """Stable-Baselines3's learners, built from a run's settings."""
 
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from stable_baselines3 import DDPG, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -10,7 +10,7 @@ from stable_baselines3.common.utils import update_learning_rate
 
 from agents.generalist.policy import shipped_layers
 from agents.learning.coupled import CoupledSACPolicy, CoupledTD3Policy, NeighbourPrices, NetworkReplayBuffer
-from agents.learning.sb3_private import LearnerHooks, OffPolicyHooks, set_update_count, update_count
+from agents.learning.sb3_private import LearnerHooks, OffPolicyHooks, set_update_count, skip_mode_switches, update_count
 from agents.learning.settings import Settings
 from agents.learning.td3_update import TD3Update
 from agents.learning.training_env import TrainingEnv
@@ -19,13 +19,17 @@ from evcs_gym.analysis import price_links
 
 
 class _Scheduled(LearnerHooks):
-    """Gives the actor and the critic their own learning rates, which SB3 does not, over a run made of many `learn`s."""
+    """Gives the actor and the critic a learning rate each, and lowers them over a run of many calls of `learn`.
+
+    SB3 has one rate for both, and its schedules start again with each call.
+    """
 
     settings: Settings
     total_rows: int
     num_timesteps: int
 
     def _falling_to(self, final_share: float) -> float:
+        """Return the present value of a factor that falls linearly from 1 to `final_share` over the run."""
         return 1 - (1 - final_share) * min(self.num_timesteps / self.total_rows, 1)
 
     def set_learning_rates(self) -> None:
@@ -38,6 +42,8 @@ class _Scheduled(LearnerHooks):
 
 
 class _OffPolicy(_Scheduled, OffPolicyHooks):
+    """Explores with random prices during the warm-up, and then with Gaussian noise that shrinks."""
+
     def explore(self: Any, observations: torch.Tensor) -> torch.Tensor:
         if self.num_timesteps < self.learning_starts:
             return 2 * torch.rand(len(observations), *self.action_space.shape) - 1
@@ -48,6 +54,8 @@ class _OffPolicy(_Scheduled, OffPolicyHooks):
 
 
 class _Deterministic(_OffPolicy):
+    """Trains a deterministic actor, that of TD3 or DDPG, with `TD3Update`."""
+
     update: TD3Update
 
     def train(self: Any, gradient_steps: int, batch_size: int = 100) -> None:
@@ -61,7 +69,7 @@ class _Deterministic(_OffPolicy):
                 self.logger.record("train/actor_loss", self.update.update_actor(batch))
 
 
-class _ClipWithWayBack(torch.autograd.Function):
+class _ClipFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: torch.Tensor) -> torch.Tensor:
         clipped = values.clamp(-1, 1)
@@ -70,18 +78,21 @@ class _ClipWithWayBack(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> torch.Tensor:
-        return gradient * (gradient * ctx.saved_tensors[0] >= 0)
+        (overshoot,) = ctx.saved_tensors
+        points_inside = gradient * overshoot >= 0  # a step goes against the gradient
+        return gradient * points_inside
 
 
 class Clip(torch.nn.Module):
     """Clips to [−1, 1] but lets through gradients that point back inside.
 
-    The lowest price is often best, and an actor that has pushed tanh there no longer learns where it is not.
+    The lowest price is often best. An actor that ends in tanh saturates there, and then fails to learn the states
+    in which a higher price is better.
     """
 
     def forward(self, values: torch.Tensor) -> torch.Tensor:
         """Return the clipped values."""
-        return _ClipWithWayBack.apply(values)
+        return _ClipFunction.apply(values)
 
 
 class PricingTD3(_Deterministic, TD3):
@@ -103,54 +114,80 @@ class PricingPPO(_Scheduled, PPO):
 def build_learner(env: TrainingEnv, settings: Settings, total_rows: int) -> BaseAlgorithm:
     """Return an untrained learner. `total_rows` is the run's length, in which a shared actor counts each station."""
     torch.manual_seed(settings.seed)
-    policy_kwargs: dict[str, Any] = {"net_arch": list(settings.hidden_sizes), "optimizer_kwargs": {"fused": True}}
-    common: dict[str, Any] = {"gamma": settings.gamma, "policy_kwargs": policy_kwargs, "device": "cpu"}
-    learner: PricingTD3 | PricingDDPG | PricingSAC | PricingPPO
-    if settings.algo == "ppo":
-        policy_kwargs |= {"activation_fn": torch.nn.ReLU, "log_std_init": -1.0}
-        steps = env.scenario.slots * (1 if env.scenario.slots * env.num_envs > 1 else 2)
-        batches = max(steps * env.num_envs // settings.batch_size, 1)
-        batch_size = -(-steps * env.num_envs // batches)
-        learner = PricingPPO(
-            "MlpPolicy", env, n_steps=steps, batch_size=batch_size, n_epochs=3, gae_lambda=0.3, **common
-        )
+    learner = _build_ppo(env, settings) if settings.algo == "ppo" else _build_off_policy(env, settings, total_rows)
+    learner.settings = settings
+    learner.total_rows = total_rows
+    skip_mode_switches(learner)
+    return learner
+
+
+def _network_arguments(settings: Settings) -> dict[str, Any]:
+    return {"net_arch": list(settings.hidden_sizes), "optimizer_kwargs": {"fused": True}}
+
+
+def _build_ppo(env: TrainingEnv, settings: Settings) -> PricingPPO:
+    steps = env.scenario.slots
+    if steps * env.num_envs == 1:  # SB3 normalises the advantages, which takes two rows
+        steps = 2
+    rows = steps * env.num_envs
+    batches = max(rows // settings.batch_size, 1)
+    return PricingPPO(
+        "MlpPolicy",
+        env,
+        n_steps=steps,
+        batch_size=math.ceil(rows / batches),
+        n_epochs=3,
+        gamma=settings.gamma,
+        gae_lambda=0.3,
+        policy_kwargs=_network_arguments(settings) | {"activation_fn": torch.nn.ReLU, "log_std_init": -1.0},
+        device="cpu",
+    )
+
+
+def _build_off_policy(env: TrainingEnv, settings: Settings, total_rows: int) -> PricingTD3 | PricingDDPG | PricingSAC:
+    arguments: dict[str, Any] = {
+        "policy": "MlpPolicy",
+        "env": env,
+        "gamma": settings.gamma,
+        "buffer_size": min(settings.buffer_size, total_rows),
+        "learning_starts": settings.warmup_steps * env.num_envs // settings.num_envs,
+        "batch_size": settings.batch_size,
+        "tau": settings.tau,
+        "replay_buffer_class": NetworkReplayBuffer,
+        "replay_buffer_kwargs": {"handle_timeout_termination": False},
+        "policy_kwargs": _network_arguments(settings),
+        "device": "cpu",
+    }
+    neighbours = None
+    if settings.layout == "shared" and price_links(env.scenario).nnz:
+        neighbours = NeighbourPrices(env.scenario, env.scale)
+        arguments["policy"] = CoupledSACPolicy if settings.algo == "sac" else CoupledTD3Policy
+        arguments["policy_kwargs"]["neighbours"] = neighbours
+        arguments["replay_buffer_kwargs"]["stations"] = len(env.scenario.stations)
+    if settings.algo == "sac":
+        prices = math.prod(env.action_space.shape or ())
+        return PricingSAC(ent_coef="auto_0.05", target_entropy=-2.0 * prices, **arguments)
+
+    learner: PricingTD3 | PricingDDPG
+    if settings.algo == "td3":
+        learner = PricingTD3(target_policy_noise=settings.target_noise, **arguments)
     else:
-        policy: Any = "MlpPolicy"
-        buffer_kwargs: dict[str, Any] = {"handle_timeout_termination": False}
-        if settings.layout == "shared" and price_links(env.scenario).nnz:
-            policy = CoupledSACPolicy if settings.algo == "sac" else CoupledTD3Policy
-            policy_kwargs["neighbours"] = NeighbourPrices(env.scenario, env.scale)
-            buffer_kwargs["stations"] = len(env.scenario.stations)
-        common |= {
-            "buffer_size": min(settings.buffer_size, total_rows),
-            "learning_starts": settings.warmup_steps * env.num_envs // settings.num_envs,
-            "batch_size": settings.batch_size,
-            "tau": settings.tau,
-            "replay_buffer_class": NetworkReplayBuffer,
-            "replay_buffer_kwargs": buffer_kwargs,
-        }
-        if settings.algo == "td3":
-            learner = PricingTD3(policy, env, target_policy_noise=settings.target_noise, **common)
-        elif settings.algo == "ddpg":
-            learner = PricingDDPG(policy, env, **common)
-        else:
-            entropy = -2.0 * int(np.prod(env.action_space.shape or ()))
-            learner = PricingSAC(policy, env, ent_coef="auto_0.05", target_entropy=entropy, **common)
-    if settings.clip_actions and isinstance(learner, TD3):
+        learner = PricingDDPG(**arguments)
+    if settings.clip_actions:
         learner.actor.mu[-1] = learner.actor_target.mu[-1] = Clip()
-    if settings.smooth_critics and isinstance(learner, TD3):
-        networks: list[Any] = [*learner.critic.q_networks, *learner.critic_target.q_networks]
-        for network in networks:
-            for position in range(1, len(network), 2):
-                network[position] = torch.nn.SiLU()
+    if settings.smooth_critics:
+        _use_silu([*learner.critic.q_networks, *learner.critic_target.q_networks])
     if settings.fine_tune:
         _set_actor(learner, shipped_layers(env.scenario.objective))
-    if isinstance(learner, _Deterministic):
-        learner.update = TD3Update(learner, policy_kwargs.get("neighbours"))
-    learner.settings, learner.total_rows = settings, total_rows
-    # The networks have no dropout or batch norm, and SB3's switching of modes costs a tenth of each step.
-    learner.policy.set_training_mode = lambda mode: None  # type: ignore[method-assign]
+    learner.update = TD3Update(learner, neighbours)
     return learner
+
+
+def _use_silu(networks: list[Any]) -> None:
+    """Replace the activation after each hidden layer by SiLU."""
+    for network in networks:
+        for position in range(1, len(network), 2):
+            network[position] = torch.nn.SiLU()
 
 
 def _set_actor(learner: Any, layers: Layers) -> None:
@@ -165,17 +202,19 @@ def optimizers_of(learner: Any) -> dict[str, Any]:
     if isinstance(learner, PPO):
         return {"policy": learner.policy.optimizer}
     optimizers = {"actor": learner.actor.optimizer, "critic": learner.critic.optimizer}
-    return optimizers | ({"entropy": learner.ent_coef_optimizer} if isinstance(learner, SAC) else {})
+    if isinstance(learner, SAC):
+        optimizers["entropy"] = learner.ent_coef_optimizer
+    return optimizers
 
 
 def actor_layers(learner: Any) -> tuple[Layers, bool]:
-    """A copy of the deterministic actor's weights, and whether its output is squashed by tanh."""
+    """Return a copy of the deterministic actor's weights, and whether its output is squashed by tanh."""
     if isinstance(learner, PPO):
         modules = [*learner.policy.mlp_extractor.policy_net, learner.policy.action_net]
     elif isinstance(learner, SAC):
         modules = [*learner.actor.latent_pi, learner.actor.mu]
     else:
         modules = list(learner.actor.mu)
-    linear = [m for m in modules if isinstance(m, torch.nn.Linear)]
-    layers = tuple((m.weight.detach().numpy().T.copy(), m.bias.detach().numpy().copy()) for m in linear)
+    linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    layers = tuple((layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy().copy()) for layer in linear)
     return layers, isinstance(learner, SAC) or isinstance(modules[-1], torch.nn.Tanh)

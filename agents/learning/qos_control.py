@@ -20,13 +20,20 @@ from evcs_gym.evaluation import evaluate
 from evcs_gym.scenario import Scenario, unsupported
 from evcs_gym.simulator import Purpose, seed_for
 
-_FIRST_WEIGHT, _MOST_WEIGHT, _WEIGHT_STEP = 1.0, 20.0, 6.0
-_TOLERANCE, _MOST_OFFSET = 0.003, 2.0
+_FIRST_WEIGHT = 1.0
+_MOST_WEIGHT = 20.0
+_WEIGHT_STEP = 6.0  # a round's change of log(1 + multiplier) for each unit of QoS below target
+_LARGEST_WEIGHT_STEP = 0.3
+_TOLERANCE = 0.003  # of QoS
+_OFFSET_STEP = 4  # the rise of the action for each unit of QoS below target
+_LARGE_OFFSET = 0.25  # a slot that needs more than this also gets help from the slot before it
+_MOST_OFFSET = 2.0  # the whole range of an action
+_MOST_EXACT_CAPACITY = 200
 
 
 def has_exact_qos(scenario: Scenario) -> bool:
-    """Whether `exact_pooled_qos` applies, and is quick."""
-    is_small = max(s.capacity for s in scenario.stations) <= 200
+    """Return whether `exact_pooled_qos` applies to the scenario, and is quick."""
+    is_small = max(s.capacity for s in scenario.stations) <= _MOST_EXACT_CAPACITY
     return is_small and not unsupported(scenario, "exact") and not price_links(scenario).nnz
 
 
@@ -34,14 +41,19 @@ class QosControl:
     """The Lagrange multipliers of one run, which it also writes into the last feature of the encoder's table."""
 
     def __init__(self, scenario: Scenario, encoder: Encoder, seed: int) -> None:
-        self._scenario, self._encoder, self._seed = scenario, encoder, seed_for(Purpose.CALIBRATION, seed)
+        self._scenario = scenario
+        self._encoder = encoder
+        self._seed = seed_for(Purpose.CALIBRATION, seed)
         self._exact = has_exact_qos(scenario)
         highest = SchedulePolicy(np.ones((1, len(scenario.stations))))
         self.targets = attainable_targets(scenario, self._pooled_qos(highest, 1e7))
         self.set_weights(np.full(self.targets.shape, _FIRST_WEIGHT))
 
     def _pooled_qos(self, policy: BatchPolicy, drivers: float) -> np.ndarray:
-        """Exact where possible: in a slot that few drivers come to, simulation cannot tell 0.01."""
+        """Return the policy's pooled QoS, (slots, stations), by simulating about `drivers` drivers.
+
+        It is computed exactly where that is possible, because a quiet slot has too few drivers to measure it to 0.01.
+        """
         if self._exact:
             return exact_pooled_qos(self._scenario, policy)
         episodes = episodes_for(self._scenario, drivers, 8, 10_000)
@@ -53,25 +65,27 @@ class QosControl:
         self._encoder.table[..., -1] = np.log1p(weights) - 1
 
     def rewards(self, slot: int, reports: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Each station's term of the Lagrangian."""
+        """Return each station's term of the Lagrangian, (copies, stations)."""
         excess = reports["arrivals"] * (self.targets[slot] - reports["qos"])
         return reports["admitted"] - reports["abandoned"] - self.weights[slot] * excess
 
     def adapt(self, policy: NetworkPolicy) -> None:
         """Raise the multipliers where QoS falls short, and lower them where it has room."""
-        step = np.clip(_WEIGHT_STEP * (self.targets - self._pooled_qos(policy, 1e6)), -0.3, 0.3)
+        gap = self.targets - self._pooled_qos(policy, 1e6)
+        step = np.clip(_WEIGHT_STEP * gap, -_LARGEST_WEIGHT_STEP, _LARGEST_WEIGHT_STEP)
         self.set_weights(np.clip((1 + self.weights) * np.exp(step) - 1, 0, _MOST_WEIGHT))
 
     def corrected(self, policy: NetworkPolicy) -> NetworkPolicy:
         """Raise the prices of slots that still fall short, and of earlier slots where that is not enough."""
         scenario = self._scenario
-        carried = np.exp(-scenario.slot_hours * np.array([s.service_rate for s in scenario.stations]))
+        staying_share = np.exp(-scenario.slot_hours * np.array([s.service_rate for s in scenario.stations]))
         for _ in range(60 if self._exact else 15):
             gap = self.targets - self._pooled_qos(policy, 1e7)
             if gap.max() < _TOLERANCE:
                 break
             for slot in reversed(range(1, scenario.slots)):
-                passed = (gap[slot] > 0) & (policy.offsets[slot] > 0.25)
-                gap[slot - 1] = np.where(passed, np.maximum(gap[slot - 1], carried * gap[slot]), gap[slot - 1])
-            policy = replace(policy, offsets=np.clip(policy.offsets + 4 * gap, 0, _MOST_OFFSET))
+                needs_help = (gap[slot] > 0) & (policy.offsets[slot] > _LARGE_OFFSET)
+                with_help = np.maximum(gap[slot - 1], staying_share * gap[slot])
+                gap[slot - 1] = np.where(needs_help, with_help, gap[slot - 1])
+            policy = replace(policy, offsets=np.clip(policy.offsets + _OFFSET_STEP * gap, 0, _MOST_OFFSET))
         return policy

@@ -1,4 +1,4 @@
-"""A finished run on unseen days, beside the best flat prices."""
+"""Testing a finished run on unseen days, beside the best flat prices."""
 
 from contextlib import suppress
 from typing import Any
@@ -35,16 +35,17 @@ def report_run(run: Run, episodes: int | None = None) -> dict[str, Any]:
 
 def _on_own_scenario(run: Run, episodes: int | None) -> dict[str, Any]:
     scenario = run.scenario
-    episodes = max(episodes or episodes_for(scenario, 1.5e7, 10, 10_000), 2)
-    result, flat, highest = (
-        evaluate(policy, scenario, episodes, run.settings.seed)
-        for policy in (run.policy, load_policy("flat", scenario), load_policy("highest", scenario))
-    )
-    qos, best_qos = result.pooled_qos, highest.pooled_qos
+    if episodes is None:
+        episodes = episodes_for(scenario, 1.5e7, 10, 10_000)
+    result = evaluate(run.policy, scenario, episodes, run.settings.seed)
+    flat = evaluate(load_policy("flat", scenario), scenario, episodes, run.settings.seed)
+    highest = SchedulePolicy(np.ones((1, len(scenario.stations))))
     if run.settings.hold_qos and has_exact_qos(scenario):  # a slot that few drivers come to is all noise in simulation
-        qos, best_qos = (
-            exact_pooled_qos(scenario, p) for p in (run.policy, SchedulePolicy(np.ones((1, qos.shape[1]))))
-        )
+        qos = exact_pooled_qos(scenario, run.policy)
+        best_qos = exact_pooled_qos(scenario, highest)
+    else:
+        qos = result.pooled_qos
+        best_qos = evaluate(highest, scenario, episodes, run.settings.seed).pooled_qos
     reachable = best_qos >= scenario.qos_targets
     report = result.to_dict() | {
         "figure": str(run.folder / FIGURE),

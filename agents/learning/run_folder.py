@@ -13,8 +13,13 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.io import file_name, storage
 from evcs_gym.scenario import Scenario, load_scenario, save_scenario
 
-CONFIG, SCENARIO, CHECKPOINT, LOGS = "config.json", "scenario.toml", "checkpoint.safetensors", "tensorboard"
-HISTORY, REPORT, FIGURE = "history.json", "report.json", "day.png"
+CONFIG = "config.json"
+SCENARIO = "scenario.toml"
+CHECKPOINT = "checkpoint.safetensors"
+LOGS = "tensorboard"
+HISTORY = "history.json"
+REPORT = "report.json"
+FIGURE = "day.png"
 _FILES = (CONFIG, SCENARIO, CHECKPOINT, HISTORY, REPORT, FIGURE, MARKER, DESCRIPTION_FILE, WEIGHTS_FILE)
 _PACKAGES = ("evcs-gym", "stable-baselines3", "torch", "gymnasium", "numba", "numpy")
 

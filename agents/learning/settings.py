@@ -19,7 +19,16 @@ PRESETS = ("default", "thesis")
 
 
 class Settings(Table):
-    """Everything that decides a run besides the scenario."""
+    """Everything that decides a training run, besides the scenario.
+
+    A preset fills in every field. To change one, pass it to `train` as a keyword.
+
+    Example:
+        >>> import agents
+        >>> settings = agents.train("TwoStations", "runs/settings", steps=1, tau=0.01).settings
+        >>> settings.algo, settings.tau
+        ('td3', 0.01)
+    """
 
     algo: Literal["td3", "sac", "ddpg", "ppo"]
     """The learning algorithm."""
@@ -87,7 +96,8 @@ class Settings(Table):
 
 
 # Abdalrahman, Table 4.1 and Algorithm 2.
-_THESIS_EPISODES, _THESIS_WARMUP_EPISODES = 15_000, 1_000
+_THESIS_EPISODES = 15_000
+_THESIS_WARMUP_EPISODES = 1_000
 _THESIS = {
     "layout": "raw",
     "num_envs": 1,
@@ -121,11 +131,13 @@ _DEFAULT = {
     "final_noise_share": 0.4,
     "target_noise": 0.05,
 }
-_BY_ALGO: dict[str, dict[str, Any]] = {"ppo": {"batch_size": 1024, "actor_learning_rate": 2e-3}}
+_PPO_BATCH_SIZE = 1024
 _FEW_STATIONS = 4
 _FOR_FEW_STATIONS = {"hidden_sizes": (48, 48), "smooth_critics": True, "critic_learning_rate": 1.2e-2}
 _ROWS_PER_STEP = 256
-_VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}
+_VECTOR_STEPS = {"td3": 6000, "ddpg": 6000, "sac": 4800, "ppo": 9600}  # a vector step is one slot of all copies
+_VECTOR_STEPS_FOR_FEW_STATIONS = 4000
+_WARMUP_VECTOR_STEPS = 96
 
 
 def gamma_for(station: Station, scenario: Scenario) -> float:
@@ -138,14 +150,23 @@ def gamma_for(station: Station, scenario: Scenario) -> float:
     return round(min(max(gamma, 0.7), 0.99), 3)
 
 
+def _default_layout(scenario: Scenario, overrides: dict[str, Any]) -> Layout:
+    """Choose one actor for the whole network only where a station's own term of the reward would mislead it."""
+    if overrides.get("fine_tune"):
+        return "shared"
+    if scenario.objective == "utilization":  # a product of all stations' terms cannot be split among them
+        return "joint"
+    # A station's own term does not show what its blocked drivers bring to the others.
+    has_overflow = scenario.overflow.rule != "leave"
+    holds_qos = overrides.get("hold_qos", scenario.objective == "throughput")
+    return "joint" if has_overflow and len(scenario.stations) <= _FEW_STATIONS and not holds_qos else "shared"
+
+
 def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) -> dict[str, Any]:
-    # A product of all stations' terms cannot be split among them.
-    together = scenario.objective == "utilization"
-    if scenario.overflow.rule != "leave" and len(scenario.stations) <= _FEW_STATIONS:
-        # A station's own term does not show what its blocked drivers bring to the others.
-        together = together or not overrides.get("hold_qos", scenario.objective == "throughput")
-    layout = overrides.get("layout", "joint" if together and not overrides.get("fine_tune") else "shared")
-    values: dict[str, Any] = _DEFAULT | _BY_ALGO.get(algo, {}) | {"layout": layout}
+    layout = overrides.get("layout", _default_layout(scenario, overrides))
+    values: dict[str, Any] = _DEFAULT | {"layout": layout}
+    if algo == "ppo":
+        values["batch_size"] = _PPO_BATCH_SIZE
     values["gamma"] = max(gamma_for(station, scenario) for station in scenario.stations)
     values["hold_qos"] = scenario.objective == "throughput" and layout == "shared"
     copies = max(_ROWS_PER_STEP // len(scenario.stations), 1) if layout == "shared" else _ROWS_PER_STEP
@@ -153,8 +174,9 @@ def _default_preset(scenario: Scenario, algo: str, overrides: dict[str, Any]) ->
     if layout != "shared" and algo in ("td3", "ddpg") and len(scenario.stations) <= _FEW_STATIONS:
         values |= _FOR_FEW_STATIONS | {"gamma": max(values["gamma"], 0.9)}
         if "steps" not in overrides:  # more copies cost little beside the gradient step, which they do not lengthen
-            copies, vector_steps = episodes_for(scenario, 4e4 * scenario.slots, copies, 3 * copies), 4000
-    return values | {"num_envs": copies, "steps": vector_steps * copies, "warmup_steps": 96 * copies}
+            copies = episodes_for(scenario, 4e4 * scenario.slots, copies, 3 * copies)
+            vector_steps = _VECTOR_STEPS_FOR_FEW_STATIONS
+    return values | {"num_envs": copies, "steps": vector_steps * copies, "warmup_steps": _WARMUP_VECTOR_STEPS * copies}
 
 
 def _check_start(settings: Settings) -> None:

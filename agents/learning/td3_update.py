@@ -28,7 +28,8 @@ class _Perceptron:
 
     def forward(self, inputs: Tensor) -> list[Tensor]:
         """Return the input of each layer, followed by the output of the last."""
-        values, self._sums = [inputs], []
+        values = [inputs]
+        self._sums = []
         for _, transposed, bias in self._layers[:-1]:
             self._sums.append(torch.mm(values[-1], transposed).add_(bias))
             values.append(silu(self._sums[-1]) if self._smooth else self._sums[-1].relu_())
@@ -39,7 +40,8 @@ class _Perceptron:
         """Set each parameter's `grad`, given `forward`'s values and the loss's gradient by the output."""
         for k in reversed(range(len(self._layers))):
             weight, bias = self._parameters[k]
-            weight.grad, bias.grad = torch.mm(gradient.T, values[k]), gradient.sum(dim=0)
+            weight.grad = torch.mm(gradient.T, values[k])
+            bias.grad = gradient.sum(dim=0)
             if k > 0:
                 gradient = self._through_layer(k, values, gradient)
 
@@ -50,6 +52,7 @@ class _Perceptron:
         return torch.mm(gradient, self._layers[0][0][:, first_input:])
 
     def _through_layer(self, k: int, values: list[Tensor], gradient: Tensor) -> Tensor:
+        """Carry a gradient back through layer `k` and through the activation before it."""
         gradient = torch.mm(gradient, self._layers[k][0])
         if self._smooth:
             return torch.ops.aten.silu_backward(gradient, self._sums[k - 1])
@@ -65,16 +68,18 @@ class TD3Update:
     """
 
     def __init__(self, model: TD3, neighbours: NeighbourPrices | None = None) -> None:
-        self._model, self._neighbours = model, neighbours
-        self._actor, self._actor_target = _Perceptron(model.actor.mu), _Perceptron(model.actor_target.mu)
+        self._model = model
+        self._neighbours = neighbours
+        self._actor = _Perceptron(model.actor.mu)
+        self._actor_target = _Perceptron(model.actor_target.mu)
         self._critics = [_Perceptron(network) for network in model.critic.q_networks]
         self._critic_targets = [_Perceptron(network) for network in model.critic_target.q_networks]
         self._squash: Callable[[Tensor], Tensor] = model.actor.mu[-1].forward
         self._teacher: _Perceptron | None = None
-        self._followers = [
-            (target.detach(), source.detach())
-            for network, follower in ((model.actor, model.actor_target), (model.critic, model.critic_target))
-            for source, target in zip(network.parameters(), follower.parameters(), strict=True)
+        self._teacher_weight = 0.0
+        self._trained = [weight.detach() for net in (model.actor, model.critic) for weight in net.parameters()]
+        self._targets = [
+            weight.detach() for net in (model.actor_target, model.critic_target) for weight in net.parameters()
         ]
 
     def stay_near_the_actor(self, weight: float) -> None:
@@ -83,11 +88,13 @@ class TD3Update:
         Where drivers are few the critics' slopes are mostly noise, which would carry a good actor away. This is the
         term of Fujimoto and Gu, "A Minimalist Approach to Offline Reinforcement Learning".
         """
-        self._teacher, self._teacher_weight = _Perceptron(copy.deepcopy(self._model.actor.mu)), weight
+        self._teacher = _Perceptron(copy.deepcopy(self._model.actor.mu))
+        self._teacher_weight = weight
 
     def update_critics(self, batch: ReplayBufferSamples) -> float:
         """Take one step on the critics' squared error against the smoothed target, and return that error."""
-        model, limit = self._model, self._model.target_noise_clip
+        model = self._model
+        limit = self._model.target_noise_clip
         noise = torch.empty_like(batch.actions).normal_(0, model.target_policy_noise).clamp_(-limit, limit)
         next_actions = self._squash(self._actor_target.forward(batch.next_observations)[-1]).add_(noise).clamp_(-1, 1)
         inputs = torch.cat([batch.next_observations, self._with_neighbours(next_actions)], dim=1)
@@ -117,8 +124,8 @@ class TD3Update:
             by_action[:, own] += 2 * self._teacher_weight / rows * (actions.detach()[:, own] - taught)
         self._actor.set_gradients(actor_values, torch.autograd.grad(actions, outputs, by_action)[0])
         self._model.actor.optimizer.step()
-        for target, source in self._followers:
-            target.lerp_(source, self._model.tau)
+        for target, trained in zip(self._targets, self._trained, strict=True):
+            target.lerp_(trained, self._model.tau)
         return -critic_values[-1].mean().item()
 
     def _with_neighbours(self, actions: Tensor) -> Tensor:

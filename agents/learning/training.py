@@ -1,6 +1,7 @@
 """A training run, from start or checkpoint to the best policy."""
 
 import copy
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -24,7 +25,7 @@ from agents.learning.settings import Settings, resolve
 from agents.learning.training_env import TrainingEnv
 from agents.policies.loading import load_policy
 from agents.policies.network import DESCRIPTION_FILE, NetworkPolicy
-from evcs_gym.evaluation import evaluate
+from evcs_gym.evaluation import Evaluation, evaluate
 from evcs_gym.io import PathLike, exclusive, storage
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import Purpose, seed_for
@@ -47,18 +48,27 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A finished training."""
+    """A finished training, as `train` and `resume` return it.
+
+    Attributes:
+        folder: Where its files are. `load_policy` and `resume` take it.
+        scenario: The network that it was trained on.
+        settings: The preset's settings with the caller's changes.
+        policy: The best policy on the validation days.
+        history: One entry for each validation, with the `steps` so far, the `seconds` so far and the
+            `validation_return`.
+
+    Example:
+        >>> run = train("TwoStations", "runs/short", steps=1)  # rounded up to one day of 256 copies
+        >>> run.folder.name, run.history[-1].steps
+        ('short', 6144)
+    """
 
     folder: Path
-    """Where its files are. `load_policy` and `resume` take it."""
     scenario: Scenario
-    """The network that it was trained on."""
     settings: Settings
-    """The preset's settings with the caller's changes."""
     policy: NetworkPolicy
-    """The best policy on the validation days."""
     history: tuple[Round, ...]
-    """One entry for each validation."""
 
 
 TrainingProgress = Callable[[int, int, Round], None]
@@ -95,7 +105,7 @@ def train(
         InputError: If a setting is unknown or out of range, or if the folder is taken.
 
     Example:
-        >>> run = train("TwoStations", "runs/example", steps=6000)  # leave out steps for a full run
+        >>> run = train("TwoStations", "runs/example", steps=1)  # leave out steps for a full run
         >>> run.policy.predict([0, 0, 1, 0, 1])[0].shape
         (2,)
     """
@@ -133,7 +143,7 @@ def resume(out: PathLike, *, progress: TrainingProgress | None = None) -> Run:
         InputError: If the folder holds no run, or a damaged one, or if another process is using it.
 
     Example:
-        >>> first = train("TwoStations", "runs/resumed", steps=6000)
+        >>> first = train("TwoStations", "runs/resumed", steps=1)
         >>> resume("runs/resumed").history == first.history
         True
     """
@@ -171,14 +181,16 @@ class _Trainer:
         self._clock = time.monotonic()
         if settings.draw_elasticity and scenario.demand.elasticity_range:
             scenario = scenario.replace(demand=scenario.demand.replace(draw_elasticity=True))
-        self.folder, self.scenario, self.settings = folder, scenario, settings
+        self.folder = folder
+        self.scenario = scenario
+        self.settings = settings
         if (folder / CHECKPOINT).exists() and (folder / DESCRIPTION_FILE).exists():
             self.encoder = copy.deepcopy(NetworkPolicy.load(folder).encoder)  # another release may have other features
         else:
             self.encoder = build_encoder(scenario, settings.layout, portable=settings.fine_tune)
         self.control = QosControl(scenario, self.encoder, settings.seed) if settings.hold_qos else None
         self.env = TrainingEnv(scenario, settings, self.encoder, self.control)
-        self.episodes = -(-settings.steps // (settings.num_envs * scenario.slots))
+        self.episodes = math.ceil(settings.steps / (settings.num_envs * scenario.slots))
         self.rounds = min(settings.rounds, self.episodes)
         self.learner = build_learner(self.env, settings, self.episodes * scenario.slots * self.env.num_envs)
         self.learner.set_logger(configure(str(folder / LOGS), ["tensorboard"]))
@@ -186,34 +198,44 @@ class _Trainer:
         self._unlogged: list[tuple[int, dict[str, Any]]] = []
 
     def imitate(self, name: str) -> None:
-        seed, learner = seed_for(Purpose.TUNING, self.settings.seed), cast(PricingTD3, self.learner)
+        """Make the actor copy the named policy, and stay near that copy while it is trained."""
+        seed = seed_for(Purpose.TUNING, self.settings.seed)
+        learner = cast(PricingTD3, self.learner)
         imitate(learner.actor, load_policy(name, self.scenario), self.scenario, self.encoder, seed)
         learner.actor_target.load_state_dict(learner.actor.state_dict())
         learner.update.stay_near_the_actor(self.settings.imitation_weight)
 
     def train_round(self) -> None:
-        settings, number = self.settings, len(self.history) + 1
-        torch_seed, numpy_seed = np.random.SeedSequence([settings.seed, number]).generate_state(2)
+        """Learn from the next round's episodes, validate the policy, and save it if it is the best so far."""
+        number = len(self.history) + 1
+        is_last = number == self.rounds
+        self._learn(number)
+        policy = self._policy()
+        if self.control and is_last:
+            policy = self.control.corrected(policy)
+        seed = seed_for(Purpose.VALIDATION, self.settings.seed)
+        result = evaluate(policy, self.scenario, self.settings.validation_episodes, seed)
+        is_best = all(result.mean_return > earlier.validation_return for earlier in self.history)
+        if self.control:  # under a constraint the last policy is kept, as an earlier one may earn more by breaking it
+            policy.save(self.folder)
+            self.control.adapt(policy)
+        elif is_best or (is_last and self._beats_the_kept_policy(policy)):
+            policy.save(self.folder)
+        self._record(result)
+
+    def _learn(self, number: int) -> None:
+        """Simulate and learn up to the last episode of the round with this number."""
+        torch_seed, numpy_seed = np.random.SeedSequence([self.settings.seed, number]).generate_state(2)
         torch.manual_seed(int(torch_seed))
         np.random.seed(numpy_seed)  # noqa: NPY002 (SB3's buffers draw from it)
-        rows = (self.episodes * number // self.rounds - self.env.episode) * self.scenario.slots * self.env.num_envs
+        episodes = self.episodes * number // self.rounds - self.env.episode
+        rows = episodes * self.scenario.slots * self.env.num_envs
         reset_at_next_learn(self.learner)
         self.learner.learn(rows, reset_num_timesteps=False, log_interval=None)  # type: ignore[arg-type]
 
-        policy = self._policy()
-        if self.control and number == self.rounds:
-            policy = self.control.corrected(policy)
-        result = evaluate(
-            policy, self.scenario, settings.validation_episodes, seed_for(Purpose.VALIDATION, settings.seed)
-        )
-        # Under a constraint the best policy is the last one: an earlier one may earn more by breaking it.
-        is_best = self.control or all(result.mean_return > earlier.validation_return for earlier in self.history)
-        if is_best or (number == self.rounds and self._beats_the_kept_policy(policy)):
-            policy.save(self.folder)
-        if self.control:
-            self.control.adapt(policy)
-
-        steps = self.env.episode * self.scenario.slots * settings.num_envs
+    def _record(self, result: Evaluation) -> None:
+        """Add a validation to the history, and keep its figures and the losses for TensorBoard."""
+        steps = self.env.episode * self.scenario.slots * self.settings.num_envs
         self.history.append(Round(steps, time.monotonic() - self._clock, result.mean_return))
         validation = {
             "validation/return": result.mean_return,
@@ -221,22 +243,29 @@ class _Trainer:
             "validation/worst_qos_gap": float((result.pooled_qos - self.scenario.qos_targets).min()),
         }
         logger = self.learner.logger
-        shown = {k: v for k, v in logger.name_to_value.items() if "tensorboard" not in logger.name_to_excluded[k]}
+        excluded = logger.name_to_excluded
+        shown = {name: value for name, value in logger.name_to_value.items() if "tensorboard" not in excluded[name]}
         self._unlogged.append((steps, shown | validation))
 
     def _beats_the_kept_policy(self, last: NetworkPolicy) -> bool:
-        """The best of many validations was partly lucky, so it meets the last policy again on more and other days."""
-        episodes, seed = 10 * self.settings.validation_episodes, seed_for(Purpose.CALIBRATION, self.settings.seed)
-        kept = NetworkPolicy.load(self.folder)
-        return max(kept, last, key=lambda policy: evaluate(policy, self.scenario, episodes, seed).mean_return) is last
+        """Compare the last policy with the saved one on more and other days.
+
+        The saved one won the best of many validations, and so was partly lucky.
+        """
+        episodes = 10 * self.settings.validation_episodes
+        seed = seed_for(Purpose.CALIBRATION, self.settings.seed)
+        kept_return = evaluate(NetworkPolicy.load(self.folder), self.scenario, episodes, seed).mean_return
+        return evaluate(last, self.scenario, episodes, seed).mean_return > kept_return
 
     def _policy(self) -> NetworkPolicy:
         offsets = np.zeros((self.scenario.slots, len(self.scenario.stations)))
         return NetworkPolicy(self.scenario.names, copy.deepcopy(self.encoder), *actor_layers(self.learner), offsets)
 
     def save(self) -> None:
+        """Write the checkpoint, the history, and TensorBoard's entries up to here."""
         arrays = checkpoint.capture(self.learner) | self.env.state()
-        arrays |= {"qos_weights": self.control.weights} if self.control else {}
+        if self.control:
+            arrays["qos_weights"] = self.control.weights
         history = {"rounds": [asdict(entry) for entry in self.history]}
         storage.write_json(self.folder / HISTORY, history)
         storage.write_arrays(self.folder / CHECKPOINT, arrays, history | {"episode": self.env.episode})
@@ -248,6 +277,7 @@ class _Trainer:
         self._unlogged.clear()
 
     def restore(self) -> None:
+        """Go back to the state in the folder's checkpoint. Raises InputError if that is damaged."""
         arrays, notes = storage.read_arrays(self.folder / CHECKPOINT)
         try:
             checkpoint.restore(self.learner, arrays)
@@ -256,15 +286,20 @@ class _Trainer:
                 self.control.set_weights(arrays["qos_weights"])
         except (KeyError, ValueError, RuntimeError):  # it does not fit the settings beside it
             raise storage.damaged(self.folder / CHECKPOINT) from None
-        self.env.episode, self.history = notes["episode"], [Round(**entry) for entry in notes["rounds"]]
+        self.env.episode = notes["episode"]
+        self.history = [Round(**entry) for entry in notes["rounds"]]
         self._clock -= self.history[-1].seconds
 
 
 @contextmanager
 def own_torch_state() -> Iterator[None]:
-    """Train on one thread, fastest for small networks and repeatable, and leave the global generators as they were."""
+    """Run torch on one thread, and afterwards restore its settings and the global generators.
+
+    One thread is the fastest for small networks, and makes the results repeatable.
+    """
     _ONE_AT_A_TIME.acquire()
-    threads, numpy_state = torch.get_num_threads(), np.random.get_state()  # noqa: NPY002
+    threads = torch.get_num_threads()
+    numpy_state = np.random.get_state()  # noqa: NPY002
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # Adam's moments for dead units decay into denormals, which are slow
     try:

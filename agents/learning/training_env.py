@@ -1,5 +1,6 @@
 """The environment as the learners see it: the published wrappers, with shaped and normalised rewards."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from agents.learning.qos_control import QosControl
 from agents.learning.settings import Settings, gamma_for
 from agents.learning.vec_env import BatchedVecEnv
 from agents.wrappers import VectorControlVariate, VectorFeatures, VectorStationView
+from agents.wrappers.control_variate import NEEDED_ENTRIES
 from evcs_gym.analysis import episodes_for
 from evcs_gym.envs import PricingVectorEnv
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Purpose, seed_for
 
 DAY_SHIFT = 36
-"""An episode's number is kept in its seed from this bit on, above the purpose and the user's seed."""
+"""An episode's number is kept in its seed from this bit on, above the training's purposes and the user's seed."""
 
 
 class _ShapedRewards(VectorWrapper):
@@ -30,10 +32,11 @@ class _ShapedRewards(VectorWrapper):
 
     def __init__(self, env: PricingVectorEnv, control: QosControl | None) -> None:
         super().__init__(env)
-        scenario, self._control = env.scenario, control
+        scenario = env.scenario
+        self._control = control
         self._continuous = scenario.operation == "continuous"
-        self._in_money = in_money = scenario.objective in ("profit", "grid")
-        self._later_prices = SteadyState(scenario).cost_per_owed_kwh() if in_money else np.zeros(scenario.slots)
+        self._in_money = scenario.objective in ("profit", "grid")
+        self._cost_per_kwh = SteadyState(scenario).cost_per_owed_kwh() if self._in_money else np.zeros(scenario.slots)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._slot = 0
@@ -47,11 +50,14 @@ class _ShapedRewards(VectorWrapper):
         else:
             terms = info["station_reward"] + self._change_in_backlog(info)
         self._slot += 1
-        return observations, terms.sum(axis=1), terminated, truncated, info | {"station_reward": terms}
+        # The wrappers above reshape every entry that they are given, so they get only those that they read.
+        needed = {name: info[name] for name in NEEDED_ENTRIES} | {"station_reward": terms}
+        return observations, terms.sum(axis=1), terminated, truncated, needed
 
     def _change_in_backlog(self, info: dict[str, Any]) -> np.ndarray | float:
+        """Return by how much the step raised the net value of the vehicles that are still present."""
         before = self._backlog
-        self._backlog = info["queued_revenue"] - self._later_prices[self._slot] * info["owed_kwh"]
+        self._backlog = info["queued_revenue"] - self._cost_per_kwh[self._slot] * info["owed_kwh"]
         if before is None:  # only the simulator knows what the warm-up left, and it has booked the energy
             return 0.0
         booked = info["accrued_cost"] if self._in_money else 0.0  # the same energy, at its mean price
@@ -69,7 +75,8 @@ class TrainingEnv(BatchedVecEnv):
     """
 
     def __init__(self, scenario: Scenario, settings: Settings, encoder: Encoder, control: QosControl | None) -> None:
-        self.scenario, self._copies = scenario, settings.num_envs
+        self.scenario = scenario
+        self._copies = settings.num_envs
         plain = PricingVectorEnv(scenario, settings.num_envs, autoreset_mode=AutoresetMode.DISABLED, threads=1)
         self._envs: VectorEnv = _ShapedRewards(plain, control)
         self._regression_sums: np.ndarray = np.zeros(0)
@@ -83,10 +90,14 @@ class TrainingEnv(BatchedVecEnv):
 
         self.episode = 0
         """How many episodes each copy has finished. It decides the days that come next."""
-        terms = self.num_envs // self._copies
-        self.baseline, self.scale = np.zeros((scenario.slots, terms)), np.ones(terms)
-        self._pace = min(0.05 * np.sqrt(self._copies), 0.3) if settings.normalise_rewards else 0.0
+        rows_per_copy = self.num_envs // self._copies
+        self.baseline = np.zeros((scenario.slots, rows_per_copy))
+        """The running mean of each slot's rewards, which is subtracted from them."""
+        self.scale = np.ones(rows_per_copy)
+        """The spread of the rewards under random prices, by which they are divided."""
+        self._baseline_step = 0.0
         if settings.normalise_rewards:
+            self._baseline_step = min(0.05 * np.sqrt(self._copies), 0.3)  # the mean of more copies is less noisy
             self._measure_rewards(seed_for(Purpose.TUNING, settings.seed))
         self._seed = seed_for(Purpose.TRAINING, settings.seed)
         self._own_discounts = np.ones(self.num_envs)
@@ -111,10 +122,12 @@ class TrainingEnv(BatchedVecEnv):
         rewards = (terms - self.baseline[self._slot]) / self.scale
         # The baseline follows the policy. Otherwise values would depend on the hour, and a critic that cannot see
         # the hour would read it off the occupancy.
-        self.baseline[self._slot] += self._pace * (terms.mean(axis=0) - self.baseline[self._slot])
+        self.baseline[self._slot] += self._baseline_step * (terms.mean(axis=0) - self.baseline[self._slot])
         self._slot += 1
-        self.next_observations, self.discount_shares = observations, self._own_discounts * ~terminated
-        infos, ended = self._no_infos, terminated | truncated
+        self.next_observations = observations
+        self.discount_shares = np.where(terminated, 0.0, self._own_discounts)
+        infos = self._no_infos
+        ended = terminated | truncated
         if truncated.any():  # PPO bootstraps from these entries
             infos = [{"TimeLimit.truncated": True, "terminal_observation": row} for row in observations]
         if ended.any():
@@ -123,7 +136,7 @@ class TrainingEnv(BatchedVecEnv):
         return observations, rewards.ravel(), ended, infos
 
     def state(self) -> dict[str, np.ndarray]:
-        """Return what the rewards have learnt so far, for a checkpoint."""
+        """Return the rewards' baseline and the control variate's regression, for a checkpoint."""
         return {"baseline": self.baseline, "control_variate": self._regression_sums}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -132,13 +145,16 @@ class TrainingEnv(BatchedVecEnv):
         self._regression_sums[:] = arrays.get("control_variate", self._regression_sums)
 
     def _start(self, seed: int, episode: int) -> np.ndarray:
+        """Reset every copy to a day of its own, and return the rows."""
         days = range(episode * self._copies, (episode + 1) * self._copies)
         return self._envs.reset(seed=[(seed | day << DAY_SHIFT) % 2**64 for day in days])[0]  # type: ignore[arg-type]
 
     def _measure_rewards(self, seed: int) -> None:
         """Set the baseline and the scale from random prices. The first half only teaches the control variate."""
-        episodes = -(-episodes_for(self.scenario, 5e5, 8, 500) // self._copies)
-        generator, shape, rewards = np.random.default_rng(seed), self._envs.action_space.shape, []
+        episodes = math.ceil(episodes_for(self.scenario, 5e5, 8, 500) / self._copies)
+        generator = np.random.default_rng(seed)
+        shape = self._envs.action_space.shape
+        rewards = []
         for episode in range(2 * episodes):
             self._start(seed, episode)
             rewards.append([self._envs.step(generator.uniform(-1, 1, shape))[1] for _ in range(self.scenario.slots)])

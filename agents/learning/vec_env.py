@@ -27,7 +27,7 @@ class BatchedVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """Return the shared attribute once for each of the chosen copies."""
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        return [getattr(self, attr_name) for _ in self._chosen(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Set the shared attribute. Raises InputError if only some copies are chosen."""
@@ -41,10 +41,14 @@ class BatchedVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         """Return False for each of the chosen copies, as none has a wrapper of its own."""
-        return [False for _ in self._get_indices(indices)]
+        return [False for _ in self._chosen(indices)]
+
+    def _chosen(self, indices: VecEnvIndices) -> list[int]:
+        """Return the copies that `indices` names. None means all of them."""
+        return list(range(self.num_envs)) if indices is None else np.atleast_1d(np.asarray(indices, int)).tolist()
 
     def _require_all(self, indices: VecEnvIndices, what: str) -> None:
-        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+        if set(self._chosen(indices)) != set(range(self.num_envs)):
             raise InputError(f"{what} would change every copy, as they are one object; leave out `indices`")
 
 
@@ -94,25 +98,28 @@ class SB3VecEnv(BatchedVecEnv):
     def _attach(self, envs: Any) -> None:
         self.vector_env = envs
         """The Gymnasium vector environment that does the work."""
-        self.scenario, self.render_mode = envs.unwrapped.scenario, envs.render_mode
+        self.scenario = envs.unwrapped.scenario
+        self.render_mode = envs.render_mode
+        self._next_seed: int | None = None
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def seed(self, seed: int | None = None) -> list[int | None]:
-        """Give copy i the seed `seed` + i at the next reset, and return those seeds."""
-        return list(super().seed(int(np.random.default_rng().integers(2**32)) if seed is None else seed))
+        """Give copy i the seed `seed` + i at the next reset, and return those seeds. None draws a random seed."""
+        self._next_seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
+        return [self._next_seed + copy for copy in range(self.num_envs)]
 
     def reset(self) -> np.ndarray:
         """Start a new episode in every copy, and return the observations."""
-        observations, info = self.vector_env.reset(seed=self._seeds[0])
-        self._reset_seeds()
-        self._reset_options()
+        observations, info = self.vector_env.reset(seed=self._next_seed)
+        self._next_seed = None
         self.reset_infos = _split(info, self.num_envs)
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
         """Simulate one slot, and return the observations, rewards, ends of episodes and an info for each copy."""
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
-        dones, infos = terminated | truncated, _split(info, self.num_envs)
+        dones = terminated | truncated
+        infos = _split(info, self.num_envs)
         if dones.any():
             final_infos = _split(info["final_info"], self.num_envs)
             for i in np.flatnonzero(dones):
@@ -126,8 +133,9 @@ class SB3VecEnv(BatchedVecEnv):
         """Call `reset` on the chosen copies, as DummyVecEnv does, or another method on all of them."""
         if method_name != "reset":
             return super().env_method(method_name, *args, indices=indices, **kwargs)
-        chosen = list(self._get_indices(indices))
-        mask, seed = np.zeros(self.num_envs, bool), kwargs.get("seed")
+        chosen = self._chosen(indices)
+        mask = np.zeros(self.num_envs, bool)
+        seed = kwargs.get("seed")
         mask[chosen] = True
         seeds = None if seed is None else [seed] * self.num_envs
         observations, info = self.vector_env.reset(seed=seeds, options={"reset_mask": mask})
@@ -140,7 +148,7 @@ class SB3VecEnv(BatchedVecEnv):
 
 
 def _split(info: Mapping[str, Any], copies: int) -> list[dict[str, Any]]:
-    """One dictionary for each copy, without Gymnasium's masks and the entries about finished episodes."""
+    """Return one dictionary for each copy, without Gymnasium's masks and the entries about finished episodes."""
     arrays = {
         name: values
         for name, values in info.items()

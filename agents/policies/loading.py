@@ -1,4 +1,4 @@
-"""Policies by name or from a run folder."""
+"""Loading a policy by its name, or from a run folder."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -23,10 +23,10 @@ NAMED: dict[str, Callable[[Scenario, int], Policy]] = {
     "highest": lambda scenario, _: rules.SchedulePolicy(np.ones((1, len(scenario.stations)))),
     "current": lambda scenario, _: rules.SchedulePolicy(scenario.reference_actions[None]),
     "random": lambda scenario, seed: rules.RandomPolicy(len(scenario.stations), seed),
-    "flat": lambda scenario, _: tuning.best_flat(scenario),
-    "time-of-use": lambda scenario, _: tuning.best_schedule(scenario),
+    "flat": lambda scenario, _: tuning.best_flat(scenario, 1.0),
+    "time-of-use": lambda scenario, _: tuning.best_schedule(scenario, 1.0),
     "queue-rule": lambda scenario, _: rules.queue_rule(scenario),
-    "threshold": lambda scenario, _: tuning.best_threshold(scenario),
+    "threshold": lambda scenario, _: tuning.best_threshold(scenario, 1.0),
     "model-based": lambda scenario, _: solve_model_based(scenario),
     "optimal": lambda scenario, _: solve_optimal(scenario),
     "generalist": lambda scenario, _: load_generalist(scenario),
@@ -35,6 +35,7 @@ NAMED: dict[str, Callable[[Scenario, int], Policy]] = {
     "memoryless": lambda scenario, _: beliefs.best_memoryless(scenario),
     "decentralized": lambda scenario, _: overflow.best_decentralized(scenario),
 }
+"""For each name, the function that builds the policy from a scenario and a seed."""
 
 
 def load_policy(
@@ -43,8 +44,9 @@ def load_policy(
     """Build a reference policy by its name, or load a trained policy from its run folder.
 
     Args:
-        source: A name such as "flat", "model-based" or "optimal", a run folder, or an SB3 `.zip`. A name wins over a
-            folder of that name; write "./flat" for the folder.
+        source: A policy's name, a run folder, or an SB3 `.zip`. The names are "lowest", "highest", "current",
+            "random", "flat", "time-of-use", "threshold", "queue-rule", "model-based", "generalist", "optimal",
+            "constrained", "thompson", "memoryless" and "decentralized". For a folder of such a name, write "./flat".
         scenario: The scenario to price. A named policy is built for it, and a saved one is checked against it.
         seed: Fixes the draws of the policies that draw prices.
         allow_pickle: Load an SB3 `.zip`, which can run any code that it holds.
@@ -99,10 +101,15 @@ def describe(policy: Policy) -> dict[str, Any]:
     if isinstance(policy, ModelBasedPolicy):
         return {"method": policy.method, "seconds_to_solve": round(policy.seconds, 5)}
     if isinstance(policy, OptimalPolicy | beliefs.BayesOptimalPolicy):
-        facts = {"exact_value": policy.value, "discretisation_error": policy.discretisation_error}
-    elif isinstance(policy, ConstrainedOptimum):
-        facts = {"exact_served": policy.served}
-    else:
-        return {}
-    rounded = {name: round(value, 5) for name, value in (facts | {"seconds_to_solve": policy.seconds}).items()}
-    return rounded | ({"out_of_reach": policy.out_of_reach} if isinstance(policy, ConstrainedOptimum) else {})
+        return {
+            "exact_value": round(policy.value, 5),
+            "discretisation_error": round(policy.discretisation_error, 5),
+            "seconds_to_solve": round(policy.seconds, 5),
+        }
+    if isinstance(policy, ConstrainedOptimum):
+        return {
+            "exact_served": round(policy.served, 5),
+            "seconds_to_solve": round(policy.seconds, 5),
+            "out_of_reach": policy.out_of_reach,
+        }
+    return {}

@@ -1,5 +1,6 @@
 """A trained policy: a small network evaluated in numpy, and its two files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self, get_args
@@ -14,7 +15,8 @@ from evcs_gym.scenario import Scenario
 
 Layers = tuple[tuple[np.ndarray, np.ndarray], ...]
 
-DESCRIPTION_FILE, WEIGHTS_FILE = "policy.json", "policy.safetensors"
+DESCRIPTION_FILE = "policy.json"
+WEIGHTS_FILE = "policy.safetensors"
 _ENCODER_ARRAYS = ("table", "capacity", "neighbours", "neighbour_weights")
 
 
@@ -29,11 +31,11 @@ class NetworkPolicy(BatchPolicy):
     encoder: Encoder
     """Makes the network's inputs from the observations."""
     layers: Layers
-    """Weight (inputs, outputs) and bias of each layer."""
+    """Each layer's weights, (inputs, outputs), and its bias."""
     squashed: bool
     """Whether the output passes through tanh; it is clipped in any case."""
     offsets: np.ndarray
-    """Added to the actions, (slots, stations): the last correction that holds QoS at its target."""
+    """Corrections that hold QoS at its target. They are added to the actions, and have the shape (slots, stations)."""
 
     @property
     def stations(self) -> int:
@@ -86,6 +88,10 @@ class NetworkPolicy(BatchPolicy):
         return policy
 
 
+def first_names(names: Sequence[str]) -> str:
+    """Return the first three names for a message, followed by an ellipsis if there are more."""
+    return ", ".join(map(repr, names[:3])) + (", …" if len(names) > 3 else "")
+
+
 def _outline(names: tuple[str, ...], slots: int) -> str:
-    shown = ", ".join(map(repr, names[:3])) + (", …" if len(names) > 3 else "")
-    return f"{len(names)} stations: {shown}; {slots} slots"
+    return f"{len(names)} stations: {first_names(names)}; {slots} slots"

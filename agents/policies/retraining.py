@@ -1,4 +1,4 @@
-"""A policy for each candidate of a planner's search."""
+"""Making a policy for each candidate network of a planner's search."""
 
 import tempfile
 from collections.abc import Callable

@@ -1,12 +1,10 @@
 """The conclusions of a pricing job as sentences, for the report and the terminal."""
 
-from typing import TYPE_CHECKING
-
+from agents.policies.network import first_names
 from agents.pricing.comparing import LITTLE_GAIN
+from agents.pricing.preparing import elasticity_source
+from agents.pricing.result import ElasticityCase, Gain, Pricing
 from evcs_gym.scenario import Station
-
-if TYPE_CHECKING:
-    from agents.pricing.result import ElasticityCase, Gain, Pricing
 
 LABELS = {
     "current": "Today's prices",
@@ -24,27 +22,29 @@ _DESCRIPTIONS = {
     "model-based": "prices by time and occupancy from dynamic programming",
     "td3": "TD3's prices by time and occupancy",
 }
-_RARELY_FULL = 0.05
+_RARELY_FULL = 0.05  # the share of drivers turned away
 
 
-def amount(gain: "Gain", *, interval: bool = False) -> str:
+def amount(gain: Gain, *, interval: bool = False) -> str:
     """Return a gain as a signed per cent of today's profit, or in money where that profit is not positive."""
     if gain.share is None:
-        return f"{gain.per_week:+,.2f} a week" + (f" ± {gain.ci95:,.2f}" if interval and gain.ci95 is not None else "")
-    text = f"{round(100 * gain.share, 1) + 0.0:+.1f}%".replace("-", "−")
+        text = f"{gain.per_week:+,.2f} a week"
+        return f"{text} ± {gain.ci95:,.2f}" if interval and gain.ci95 is not None else text
+    text = f"{gain.share:+z.1%}".replace("-", "−")
     if interval and gain.ci95 is not None and gain.per_week:
         text += f" ± {100 * gain.ci95 * abs(gain.share / gain.per_week):.1f}"
     return text
 
 
-def findings(pricing: "Pricing") -> list[str]:
+def findings(pricing: Pricing) -> list[str]:
     """Return the conclusions, the most important first."""
     parts = (_recommendation, _elasticity, _sources, _learning, _targets, _rules)
     return [sentence for part in parts if (sentence := part(pricing))]
 
 
-def _recommendation(pricing: "Pricing") -> str:
-    today, new = pricing.performance("current"), pricing.performance("table")
+def _recommendation(pricing: Pricing) -> str:
+    today = pricing.performance("current")
+    new = pricing.performance("table")
     unit = "a kWh" if pricing.scenario.stations[0].price_unit == "kwh" else "an hour"
     change = new.sessions / max(today.sessions, 1e-9) - 1
     return (
@@ -54,9 +54,9 @@ def _recommendation(pricing: "Pricing") -> str:
     )
 
 
-def _elasticity(pricing: "Pricing") -> str:
-    cases, fitted = pricing.elasticities, pricing.model.fit.elasticity
-    source = "estimated from the log" if fitted and fitted.source == "estimated" else "assumed, not measured"
+def _elasticity(pricing: Pricing) -> str:
+    cases = pricing.elasticities
+    source = "estimated from the log" if elasticity_source(pricing.model) == "estimated" else "assumed, not measured"
     opening = f"These figures rest on an elasticity of {cases[1].elasticity:.2g}, which is {source}."
     results = _by_elasticity(cases)
     doubtful = [case for case in cases if case.beats_today != "yes"]
@@ -75,12 +75,13 @@ def _elasticity(pricing: "Pricing") -> str:
     return f"{opening} The recommendation {verdicts}: {results}. {advice}"
 
 
-def _by_elasticity(cases: "tuple[ElasticityCase, ...]") -> str:
+def _by_elasticity(cases: tuple[ElasticityCase, ...]) -> str:
     return ", ".join(f"{amount(case.gain)} at {case.elasticity:.2g}" for case in cases)
 
 
-def _sources(pricing: "Pricing") -> str:
-    split, turned_away = pricing.split, pricing.performance("current").turned_away_share
+def _sources(pricing: Pricing) -> str:
+    split = pricing.split
+    turned_away = pricing.performance("current").turned_away_share
     sentence = (
         f"The price level is worth {amount(split.price_level)}, the time of day {amount(split.time_of_day)} and live "
         f"occupancy {amount(split.occupancy)}."
@@ -97,8 +98,9 @@ def _sources(pricing: "Pricing") -> str:
     return f"{sentence} {verdict} {outlook}"
 
 
-def _learning(pricing: "Pricing") -> str:
-    gain, rule = pricing.td3_over_rule, _DESCRIPTIONS[pricing.best_rule]
+def _learning(pricing: Pricing) -> str:
+    gain = pricing.td3_over_rule
+    rule = _DESCRIPTIONS[pricing.best_rule]
     if not gain.is_clear:
         return (
             f"TD3 does as well as the best simple rule, {rule}, within sampling error ({amount(gain, interval=True)})."
@@ -107,13 +109,13 @@ def _learning(pricing: "Pricing") -> str:
     return f"TD3 is {side} the best simple rule, {rule} ({amount(gain, interval=True)})."
 
 
-def _targets(pricing: "Pricing") -> str:
+def _targets(pricing: Pricing) -> str:
     before, after = (pricing.performance(name).stations_below_target for name in ("current", "table"))
-    target, total = pricing.scenario.qos_targets.min(), len(pricing.scenario.stations)
+    target = pricing.scenario.qos_targets.min()
+    total = len(pricing.scenario.stations)
     sentence = f"Every station meets the QoS target of {target:g}"
     if after:
-        names = ", ".join(map(repr, after[:3])) + (", …" if len(after) > 3 else "")
-        sentence = f"The QoS target of {target:g} is missed at {len(after)} of {total} stations ({names})"
+        sentence = f"The QoS target of {target:g} is missed at {len(after)} of {total} stations ({first_names(after)})"
         pairs = zip(pricing.stations, pricing.scenario.stations, strict=True)
         if all(row.highest_price >= _highest(pricing, s) for row, s in pairs if s.name in after):
             sentence += ", even at the highest price allowed"
@@ -123,11 +125,11 @@ def _targets(pricing: "Pricing") -> str:
     return sentence
 
 
-def _highest(pricing: "Pricing", station: Station) -> float:
+def _highest(pricing: Pricing, station: Station) -> float:
     return 0.99 * pricing.scenario.price_rules.limits(station.price_range)[1]  # the table rounds its prices
 
 
-def _rules(pricing: "Pricing") -> str:
+def _rules(pricing: Pricing) -> str:
     if pricing.cost_of_rules is None:
         return ""
     return (

@@ -21,7 +21,8 @@ def plot_gains(pricing: Pricing) -> "Figure":
     from evcs_gym.plots import new_figure
 
     figure, axes = new_figure(1, 2, (9, 3.1))
-    parts, cases = ("price_level", "time_of_day", "occupancy"), pricing.elasticities
+    parts = ("price_level", "time_of_day", "occupancy")
+    cases = pricing.elasticities
     panels = {
         "Where the gain comes from": (
             ["Price level", "Time of day", "Live occupancy"],
@@ -37,7 +38,7 @@ def plot_gains(pricing: Pricing) -> "Figure":
         for shift, name, gains in zip((-0.2, 0.2), ("Simulated", "Replayed"), series, strict=True):
             heights = [gain.per_week if in_money else 100 * (gain.share or 0) for gain in gains]
             bars = ax.bar([k + shift for k in range(3)], heights, 0.38, label=name)
-            ax.bar_label(bars, [f"{round(h, 1) + 0.0:+,.1f}".replace("-", "−") for h in heights], padding=2, fontsize=9)
+            ax.bar_label(bars, [f"{height:+z,.1f}".replace("-", "−") for height in heights], padding=2, fontsize=9)
         ax.axhline(0, color="#444444", linewidth=0.8)
         ax.set_xticks(range(3), ticks)
         ax.set(title=title, ylabel="Profit a week" if in_money else "% of today's profit")
@@ -58,7 +59,9 @@ def plot_prices(table: PriceTable) -> "Figure":
     for ax, name in zip(axes.flat, shown, strict=True):
         rows = [row for row in table.rows() if row.station.name == name and row.days == table.days.labels[0]]
         for row in rows:
-            present = "–".join(map(str, dict.fromkeys((row.vehicles_from, row.vehicles_to))))
+            present = str(row.vehicles_from)
+            if row.vehicles_to > row.vehicles_from:
+                present += f"–{row.vehicles_to}"
             text = f"{present} present" if len(rows) > 1 else "Recommended"
             ax.stairs(row.prices, edges, baseline=None, linewidth=2, label=text)
         ax.axhline(rows[0].station.current_price, color="#444444", linestyle="--", linewidth=1, label="Today")
@@ -69,7 +72,7 @@ def plot_prices(table: PriceTable) -> "Figure":
 
 
 def write_report(pricing: Pricing, path: Path) -> None:
-    """Write the report. Users' text in it stays text."""
+    """Write the report. Names from the log are escaped, so that none can act as HTML."""
     import jinja2
 
     figures = {"gains": plot_gains(pricing), "model": pricing.model.fit.validation.plot()}

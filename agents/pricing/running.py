@@ -5,14 +5,12 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from agents.export import tabulate
 from agents.learning.run_folder import RunFolder
 from agents.learning.settings import resolve
-from agents.learning.training import Run, train
+from agents.learning.training import Run, TrainingProgress, train
 from agents.learning.training_env import DAY_SHIFT
-from agents.policies.loading import load_policy
 from agents.policies.network import NetworkPolicy
 from agents.pricing import comparing
 from agents.pricing.comparing import LITTLE_GAIN, RULES, Weeks
@@ -20,6 +18,7 @@ from agents.pricing.options import PriceOptions
 from agents.pricing.preparing import Model, build_model
 from agents.pricing.report import write_report
 from agents.pricing.result import ElasticityCase, Gain, Pricing
+from agents.reference.model_based import solve_model_based
 from evcs_gym.data import ChargingLog, as_log
 from evcs_gym.io import PathLike, check_writable, exclusive
 from evcs_gym.policy import Policy
@@ -27,9 +26,15 @@ from evcs_gym.scenario import PriceRules, Scenario, save_scenario
 from evcs_gym.simulator import Purpose, seed_for
 from evcs_gym.tables import Source
 
-SCENARIO, RUN, PRICES, REPORT = "scenario.toml", "run", "prices.csv", "report.html"
+SCENARIO = "scenario.toml"
+RUN = "run"
+PRICES = "prices.csv"
+REPORT = "report.html"
 _FILES = (SCENARIO, PRICES, REPORT)
-_GRADIENT_STEPS, _ROUNDS, _BUFFER_ROWS = 2500, 5, 100_000
+# TD3 starts from good prices here, so it is trained for less than half as long as usual.
+_GRADIENT_STEPS = 2500
+_ROUNDS = 5
+_BUFFER_ROWS = 100_000
 
 PricingProgress = Callable[[int, int, str], None]
 """Called with the work done, the whole, and the name of the step that begins."""
@@ -71,7 +76,8 @@ def price_network(
         >>> pricing.performance("table").profit > pricing.performance("current").profit
         True
     """
-    options, folder = options or PriceOptions(), Path(out)
+    options = options or PriceOptions()
+    folder = Path(out)
     seed = seed_for(Purpose.TEST, seed)
     _check_free(folder, force)
 
@@ -105,12 +111,14 @@ def _check_free(folder: Path, force: bool) -> None:
 
 
 def _price(model: Model, options: PriceOptions, folder: Path, seed: int, tell: Callable[[int, str], None]) -> Pricing:
+    """Make the five policies, choose one, and measure its table. `tell` takes the per cent done and the next step."""
     effort = options.effort
     tell(10, "tuning simple rules")
     targets = comparing.targets_for(model.scenario, seed, effort)
     scenario = targets.penalised(model.scenario)
     uncertain = comparing.uncertain(scenario)
-    policies: dict[str, Policy] = {name: targets.hold(load_policy(name, uncertain)) for name in (*RULES, "model-based")}
+    policies: dict[str, Policy] = {name: targets.hold(tune(uncertain, effort)) for name, tune in RULES.items()}
+    policies["model-based"] = targets.hold(solve_model_based(uncertain))
 
     tell(30, "training TD3")
     run = _train(
@@ -126,18 +134,18 @@ def _price(model: Model, options: PriceOptions, folder: Path, seed: int, tell: C
     recommended, best_rule, best_live = comparing.choose(policies, selection)
     table = tabulate(policies[recommended], scenario, seed=seed)
     policies["table"] = table
-    test, held_back = Weeks(scenario, seed, effort), Weeks(scenario, seed, effort, model.replay)
-    simulated, replayed = (
-        {"current": weeks.today} | {name: weeks.run(policy) for name, policy in policies.items()}
-        for weeks in (test, held_back)
-    )
+    trials = comparing.trials_for(scenario, model.replay, seed, effort)
+    test = trials["middle"].simulated
+    simulated = test.run_all(policies)
+    replayed = trials["middle"].replayed.run_all(policies)
     split = comparing.split_gain(simulated, best_live)
 
     tell(80, "trying other elasticities and demands")
-    cases = comparing.elasticity_cases(table, scenario, model.replay, seed, effort)
+    cases = comparing.elasticity_cases(table, trials)
     halfway: tuple[ElasticityCase, ...] = ()
     if any(case.beats_today != "yes" for case in cases):
-        halfway = comparing.elasticity_cases(comparing.halfway(table), scenario, model.replay, seed, effort / 2)
+        shorter_trials = comparing.trials_for(scenario, model.replay, seed, effort / 2)
+        halfway = comparing.elasticity_cases(comparing.halfway(table), shorter_trials)
     gains_little = split.time_of_day.per_week + split.occupancy.per_week < LITTLE_GAIN * abs(test.today.mean_return)
     has_rules = scenario.price_rules != PriceRules()
     return Pricing(
@@ -157,11 +165,13 @@ def _price(model: Model, options: PriceOptions, folder: Path, seed: int, tell: C
         halfway=halfway,
         growth=comparing.growth_cases(scenario, options.growth, seed, effort) if gains_little else (),
         cost_of_rules=comparing.cost_of_rules(scenario, targets, test, seed, effort) if has_rules else None,
-        cost_of_targets=comparing.cost_of_targets(recommended, scenario, targets, test) if targets.bind else None,
+        cost_of_targets=comparing.cost_of_targets(recommended, scenario, targets, test, effort)
+        if targets.bind
+        else None,
     )
 
 
-def _train(scenario: Scenario, folder: Path, options: PriceOptions, seed: int, progress: Any) -> Run:
+def _train(scenario: Scenario, folder: Path, options: PriceOptions, seed: int, progress: TrainingProgress) -> Run:
     """Train TD3 on the range of elasticities, starting from dynamic programming's prices."""
     usual = resolve(scenario, "td3", "default", seed, {})
     return train(

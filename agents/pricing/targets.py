@@ -21,8 +21,12 @@ from evcs_gym.scenario import PriceRules, Scenario
 TOLERANCE = 0.01
 """A station counts as meeting its target if its simulated QoS is at most this far below."""
 
-_LEVELS = np.linspace(-1, 1, 7)
-_MOST_SHIFTS, _CLOSE_ENOUGH, _LEAST_SLOPE = 5, 0.003, 0.03
+_LEVELS = np.linspace(-1, 1, 7)  # the flat actions that are simulated; splines fill in between them
+_MOST_SHIFTS = 5
+_CLOSE_ENOUGH = 0.003  # of QoS
+_LEAST_SLOPE = 0.03  # of QoS by action, so that a flat curve cannot cause a huge shift
+_LOWEST_SHIFT = -0.5  # only a station with a penalty may be shifted down
+_HIGHEST_SHIFT = 2.0  # the whole range of an action
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,14 @@ class ShiftedPolicy(BatchPolicy):
 
 def without_penalties(scenario: Scenario) -> Scenario:
     """Return the scenario whose return is its profit and nothing else."""
+    if all(station.qos_penalty == 0 for station in scenario.stations):  # a copy would check every station again
+        return scenario
     return scenario.replace_stations(qos_penalty=0.0)
+
+
+def without_rules(scenario: Scenario) -> Scenario:
+    """Return the scenario in which any price of a station's range may be posted."""
+    return scenario if scenario.price_rules == PriceRules() else scenario.replace(price_rules=PriceRules())
 
 
 def station_qos(result: Evaluation) -> np.ndarray:
@@ -68,13 +79,16 @@ class Targets:
     """
 
     def __init__(self, scenario: Scenario, seed: int, drivers: float) -> None:
-        self._plain, self._seed = without_penalties(scenario), seed
-        self._episodes, self._targets = episodes_for(scenario, drivers, 8, 2000), scenario.qos_targets
-        free = self._plain.replace(price_rules=PriceRules())
+        self._plain = without_penalties(scenario)
+        self._seed = seed
+        self._episodes = episodes_for(scenario, drivers, 8, 2000)
+        self._targets = scenario.qos_targets
+        free = without_rules(self._plain)
         flats = (SchedulePolicy(np.full((1, len(scenario.stations)), level)) for level in _LEVELS)
         results = [evaluate(policy, free, max(self._episodes // 2, 8), seed) for policy in flats]
-        profit, qos = (np.array([measure(r) for r in results]) for measure in (_station_profit, station_qos))
-        shortfall = np.array([r.means["shortfall"].sum(axis=0) for r in results])
+        profit = np.array([_station_profit(result) for result in results])
+        qos = np.array([station_qos(result) for result in results])
+        shortfall = np.array([result.means["shortfall"].sum(axis=0) for result in results])
         columns = zip(profit.T, qos.T, shortfall.T, self._targets, strict=True)
         self.penalties, self._slopes = np.array([_multiplier_and_slope(*column) for column in columns]).T
         """The money that each station's reward loses for each driver of shortfall. It is 0 where there is room."""
@@ -94,23 +108,28 @@ class Targets:
 
         A station that cannot meet its target gets the shift that comes closest.
         """
-        shifts, lowest = np.zeros(len(self._targets)), np.where(self.penalties > 0, -0.5, 0.0)
-        best_shifts, best_gaps, best_profits = shifts, np.full(len(shifts), np.inf), np.zeros(len(shifts))
+        shifts = np.zeros(len(self._targets))
+        lowest = np.where(self.penalties > 0, _LOWEST_SHIFT, 0.0)
+        best_shifts = shifts
+        best_gaps = np.full(len(shifts), np.inf)
+        best_profits = np.zeros(len(shifts))
         for _ in range(_MOST_SHIFTS):
             result = evaluate(ShiftedPolicy(policy, shifts), self._plain, self._episodes, self._seed)
-            gaps, profits = self._targets - station_qos(result), _station_profit(result)
+            gaps = self._targets - station_qos(result)
+            profits = _station_profit(result)
             short = np.where(gaps > _CLOSE_ENOUGH, gaps, 0)
             better = (short < best_gaps) | ((short == best_gaps) & (profits > best_profits))
-            best_shifts, best_gaps, best_profits = np.where(
-                better, [shifts, short, profits], [best_shifts, best_gaps, best_profits]
-            )
-            moved = np.where(abs(gaps) > _CLOSE_ENOUGH, np.clip(shifts + gaps / self._slopes, lowest, 2), shifts)
+            best_shifts = np.where(better, shifts, best_shifts)
+            best_gaps = np.where(better, short, best_gaps)
+            best_profits = np.where(better, profits, best_profits)
+            newton_step = np.clip(shifts + gaps / self._slopes, lowest, _HIGHEST_SHIFT)
+            moved = np.where(abs(gaps) > _CLOSE_ENOUGH, newton_step, shifts)
             if np.array_equal(moved, shifts):
                 break
             shifts = moved
         if isinstance(policy, NetworkPolicy):  # it has a place for shifts, which its files keep
             return replace(policy, offsets=policy.offsets + best_shifts)
-        return ShiftedPolicy(policy, best_shifts)
+        return ShiftedPolicy(policy, best_shifts) if best_shifts.any() else policy
 
 
 def _multiplier_and_slope(
@@ -119,7 +138,8 @@ def _multiplier_and_slope(
     """From one station's results at `_LEVELS`, return its penalty and the rise of its QoS for each unit of action."""
     from scipy.interpolate import CubicSpline
 
-    actions, curves = np.linspace(-1, 1, 201), CubicSpline(_LEVELS, np.column_stack([profit, qos, shortfall]))
+    actions = np.linspace(-1, 1, 201)
+    curves = CubicSpline(_LEVELS, np.column_stack([profit, qos, shortfall]))
     profits, qualities, _ = curves(actions).T
     allowed = (qualities >= target) | (actions == 1)
     chosen = np.where(allowed, profits, -np.inf).argmax()

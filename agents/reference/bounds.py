@@ -7,6 +7,8 @@ Each step below can only raise the result, so it is a bound for continuous price
    whom its own price sends to others. The payments cancel under any real policy (Lagrangian relaxation).
 3. Demand charges and overload are waived, the QoS penalty is bounded from below, and price rules are dropped.
 4. Values are computed on a grid of arrival rates. Between its nodes, the most that their curvature can add is added.
+
+One step is an approximation. Where the elasticity is drawn, the mean over its range is taken by quadrature.
 """
 
 from functools import lru_cache
@@ -22,15 +24,22 @@ from evcs_gym.analysis import own_rates, price_links, rates_at
 from evcs_gym.scenario import PriceRules, Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import build_model, owners
 
-_NODES, _TABLE_NODES, _CURVE_POINTS, _ELASTICITIES = 96, 128, 161, 6
+_NODES = 96  # arrival rates at which a slot's values are computed
+_TABLE_NODES = 128  # arrival rates at which the QoS penalty is computed, once for all slots
+_CURVE_POINTS = 161  # prices at which demand that is not linear is computed
+_ELASTICITIES = 6  # points of the Gauss quadrature
+_RATE = 0  # the row of a path that holds the arrival rates
 _FOURIER_EFFORT = 1e7  # states × jumps in a slot × terms
 
 
 def upper_bound(scenario: ScenarioLike) -> float:
     """Compute a mean return that no policy exceeds.
 
-    A scenario that draws its elasticity is bounded by an operator who is told it. That mean over the range of
-    elasticities is taken by Gauss quadrature.
+    It holds for any prices in the stations' ranges, and for policies with memory. It bounds the expected return, so
+    the mean of a finite number of episodes can lie above it by chance.
+
+    A scenario that draws its elasticity is bounded by an operator who is told it. The mean over the elasticities is
+    taken by six-point Gauss quadrature, whose error is not bounded. There the result is a close estimate of a bound.
 
     Args:
         scenario: A Scenario, a scenario file or a built-in id.
@@ -48,7 +57,8 @@ def upper_bound(scenario: ScenarioLike) -> float:
         True
     """
     scenario = load_scenario(scenario).replace(price_rules=PriceRules())
-    demand, cases = scenario.demand, [(scenario, 1.0)]
+    demand = scenario.demand
+    cases = [(scenario, 1.0)]
     if demand.draw_elasticity and demand.elasticity_range:
         points, weights = np.polynomial.legendre.leggauss(_ELASTICITIES)
         elasticities = np.interp(points, [-1, 1], demand.elasticity_range)
@@ -63,18 +73,23 @@ def upper_bound(scenario: ScenarioLike) -> float:
 
 @lru_cache(maxsize=32)
 def _bound(scenario: Scenario) -> float:
+    """Bound a scenario whose elasticity is known, by backward induction at each station."""
     model = MarkovModel(scenario)
     paths = _linear_paths(scenario) if scenario.demand.model == "linear" else _curved_path(scenario)
-    least, most = paths[:, :, :, 0].min(axis=(2, 3)).clip(0), paths[:, :, :, 0].max(axis=(2, 3)).clip(0) + 1e-9
+    least = paths[:, :, :, _RATE].min(axis=(2, 3)).clip(0)
+    most = paths[:, :, :, _RATE].max(axis=(2, 3)).clip(0) + 1e-9
     table_nodes = np.linspace(least.min(axis=0), most.max(axis=0), _TABLE_NODES, axis=1)
     penalties = _least_penalties(model, table_nodes)
-    values, free = np.zeros(len(model.owner)), np.zeros((len(scenario.stations), _NODES))
+    values = np.zeros(len(model.owner))
+    free = np.zeros((len(scenario.stations), _NODES))
     session = _most_per_session(scenario)
     for slot in reversed(range(scenario.slots)):
         nodes = np.linspace(least[slot], most[slot], _NODES, axis=1)
+        # At a given arrival rate, a slot's value is unpaid + price × billed.
         unpaid = model.earnings(slot, free, nodes, values[:, None])
         billed = model.earnings(slot, free + 1, nodes, values[:, None]) - unpaid
-        steps, first = np.diff(values, prepend=0) * (model.present > 0), model.first[:-1]
+        steps = np.diff(values, prepend=0) * (model.present > 0)
+        first = model.first[:-1]
         spread = session + np.maximum.reduceat(steps, first) - np.minimum.reduceat(steps, first)
         unpaid += _curvature_allowance(model, nodes, spread)[model.owner]
         for i, states in enumerate(map(slice, first, model.first[1:])):
@@ -84,7 +99,7 @@ def _bound(scenario: Scenario) -> float:
 
 
 def _least_penalties(model: MarkovModel, nodes: np.ndarray) -> np.ndarray:
-    """A table, (states, nodes), that is below a slot's mean QoS penalty even when it is interpolated linearly."""
+    """Return a table, (states, nodes), that stays below a slot's mean QoS penalty even when it is interpolated."""
     if not model.penalties.any():
         return np.zeros((len(model.owner), nodes.shape[1]))
     jumps = 20 + model.hours * (nodes[:, -1] + np.maximum.reduceat(model.departures[0], model.first[:-1]))
@@ -95,17 +110,20 @@ def _least_penalties(model: MarkovModel, nodes: np.ndarray) -> np.ndarray:
 
 
 def _linear_paths(scenario: Scenario) -> np.ndarray:
-    """The edges of each station's rectangle of own price and drivers sent by others, as two paths of falling rate.
+    """Return the edges of each station's rectangle of own price and drivers sent by others, as paths of falling rate.
 
     At a given arrival rate the value is linear in the price, so it is highest on an edge. The shape is
     (slots, stations, paths, 3, corners), and the three rows are the rate before its floor at 0, the price and the
     payments for drivers.
     """
-    arrays, count = build_model(scenario, scenario.slots), len(scenario.stations)
-    links, gainer = arrays.links, owners(arrays.stations, "link")
+    arrays = build_model(scenario, scenario.slots)
+    count = len(scenario.stations)
+    links = arrays.links
+    gainer = owners(arrays.stations, "link")
     low, high = np.array([s.price_range for s in scenario.stations]).T
     below_reference = np.array([s.current_price for s in scenario.stations]) - low
-    base, slope = arrays.slots["base_rate"], arrays.slots["slope"]
+    base = arrays.slots["base_rate"]
+    slope = arrays.slots["slope"]
     gains = links["absolute"] + links["relative"] * base[:, gainer].clip(0)
     to_gainer, to_sender = (sparse.eye_array(count, format="csr")[index] for index in (gainer, links["station"]))
 
@@ -115,15 +133,21 @@ def _linear_paths(scenario: Scenario) -> np.ndarray:
     earned = (gains * shadow_prices[:, gainer]) @ to_sender
 
     def corner(dearest: int, others_dearest: int) -> np.ndarray:
-        rise, sent = np.broadcast_to(dearest * (high - low), base.shape), others_dearest * most_sent
+        """Return a path's three rows where the own price and the others' are at their lowest (0) or highest (1)."""
+        rise = np.broadcast_to(dearest * (high - low), base.shape)
+        sent = others_dearest * most_sent
         return np.stack([at_lowest - slope * rise + sent, low + rise, earned * rise - shadow_prices * sent], axis=-1)
 
     middles = [(1, 1), (0, 0)] if len(links) else [(1, 1)]
-    return np.stack([np.stack([corner(0, 1), corner(*middle), corner(1, 0)], axis=-1) for middle in middles], axis=2)
+    paths = [np.stack([corner(0, 1), corner(*middle), corner(1, 0)], axis=-1) for middle in middles]
+    return np.stack(paths, axis=2)
 
 
 def _curved_path(scenario: Scenario) -> np.ndarray:
-    """In the form of `_linear_paths`: for each arrival rate, a price at least as high as any that allows it."""
+    """Return one path in the form of `_linear_paths`, for demand that is not linear.
+
+    At each arrival rate, its price is at least as high as any price at which that rate is possible.
+    """
     grid = np.linspace(-1, 1, _CURVE_POINTS)
     least = own_rates(scenario, np.ones(1), -1.0) if price_links(scenario).nnz else rates_at(scenario, 1.0)[:, None]
     rates = np.concatenate([own_rates(scenario, grid, 1.0), least], axis=1).swapaxes(1, 2)
@@ -134,24 +158,26 @@ def _curved_path(scenario: Scenario) -> np.ndarray:
 
 
 def _best_on(path: np.ndarray, nodes: np.ndarray, unpaid: np.ndarray, billed: np.ndarray) -> np.ndarray:
-    """For each state, the most of unpaid + price × billed + payments along a path, with both linear between nodes."""
+    """Return each state's highest unpaid + price × billed + payments along a path. Both tables are interpolated."""
     corners = np.arange(path.shape[1])
-    stops = np.union1d(corners, np.interp(-nodes, -path[0], corners))
+    stops = np.union1d(corners, np.interp(-nodes, -path[_RATE], corners))
     rates, prices, payments = (np.interp(stops, corners, row) for row in path)
-    base, units = _interpolated(unpaid, nodes, rates), _interpolated(billed, nodes, rates)
-    worth = base + prices * units + payments
-    bulge = np.maximum(-np.diff(prices) * np.diff(units), 0) / 4  # between two stops the worth is a parabola
-    return (np.maximum(worth[:, :-1], worth[:, 1:]) + bulge).max(axis=1)
+    base = _interpolated(unpaid, nodes, rates)
+    units = _interpolated(billed, nodes, rates)
+    total = base + prices * units + payments
+    bulge = np.maximum(-np.diff(prices) * np.diff(units), 0) / 4  # between two stops the value is a parabola
+    return (np.maximum(total[:, :-1], total[:, 1:]) + bulge).max(axis=1)
 
 
 def _interpolated(table: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Interpolate each row of a table, (states, nodes), linearly at the `rates`."""
     position = np.interp(rates, nodes, np.arange(len(nodes)))
     left = np.minimum(position.astype(int), len(nodes) - 2)
     return table[:, left] + (position - left) * (table[:, left + 1] - table[:, left])
 
 
 def _most_per_session(scenario: Scenario) -> np.ndarray:
-    """The width of the range of what one more session adds to each station's reward, before the QoS penalty."""
+    """Return the width of the range of what one more session adds to each station's reward, before the QoS penalty."""
     if scenario.objective == "throughput":
         return np.ones(len(scenario.stations))
     widths = []
@@ -164,20 +190,23 @@ def _most_per_session(scenario: Scenario) -> np.ndarray:
 
 
 def _curvature_allowance(model: MarkovModel, nodes: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """How far a slot's mean value can lie from its chords next to each node, (stations, nodes).
+    """Return how far a slot's mean value can lie from its chords next to each node, (stations, nodes).
 
     With K ~ Poisson(m) arrivals, suppose that what one more arrival adds is within D(K) of a constant. The second
     derivative in m is then at most 2·E[D(K + 1)], and at most √(E[D(K)²] ÷ m). One more arrival means at most one more
     vehicle from then on, so at most one more session and one more blocked driver, and at worst a delay for everyone.
     `spread` is the width of the range of what it adds apart from the QoS penalty.
     """
-    scenario, penalties, weight = model.scenario, model.penalties[0], model.scenario.qos.blocking_weight
+    scenario = model.scenario
+    penalties = model.penalties[0]
+    weight = model.scenario.qos.blocking_weight
     can_wait = np.array([s.waiting_places > 0 for s in scenario.stations])
     shortfall_spread = np.maximum(weight, 1 - scenario.qos_targets) + 2 * can_wait
     fixed = (spread + penalties * shortfall_spread)[:, None] / 2
     per_arrival = (penalties * (1 - weight) * can_wait)[:, None]
     spacing = (nodes[:, 1:2] - nodes[:, :1]) * model.hours
-    fewest, most = (nodes * model.hours - spacing).clip(1e-300), nodes * model.hours + spacing
+    fewest = (nodes * model.hours - spacing).clip(1e-300)
+    most = nodes * model.hours + spacing
     anywhere = 2 * (fixed + per_arrival * (most + 1))
     when_busy = (fixed + per_arrival * np.sqrt(most + most**2)) / np.sqrt(fewest)
     return np.minimum(anywhere, when_busy) * spacing**2 / 8

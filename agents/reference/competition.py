@@ -21,20 +21,30 @@ from evcs_gym.policy import Policy, observations_for
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import quote
 
-_MOST_ROWS = 2e5
-_OTHER_QOS = (0.0, 0.5, 0.85)
+_MOST_ROWS = 2e5  # joint states × one operator's combinations of prices
+_OTHER_QOS = (0.0, 0.5, 0.85)  # a policy is shown these, to find out whether it reacts to the observed QoS
 
 
 @dataclass(frozen=True, eq=False)
 class Exploitability:
-    """What each operator earns, and what it could gain by changing only its own prices."""
+    """What each operator earns, and what it could gain by changing only its own prices. `exploitability` returns it.
+
+    Attributes:
+        returns: Each operator's exact mean return.
+        gains: What each operator's best response adds to its return.
+        best_responses: For each operator, the network's policy in which it plays its best response and the others are
+            unchanged.
+
+    Example:
+        >>> import agents
+        >>> result = exploitability(agents.load_policy("highest", "TwoOperators"), "TwoOperators", levels=3)
+        >>> sorted(result.gains), result.gains["red"] > 0
+        (['blue', 'red'], True)
+    """
 
     returns: Mapping[str, float]
-    """Each operator's exact mean return."""
     gains: Mapping[str, float]
-    """What each operator's best response adds to its return."""
     best_responses: Mapping[str, Policy]
-    """For each operator, the network's policy in which it plays its best response and the others are unchanged."""
 
     @property
     def total(self) -> float:
@@ -69,11 +79,12 @@ def exploitability(
 
     Example:
         >>> import agents
-        >>> cartel = agents.solve_optimal("TwoOperators")
+        >>> cartel = agents.solve_optimal("TwoOperators", levels=11)
         >>> exploitability(cartel, "TwoOperators", levels=11).total > 100
         True
     """
-    scenario, grid = load_scenario(scenario), np.linspace(-1, 1, check_levels(levels))
+    scenario = load_scenario(scenario)
+    grid = np.linspace(-1, 1, check_levels(levels))
     if observe not in ("own", "all"):
         raise InputError(f"{option('observe')} must be 'own' or 'all', not {observe!r}")
     operators: dict[str, list[int]] = {}
@@ -89,7 +100,10 @@ def exploitability(
             raise NotApplicableError("its stations must be solved together, which is too many states and prices")
         present = np.indices(tuple(capacity + 1)).reshape(len(capacity), -1).T
         table = _tabulate(policies, operators, observe, scenario, present / capacity)
-        models, returns, gains, responses = station_models(scenario), {}, {}, {}
+        models = station_models(scenario)
+        returns = {}
+        gains = {}
+        responses = {}
         for name, own in operators.items():
             returns[name], _ = _respond(scenario, models, present, table, own, np.zeros((0, len(own))))
             best, response = _respond(scenario, models, present, table, own, price_combinations(grid, len(own)))
@@ -106,8 +120,9 @@ def _tabulate(
     scenario: Scenario,
     filled: np.ndarray,
 ) -> np.ndarray:
-    """The policies' actions, (slots, joint states, stations)."""
-    everyone, slots = list(range(filled.shape[1])), scenario.slots
+    """Return the policies' actions, (slots, joint states, stations). `filled` holds each state's occupancies."""
+    everyone = list(range(filled.shape[1]))
+    slots = scenario.slots
     other_qos = _OTHER_QOS if shows_qos(scenario) else ()
     observations = np.ones((slots * len(filled), 2 * len(everyone) + 1), np.float32)
     observations[:, 0] = np.repeat(np.arange(slots) / slots, len(filled))
@@ -118,12 +133,16 @@ def _tabulate(
         raise InputError(f"the policies are for {list(policies)}; give one for each of the operators {list(operators)}")
     table = np.zeros((len(observations), len(everyone)))
     for name, own in operators.items():
-        columns = [0, *(2 * i + k for i in (own if observe == "own" else everyone) for k in (1, 2))]
+        columns = [0]  # the time, and then each observed station's occupancy and QoS
+        for i in own if observe == "own" else everyone:
+            columns += [2 * i + 1, 2 * i + 2]
         table[:, own] = _actions_of(policies[name], observations[:, columns], len(own), other_qos)
     return table.reshape(slots, *filled.shape)
 
 
 def _actions_of(policy: Policy, observations: np.ndarray, stations: int, other_qos: tuple[float, ...]) -> np.ndarray:
+    """Return the policy's actions, after checking that they depend on the slot and the occupancies alone."""
+
     def ask(rows: np.ndarray) -> tuple[np.ndarray, object]:
         return policy.predict(observations_for(policy, rows.copy()), deterministic=True)
 
@@ -154,20 +173,27 @@ def _respond(
     own: list[int],
     options: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """The operator's best return and the changed table, if in each state it may keep its prices or take an option."""
-    states, table = np.arange(len(present)), table.copy()
-    values, starts = np.zeros(len(present)), np.repeat(present, len(options) + 1, axis=0)
+    """Return an operator's best mean return, and the table of actions with its best response in place.
+
+    In each state the operator may keep the actions of its stations `own`, or take one of the `options`.
+    """
+    states = np.arange(len(present))
+    table = table.copy()
+    values = np.zeros(len(present))
+    starts = np.repeat(present, len(options) + 1, axis=0)
     for slot in reversed(range(scenario.slots)):
         tried = np.repeat(table[slot, :, None], len(options) + 1, axis=1)
         tried[:, 1:, own] = options
         actions = tried.reshape(starts.shape)
         rates = quote(scenario, np.full(len(actions), slot), actions)["arrival_rate"]
-        ahead, reward = values[None], np.zeros(len(actions))
+        ahead = values[None]
+        reward = np.zeros(len(actions))
         for i, model in enumerate(models):
             ends = model.ends_from(rates[:, i], starts[:, i])
             ahead = (ends[:, None] @ ahead.reshape(len(ahead), ends.shape[1], -1))[:, 0]
             if i in own:
                 reward += model.rewards(slot, actions[:, i], rates[:, i])[np.arange(len(actions)), starts[:, i]]
-        worth = (reward + ahead[:, 0]).reshape(len(states), -1)
-        values, table[slot] = worth.max(axis=1), tried[states, worth.argmax(axis=1)]
+        q_values = (reward + ahead[:, 0]).reshape(len(states), -1)
+        values = q_values.max(axis=1)
+        table[slot] = tried[states, q_values.argmax(axis=1)]
     return float(values[0]), table

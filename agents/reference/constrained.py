@@ -10,34 +10,47 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from agents.features.inputs import slot_of
-from agents.policies.base import BatchPolicy, ReadOnlyArrays
+from agents.policies.base import BatchPolicy, ReadOnlyArrays, vehicles_present
 from agents.reference.price_grid import check_levels
 from agents.reference.rules import attainable_targets
 from agents.reference.station_model import NotApplicableError, StationModel, explained, hidden_state, station_models
 from evcs_gym.analysis import own_rates, price_links
 from evcs_gym.scenario import ScenarioLike, load_scenario
 
-_MOST_ENTRIES = 2e7
+_MOST_ENTRIES = 2e7  # of one station's transition matrices
 
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedOptimum(ReadOnlyArrays, BatchPolicy):
-    """The optimal policy, which draws between prices in a few states, and what it achieves."""
+    """The policy that serves the most drivers within the QoS targets, as `solve_constrained` returns it.
+
+    In a few states it draws between two prices.
+
+    Attributes:
+        served: The mean number of drivers served in an episode. No policy on the same grid of prices serves more.
+        pooled_qos: The QoS that drivers meet, (slots, stations).
+        out_of_reach: The stations and slots at which even the highest price misses the target. QoS is held within 0.01
+            of its.
+        seconds: The time that solving took.
+        grid: The actions that it chooses from.
+        cumulative: Each station's cumulative probabilities of the prices, (slots, vehicles present, prices).
+        generator: The source of its draws.
+        seed: The seed of those draws.
+
+    Example:
+        >>> optimum = solve_constrained("TwoStations", levels=3)
+        >>> optimum.pooled_qos.shape, optimum.predict([0, 0, 1, 0, 1])[0].shape
+        ((24, 2), (2,))
+    """
 
     tied_to_network = True
 
     served: float
-    """Mean drivers served in an episode. It is optimal over the price grid: the gap is zero."""
     pooled_qos: np.ndarray
-    """The QoS that drivers meet, (slots, stations)."""
     out_of_reach: tuple[tuple[str, int], ...]
-    """Station and slot where even the highest price misses the target. There QoS is held within 0.01 of that."""
     seconds: float
-    """The time that solving took."""
     grid: np.ndarray
-    """The actions that it chooses from."""
     cumulative: tuple[np.ndarray, ...]
-    """Each station's cumulative probabilities of the prices, (slots, vehicles present, prices)."""
     generator: np.random.Generator = field(repr=False)
     seed: int = 0
 
@@ -47,13 +60,17 @@ class ConstrainedOptimum(ReadOnlyArrays, BatchPolicy):
 
     @property
     def stations(self) -> int:
+        """How many stations it prices."""
         return len(self.cumulative)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        slot, lots = slot_of(observations, len(self.pooled_qos)), self.generator.random((len(observations), 1))
+        """Draw the actions for a batch of observations, (batch, stations)."""
+        slot = slot_of(observations, len(self.pooled_qos))
+        draws = self.generator.random((len(observations), 1))
+        capacity = np.array([table.shape[1] - 1 for table in self.cumulative])
         columns = []
-        for filled, table in zip(observations[:, 1::2].clip(0, 1).T, self.cumulative, strict=True):
-            below = table[slot, np.rint(filled * (table.shape[1] - 1)).astype(int), :-1] <= lots
+        for present, table in zip(vehicles_present(observations, capacity).T, self.cumulative, strict=True):
+            below = table[slot, present, :-1] <= draws
             columns.append(self.grid[below.sum(axis=1)])
         return np.column_stack(columns)
 
@@ -71,12 +88,15 @@ def solve_constrained(scenario: ScenarioLike, levels: int = 21, seed: int = 0) -
 
     Raises:
         NotApplicableError: If the stations are not independent Markov chains, or one is too large.
+        InputError: If `levels` is not a whole number of at least 3.
 
     Example:
-        >>> solve_constrained("TwoStations").out_of_reach
+        >>> solve_constrained("TwoStations", levels=5).out_of_reach
         (('south', 1),)
     """
-    scenario, levels, started = load_scenario(scenario), check_levels(levels), time.monotonic()
+    scenario = load_scenario(scenario)
+    levels = check_levels(levels)
+    started = time.monotonic()
     with explained(scenario, "no constrained optimum", "train a policy instead"):
         if reason := hidden_state(scenario):
             raise NotApplicableError(reason)
@@ -89,23 +109,30 @@ def solve_constrained(scenario: ScenarioLike, levels: int = 21, seed: int = 0) -
     programmes = [_Programme(model, rates[..., i]) for i, model in enumerate(station_models(scenario))]
     at_highest = np.column_stack([programme.qos(programme.at_highest_price()) for programme in programmes])
     targets = attainable_targets(scenario, at_highest)
-    visits = [programme.solve(targets[:, i]) for i, programme in enumerate(programmes)]
+    served = 0.0
+    pooled_qos = []
+    cumulative = []
+    for i, programme in enumerate(programmes):
+        visits = programme.solve(targets[:, i])
+        served += float((visits * programme.served).sum())
+        pooled_qos.append(programme.qos(visits))
+        running = visits.swapaxes(1, 2).cumsum(axis=2)
+        cumulative.append(running / running[..., -1:].clip(1e-300))  # a state never visited gets the highest price
     missed = np.argwhere((at_highest < scenario.qos_targets).T)
-    cumulative = [v.swapaxes(1, 2).cumsum(axis=2) for v in visits]
     return ConstrainedOptimum(
-        sum(float((v * programme.served).sum()) for v, programme in zip(visits, programmes, strict=True)),
-        np.column_stack([programme.qos(v) for v, programme in zip(visits, programmes, strict=True)]),
-        tuple((scenario.names[i], int(slot)) for i, slot in missed),
-        time.monotonic() - started,
-        grid,
-        tuple(c / c[..., -1:].clip(1e-300) for c in cumulative),  # a state never visited gets the highest price
-        np.random.default_rng(seed),
-        seed,
+        served=served,
+        pooled_qos=np.column_stack(pooled_qos),
+        out_of_reach=tuple((scenario.names[i], int(slot)) for i, slot in missed),
+        seconds=time.monotonic() - started,
+        grid=grid,
+        cumulative=tuple(cumulative),
+        generator=np.random.default_rng(seed),
+        seed=seed,
     )
 
 
 class _Programme:
-    """One station. The variables are the chances of each (slot, price, vehicles present)."""
+    """One station's linear programme. Its variables, `visits`, are the chances of each (slot, price, vehicles)."""
 
     def __init__(self, model: StationModel, rates: np.ndarray) -> None:
         self._moves = np.array([model.transitions(row) for row in rates])
@@ -115,9 +142,11 @@ class _Programme:
         )
 
     def qos(self, visits: np.ndarray) -> np.ndarray:
+        """Return each slot's pooled QoS."""
         return 1 - (visits * self._qos_loss).sum(axis=(1, 2)) / (visits * self._arrivals).sum(axis=(1, 2)).clip(1e-300)
 
     def at_highest_price(self) -> np.ndarray:
+        """Return the visits of the policy that always posts the highest price."""
         visits = np.zeros(self.served.shape)
         visits[0, -1, 0] = 1
         for slot in range(1, len(visits)):
@@ -125,6 +154,7 @@ class _Programme:
         return visits
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
+        """Return the visits that serve the most drivers while each slot's QoS meets its target."""
         slots, prices, states = self.served.shape
         present = sparse.kron(sparse.eye_array(slots), sparse.kron(np.ones((1, prices)), sparse.eye_array(states)))
         moves = np.where(self._moves > 1e-9, self._moves, 0).reshape(slots, -1, states)

@@ -11,7 +11,8 @@ from agents.reference.station_model import NotApplicableError, why_not_exact
 from evcs_gym.analysis import own_rates, price_links
 from evcs_gym.scenario import Scenario
 
-_ELASTICITIES, _MOST_CELLS = 16, 5e7
+_ELASTICITIES = 16  # hypotheses that stand for a range of elasticities
+_MOST_CELLS = 5e7  # of the transition matrices
 
 
 class Hypotheses:
@@ -23,7 +24,8 @@ class Hypotheses:
     """
 
     def __init__(self, scenario: Scenario, levels: int) -> None:
-        demand, self.scenario = scenario.demand, scenario
+        demand = scenario.demand
+        self.scenario = scenario
         if bool(demand.daily_levels) == demand.draw_elasticity:
             raise NotApplicableError("it needs either demand.daily_levels or demand.draw_elasticity to learn about")
         if demand.draw_elasticity and demand.elasticity_range:
@@ -34,7 +36,8 @@ class Hypotheses:
         else:
             factors, counts = np.unique(demand.daily_levels, return_counts=True)
             known = scenario.replace(demand=demand.replace(daily_levels=()))
-            cases, self.prior = [(known, factor) for factor in factors], counts / counts.sum()
+            cases = [(known, factor) for factor in factors]
+            self.prior = counts / counts.sum()
         if reason := why_not_exact(cases[0][0]):
             raise NotApplicableError(reason)
         if price_links(scenario).nnz or scenario.objective == "utilization":
@@ -48,14 +51,17 @@ class Hypotheses:
         self._rates = np.moveaxis(rates, -1, 0).reshape(scenario.slots, len(places), -1)
         self.model = MarkovModel(cases[0][0], self._rates.max(axis=(0, 2)))
         self._shape = (places.sum(), len(cases), levels)
-        day = (np.arange(scenario.slots) * scenario.slot_hours / 24 + 1e-9).astype(int)
-        self.redrawn = np.diff(day if demand.daily_levels else 0 * day, prepend=-1) > 0
+        self.redrawn = np.arange(scenario.slots) == 0
         """Whether the hidden value is drawn anew at the start of each slot."""
+        if demand.daily_levels:
+            day = (np.arange(scenario.slots) * scenario.slot_hours / 24 + 1e-9).astype(int)
+            self.redrawn[1:] = np.diff(day) > 0
 
     @cached_property
     def rewards(self) -> np.ndarray:
         """The mean reward, (slots, states, hypotheses, prices)."""
-        model, prices = self.model, np.tile(self.menu.prices, len(self.prior))
+        model = self.model
+        prices = np.tile(self.menu.prices, len(self.prior))
         rewards = [
             model.earnings(slot, prices, rates, np.zeros(1)) - model.penalty(slot, rates)
             for slot, rates in enumerate(self._rates)
@@ -65,7 +71,8 @@ class Hypotheses:
     @cached_property
     def transitions(self) -> tuple[np.ndarray, ...]:
         """For each slot, the chance of each number of vehicles at its end, (states, hypotheses, prices, number)."""
-        model, by_rates = self.model, {}
+        model = self.model
+        by_rates = {}
         for rates in self._rates:
             if rates.tobytes() not in by_rates:
                 ends = [
@@ -77,41 +84,51 @@ class Hypotheses:
         return tuple(by_rates[rates.tobytes()] for rates in self._rates)
 
     def option_values(self, slot: int, ahead: np.ndarray) -> np.ndarray:
-        """Reward plus mean value after the slot, (states, hypotheses, prices), from `ahead`, (states, hypotheses)."""
+        """Return the slot's reward plus the mean of `ahead`, (states, hypotheses), as (states, hypotheses, prices)."""
         if slot + 1 < len(self.redrawn) and self.redrawn[slot + 1]:
             ahead = np.broadcast_to((ahead @ self.prior)[:, None], ahead.shape)
         return self.rewards[slot] + np.einsum("shan,snh->sha", self.transitions[slot], ahead[self._ends])
 
     def informed_choices(self) -> np.ndarray:
-        """The best price's index for an operator who is told the hidden value, (slots, states, hypotheses)."""
-        values, choices = np.zeros(self._shape[:2]), np.zeros(self.rewards.shape[:3], int)
+        """Return the best price's index for an operator who is told the hidden value, (slots, states, hypotheses)."""
+        values = np.zeros(self._shape[:2])
+        choices = np.zeros(self.rewards.shape[:3], int)
         for slot in reversed(range(len(choices))):
-            worth = self.option_values(slot, values)
-            values, choices[slot] = worth.max(axis=2), worth.argmax(axis=2)
+            q_values = self.option_values(slot, values)
+            values = q_values.max(axis=2)
+            choices[slot] = q_values.argmax(axis=2)
         return choices
 
     def memoryless_choices(self) -> tuple[float, np.ndarray]:
-        """The return and the price indices, (slots, states), of the best policy found that has no memory.
+        """Search for the best policy without memory. Return its mean return and its price indices, (slots, states).
 
         Each slot's prices are made the best given all other slots', until nothing improves. That can end in a local
         optimum, so it is done from three flat prices.
         """
-        states, levels, results = np.arange(self._shape[0]), self._shape[2], []
-        for start in (0, levels // 2, levels - 1):
-            choices, value, before = np.full(self.rewards.shape[:2], start), -1e300, -np.inf
-            while value - before > 1e-6 * abs(value):
-                distributions, values = self._distributions(choices), np.zeros(self._shape[:2])
-                for slot in reversed(range(len(choices))):
-                    worth = self.option_values(slot, values)
-                    choices[slot] = np.einsum("sh,sha->sa", distributions[slot] + 1e-15, worth).argmax(axis=1)
-                    values = worth[states, :, choices[slot]]
-                before, value = value, float(values[self.model.first[:-1]].sum(axis=0) @ self.prior)
-            results.append((value, choices))
-        return max(results, key=lambda result: result[0])
+        levels = self._shape[2]
+        return max(map(self._improve_flat_price, (0, levels // 2, levels - 1)), key=lambda result: result[0])
+
+    def _improve_flat_price(self, start: int) -> tuple[float, np.ndarray]:
+        states = np.arange(self._shape[0])
+        choices = np.full(self.rewards.shape[:2], start)
+        before = -np.inf
+        while True:
+            distributions = self._distributions(choices)
+            values = np.zeros(self._shape[:2])
+            for slot in reversed(range(len(choices))):
+                q_values = self.option_values(slot, values)
+                choices[slot] = np.einsum("sh,sha->sa", distributions[slot] + 1e-15, q_values).argmax(axis=1)
+                values = q_values[states, :, choices[slot]]
+            value = float(values[self.model.first[:-1]].sum(axis=0) @ self.prior)
+            if value - before <= 1e-6 * abs(value):
+                return value, choices
+            before = value
 
     def _distributions(self, choices: np.ndarray) -> list[np.ndarray]:
-        """The joint probability of state and hypothesis at the start of each slot."""
-        states, now, distributions = np.arange(self._shape[0]), np.outer(self.model.present == 0, self.prior), []
+        """Return the joint probability of state and hypothesis at the start of each slot."""
+        states = np.arange(self._shape[0])
+        now = np.outer(self.model.present == 0, self.prior)
+        distributions = []
         for slot, chosen in enumerate(choices):
             if self.redrawn[slot]:
                 now = np.outer(now.sum(axis=1), self.prior)
@@ -122,7 +139,7 @@ class Hypotheses:
 
     @cached_property
     def _ends(self) -> np.ndarray:
-        """The state that each number of vehicles means at each state's station."""
+        """Entry (s, n) is the state in which the station of state s holds n vehicles."""
         model = self.model
         numbers = np.minimum(np.arange(model.capacity.max() + 1), model.capacity[model.owner, None])
         return model.first[model.owner, None] + numbers

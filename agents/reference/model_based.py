@@ -17,19 +17,30 @@ from agents.reference.station_model import NotApplicableError
 from evcs_gym.analysis import overflow_links, price_links
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 
-_ROUNDS, _CHECKING_ROUNDS, _DRIVERS_A_ROUND = 30, 8, 5e5
+_ROUNDS = 30
+_CHECKING_ROUNDS = 8
+_DRIVERS_A_ROUND = 5e5
 
 
 @dataclass(frozen=True, eq=False)
 class ModelBasedPolicy:
-    """Prices from dynamic programming, as `solve_model_based` returns them."""
+    """Prices from dynamic programming, as `solve_model_based` returns them.
+
+    Attributes:
+        rule: The policy that sets the prices.
+        method: `exact` for the optimum. Else `markov model`, or `markov model and simulation` if simulation tuned the
+            prices.
+        seconds: The time that solving took.
+
+    Example:
+        >>> policy = solve_model_based("NguyenDupuis")
+        >>> policy.stations, policy.predict([0] + [0, 1] * 5)[0].shape
+        (5, (5,))
+    """
 
     rule: Any
-    """The policy that sets the prices."""
     method: Literal["exact", "markov model", "markov model and simulation"]
-    """Whether the model is the scenario itself or the nearest to it, and whether simulation then tuned the prices."""
     seconds: float
-    """The time that solving took."""
 
     @property
     def stations(self) -> int:
@@ -46,7 +57,7 @@ class ModelBasedPolicy:
         return self.rule.predict(observation, state, episode_start, deterministic)
 
     def for_scenario(self, scenario: Scenario) -> "ModelBasedPolicy":
-        """Solve another network. Planners call this for each candidate, so it leaves out the slow simulation."""
+        """Return the policy of another scenario. Planners call this for each candidate, so it skips the simulation."""
         return solve_model_based(scenario, improve=False)
 
 
@@ -78,7 +89,8 @@ def solve_model_based(scenario: ScenarioLike, *, improve: bool = True) -> ModelB
 
 @lru_cache(maxsize=8)
 def _solve(scenario: Scenario, improve: bool) -> ModelBasedPolicy:
-    started, exact = time.monotonic(), solves_apart(scenario)
+    started = time.monotonic()
+    exact = solves_apart(scenario)
     if not exact:
         try:
             return ModelBasedPolicy(solve_optimal(scenario), "exact", time.monotonic() - started)
@@ -92,8 +104,13 @@ def _solve(scenario: Scenario, improve: bool) -> ModelBasedPolicy:
 
 
 def _improved(solution: NetworkSolution) -> OccupancyTable:
-    """Tune, at each station, the price level and its rise in busy hours, with occupancy and with the neighbours'."""
-    scenario, model = solution.scenario, solution.model
+    """Correct the model's prices by simulation.
+
+    Each station has four parameters. They weigh a constant, how busy the hour usually is, how much fuller the station
+    is than usual, and how much fuller its neighbours are than usual.
+    """
+    scenario = solution.scenario
+    model = solution.model
     filled = model.present / model.capacity[model.owner]
     usual = model.by_station(solution.distribution * filled, axis=1)
     surprise = filled - usual[:, model.owner]
@@ -111,8 +128,10 @@ def _improved(solution: NetworkSolution) -> OccupancyTable:
             actions += parameters[:, 3] * ((observations[:, 1::2] - usual[slot]) @ neighbours)
         return actions
 
-    search, start = Search(scenario, _DRIVERS_A_ROUND), np.zeros((4, len(model.capacity)))
-    tuned = search.better_of(start, search.climb(start, pricer, _ROUNDS, first_step=0.08), pricer, _CHECKING_ROUNDS)
+    search = Search(scenario, _DRIVERS_A_ROUND)
+    start = np.zeros((4, len(model.capacity)))
+    climbed = search.climb(start, pricer, _ROUNDS, first_step=0.08)
+    tuned = search.better_of(start, climbed, pricer, _CHECKING_ROUNDS)
     table = solution.table + (tuned[:3, None, model.owner] * terms).sum(axis=0)
     if not neighbours.nnz:
         return OccupancyTable(table, model.capacity)

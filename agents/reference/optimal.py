@@ -18,39 +18,52 @@ from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import quote
 
 LEVELS = 81
-_LEAST_LEVELS, _MOST_JOINT_CELLS = 11, 1e7
+_LEAST_LEVELS = 11  # with fewer prices than this, a joint solution is not offered as the optimum
+_MOST_JOINT_CELLS = 1e7  # joint states × combinations of prices
 
 
 @dataclass(frozen=True, eq=False)
 class OptimalPolicy(ReadOnlyArrays, BatchPolicy):
-    """The best of all policies that choose from `levels` evenly spaced prices a station."""
+    """The best of all policies that choose from `levels` evenly spaced prices a station. `solve_optimal` returns it.
+
+    Attributes:
+        value: Its exact mean return.
+        discretisation_error: What halving the number of prices loses. The loss against continuous prices is about a
+            third of that.
+        levels: How many prices a station chooses from.
+        seconds: The time that solving took.
+        capacity: The vehicles that fit at each station.
+        joint: Whether the stations were solved together.
+        tables: Each station's action by slot and its own vehicles, or if `joint` by slot and every station's.
+
+    Example:
+        >>> policy = solve_optimal("TwoStations")
+        >>> policy.levels, policy.joint, policy.predict([0, 0, 1, 0, 1])[0].shape
+        (81, True, (2,))
+    """
 
     tied_to_network = True
 
     value: float
-    """Its exact mean return."""
     discretisation_error: float
-    """What halving the number of prices loses. The loss against continuous prices is about a third of that."""
     levels: int
-    """How many prices a station chooses from."""
     seconds: float
-    """The time that solving took."""
     capacity: np.ndarray
-    """The vehicles that fit at each station."""
     joint: bool
-    """Whether the stations were solved together."""
     tables: tuple[np.ndarray, ...]
-    """Each station's action by slot and its own vehicles, or if `joint` by slot and every station's."""
 
     @property
     def stations(self) -> int:
+        """How many stations it prices."""
         return len(self.capacity)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        slot, present = slot_of(observations, len(self.tables[0])), vehicles_present(observations, self.capacity).T
-        return np.column_stack(
-            [t[(slot, *(present if self.joint else present[[i]]))] for i, t in enumerate(self.tables)]
-        )
+        """Look up the actions for a batch of observations, (batch, stations)."""
+        slot = slot_of(observations, len(self.tables[0]))
+        present = vehicles_present(observations, self.capacity).T
+        if self.joint:
+            return np.column_stack([table[(slot, *present)] for table in self.tables])
+        return np.column_stack([table[slot, own] for table, own in zip(self.tables, present, strict=True)])
 
 
 def solve_optimal(scenario: ScenarioLike, levels: int | None = None) -> OptimalPolicy | BayesOptimalPolicy:
@@ -81,13 +94,14 @@ def solve_optimal(scenario: ScenarioLike, levels: int | None = None) -> OptimalP
 
 
 def solves_apart(scenario: Scenario) -> bool:
-    """Whether each station is a Markov decision process of its own."""
+    """Return whether each station is a Markov decision process of its own."""
     return not (why_not_exact(scenario) or scenario.objective == "utilization" or price_links(scenario).nnz)
 
 
 @lru_cache(maxsize=8)
 def _solve(scenario: Scenario, levels: int | None) -> OptimalPolicy | BayesOptimalPolicy:
-    started, joint = time.monotonic(), not solves_apart(scenario)
+    started = time.monotonic()
+    joint = not solves_apart(scenario)
     if scenario.demand.daily_levels and scenario.operation == "episodic" and not scenario.demand.draw_elasticity:
         return solve_bayes(scenario, levels)
     if scenario.overflow.rule != "leave":
@@ -95,9 +109,12 @@ def _solve(scenario: Scenario, levels: int | None) -> OptimalPolicy | BayesOptim
         levels = _joint_levels(scenario, overflow.MOST_CELLS, levels)
     elif reason := why_not_exact(scenario):
         raise NotApplicableError(reason)
+    elif joint:
+        levels = _joint_levels(scenario, _MOST_JOINT_CELLS, levels)
+        induce = partial(_induce_jointly, scenario, station_models(scenario))
     else:
-        levels = _joint_levels(scenario, _MOST_JOINT_CELLS, levels) if joint else levels or LEVELS
-        induce = partial(_jointly if joint else _apart, scenario, station_models(scenario))
+        levels = LEVELS if levels is None else levels
+        induce = partial(_induce_apart, scenario, station_models(scenario))
     value, tables = induce(np.linspace(-1, 1, levels))
     coarse, _ = induce(np.linspace(-1, 1, (levels + 1) // 2))
     capacity = np.array([s.capacity for s in scenario.stations])
@@ -105,27 +122,39 @@ def _solve(scenario: Scenario, levels: int | None) -> OptimalPolicy | BayesOptim
 
 
 def _joint_levels(scenario: Scenario, cells: float, wanted: int | None) -> int:
-    """The most prices a station for which states × combinations of prices stay within `cells`, or those wanted."""
-    log_states, count = sum(math.log(s.capacity + 1) for s in scenario.stations), len(scenario.stations)
-    most = int(math.exp((math.log(cells if wanted is None else 10 * _MOST_JOINT_CELLS) - log_states) / count))
-    if most < (wanted or _LEAST_LEVELS):
+    """Return how many prices a station chooses from when all stations are solved together.
+
+    By default it is the largest odd number for which states × combinations of prices stay within `cells`. A number
+    that the caller wants is allowed a larger budget.
+    """
+    count = len(scenario.stations)
+    log_states = sum(math.log(s.capacity + 1) for s in scenario.stations)
+    budget, needed = (cells, _LEAST_LEVELS) if wanted is None else (10 * _MOST_JOINT_CELLS, wanted)
+    most = int(math.exp((math.log(budget) - log_states) / count))
+    if most < needed:
         raise NotApplicableError(f"its {count} stations must be solved together, which is too many states and prices")
-    return wanted or min(most - 1 + most % 2, LEVELS)
+    if wanted is not None:
+        return wanted
+    return min(most if most % 2 else most - 1, LEVELS)
 
 
-def _apart(scenario: Scenario, models: list[StationModel], grid: np.ndarray) -> tuple[float, tuple[np.ndarray, ...]]:
+def _induce_apart(
+    scenario: Scenario, models: list[StationModel], grid: np.ndarray
+) -> tuple[float, tuple[np.ndarray, ...]]:
+    """Return the optimal return over the actions in `grid`, and each station's action by slot and own vehicles."""
     rates = own_rates(scenario, grid, 0.0)
-    actions = np.broadcast_to(grid, rates.shape[:2])
-    solved = [_induce_station(model, actions, rates[..., i]) for i, model in enumerate(models)]
+    solved = [_induce_station(model, grid, rates[..., i]) for i, model in enumerate(models)]
     return sum(value for value, _ in solved), tuple(table for _, table in solved)
 
 
-def _induce_station(model: StationModel, actions: np.ndarray, rates: np.ndarray) -> tuple[float, np.ndarray]:
-    """`actions` and `rates` are (slots, options)."""
-    values, table = np.zeros(len(model.present)), np.zeros((len(rates), len(model.present)))
+def _induce_station(model: StationModel, grid: np.ndarray, rates: np.ndarray) -> tuple[float, np.ndarray]:
+    """Solve one station, whose arrival rates under the actions in `grid` are `rates`, (slots, actions)."""
+    values = np.zeros(len(model.present))
+    table = np.zeros((len(rates), len(model.present)))
     for slot in reversed(range(len(rates))):
-        worth = model.rewards(slot, actions[slot], rates[slot]) + model.after(rates[slot], values)
-        values, table[slot] = worth.max(axis=0), actions[slot, worth.argmax(axis=0)]
+        q_values = model.rewards(slot, grid, rates[slot]) + model.after(rates[slot], values)
+        values = q_values.max(axis=0)
+        table[slot] = grid[q_values.argmax(axis=0)]
     return float(values[0]), table
 
 
@@ -133,7 +162,8 @@ def best_flat_exactly(scenario: Scenario, levels: int = LEVELS) -> np.ndarray:
     """Find the best constant action of each station. Raises NotApplicableError unless `solves_apart` holds."""
     if not solves_apart(scenario):
         raise NotApplicableError(f"{scenario.name}: its stations cannot be solved one by one; use 'flat' instead")
-    grid, best = np.linspace(-1, 1, levels), []
+    grid = np.linspace(-1, 1, levels)
+    best = []
     rates = own_rates(scenario, grid, 0.0)
     for i, model in enumerate(station_models(scenario)):
         values = np.zeros((levels, len(model.present)))
@@ -143,29 +173,44 @@ def best_flat_exactly(scenario: Scenario, levels: int = LEVELS) -> np.ndarray:
     return np.array(best)
 
 
-def _jointly(scenario: Scenario, models: list[StationModel], grid: np.ndarray) -> tuple[float, tuple[np.ndarray, ...]]:
-    """Given the prices, the stations' slots are independent, so the joint transition is a product."""
-    count, shape = len(models), tuple(len(model.present) for model in models)
+def _induce_jointly(
+    scenario: Scenario, models: list[StationModel], grid: np.ndarray
+) -> tuple[float, tuple[np.ndarray, ...]]:
+    """Return the optimal return over the actions in `grid`, and each station's action by slot and joint state.
+
+    Given the prices, the stations' slots are independent, so the joint transition is a product.
+    """
+    count = len(models)
+    shape = tuple(len(model.present) for model in models)
     options = price_combinations(grid, count)
-    values, tables = np.zeros(shape), np.zeros((count, scenario.slots, *shape))
+    values = np.zeros(shape)
+    tables = np.zeros((count, scenario.slots, *shape))
 
     def along(i: int, rows: np.ndarray) -> np.ndarray:
+        """Lay station i's values, (options, its states), along its own axis of the joint states."""
         return rows.reshape(len(options), *(size if j == i else 1 for j, size in enumerate(shape)))
 
     for slot in reversed(range(scenario.slots)):
         rates = quote(scenario, np.full(len(options), slot), options)["arrival_rate"].T
-        ahead, factors, terms = np.broadcast_to(values, (len(options), *shape)), [], []
+        ahead = np.broadcast_to(values, (len(options), *shape))
+        factors = []
+        terms = []
         for i, model in enumerate(models):
             distinct, which = np.unique(rates[i].round(9), return_inverse=True)
             moved = np.moveaxis(ahead, i + 1, 1)
             stepped = model.transitions(distinct)[which] @ moved.reshape(len(options), shape[i], -1)
             ahead = np.moveaxis(stepped.reshape(moved.shape), 1, i + 1)
             if scenario.objective == "utilization":
-                factor, squares = model.qos_factors(distinct), (model.present / model.present[-1]) ** 2
+                factor = model.qos_factors(distinct)
+                squares = (model.present / model.present[-1]) ** 2
                 factors.append(along(i, factor.sum(axis=2)[which]))
                 terms.append(along(i, (factor @ squares)[which] / count))
             else:
                 terms.append(along(i, model.rewards(slot, options[:, i], rates[i])))
-        worth = ahead + sum(reduce(np.multiply, factors[:i] + factors[i + 1 :], term) for i, term in enumerate(terms))
-        values, tables[:, slot] = worth.max(axis=0), np.moveaxis(options[worth.argmax(axis=0)], -1, 0)
+        # Under `utilization`, a station's term is multiplied by the other stations' QoS factors.
+        q_values = ahead + sum(
+            reduce(np.multiply, factors[:i] + factors[i + 1 :], term) for i, term in enumerate(terms)
+        )
+        values = q_values.max(axis=0)
+        tables[:, slot] = np.moveaxis(options[q_values.argmax(axis=0)], -1, 0)
     return float(values.flat[0]), tuple(tables)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from agents.features.inputs import slot_of
-from agents.policies.base import BatchPolicy, ReadOnlyArrays, vehicles_present
+from agents.features.steady_state import working_totals
+from agents.policies.base import BatchPolicy, ReadOnlyArrays, first_states, vehicles_present
 from evcs_gym.analysis import price_links, rates_at
 from evcs_gym.queueing import mmck
 from evcs_gym.scenario import Scenario, session_profile
-from evcs_gym.simulator import working_chargers
 
 OUT_OF_REACH_SLACK = 0.01
 
@@ -20,7 +20,9 @@ class RandomPolicy(BatchPolicy):
     """Draws every price evenly from its range, whatever `deterministic` says."""
 
     def __init__(self, stations: int, seed: int = 0) -> None:
-        self._stations, self._seed, self._generator = stations, seed, np.random.default_rng(seed)
+        self._stations = stations
+        self._seed = seed
+        self._generator = np.random.default_rng(seed)
 
     def seeded(self, entropy: Sequence[int]) -> "RandomPolicy":
         """Return a copy whose draws are fixed by this policy's seed and `entropy`."""
@@ -41,7 +43,7 @@ class SchedulePolicy(ReadOnlyArrays, BatchPolicy):
     """Prices that depend on the time alone."""
 
     actions: np.ndarray
-    """(slots, stations), or (1, stations) for flat prices."""
+    """The actions, of shape (slots, stations), or (1, stations) for flat prices."""
 
     @property
     def stations(self) -> int:
@@ -53,10 +55,10 @@ class SchedulePolicy(ReadOnlyArrays, BatchPolicy):
 
 @dataclass(frozen=True, eq=False)
 class ThresholdPolicy(ReadOnlyArrays, BatchPolicy):
-    """At each station one price while it is less full than a threshold, and another from there on."""
+    """Posts one price while a station is less full than its threshold, and another from there on."""
 
     levels: np.ndarray
-    """(3, stations), all from −1 to 1: the action when quiet, the action when busy, and 2 × threshold − 1."""
+    """The three rows are each station's action when quiet, its action when busy, and 2 × its threshold − 1."""
 
     @property
     def stations(self) -> int:
@@ -69,7 +71,7 @@ class ThresholdPolicy(ReadOnlyArrays, BatchPolicy):
 
 @dataclass(frozen=True, eq=False)
 class OccupancyTable(ReadOnlyArrays, BatchPolicy):
-    """At each station a price for each slot and number of vehicles there."""
+    """Looks up each station's price by the slot and the number of vehicles at that station."""
 
     tied_to_network = True
 
@@ -84,15 +86,14 @@ class OccupancyTable(ReadOnlyArrays, BatchPolicy):
         return len(self.capacity)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        first = np.cumsum(self.capacity + 1) - self.capacity - 1
-        slot = slot_of(observations, len(self.table))
-        actions = self.table[slot[:, None], first + vehicles_present(observations, self.capacity)]
+        states = first_states(self.capacity) + vehicles_present(observations, self.capacity)
+        actions = self.table[slot_of(observations, len(self.table))[:, None], states]
         return actions if self.neighbours is None else actions + observations[:, 1::2] @ self.neighbours
 
 
 @dataclass(frozen=True, eq=False)
 class JointTable(ReadOnlyArrays, BatchPolicy):
-    """At each station a price for each slot and the numbers of vehicles at all stations."""
+    """Looks up each station's price by the slot and the numbers of vehicles at all stations."""
 
     tied_to_network = True
 
@@ -111,30 +112,39 @@ class JointTable(ReadOnlyArrays, BatchPolicy):
 
 def queue_rule(scenario: Scenario) -> SchedulePolicy:
     """Find in each slot the lowest prices at which the stationary M/M/c/K queues have a QoS of target + margin."""
-    stations, weight = scenario.stations, scenario.qos.blocking_weight
-    banks = [working_chargers(scenario, s, scenario.slots) for s in stations]
-    chargers = np.column_stack([np.sum(working, axis=0) for working in banks]).clip(1).astype(int)
-    power = np.column_stack([np.dot([kw for _, kw, _ in s.banks], n) for s, n in zip(stations, banks, strict=True)])
-    service_rate = np.maximum(power, 1e-9) / chargers / [s.session_kwh for s in stations]
-    if any(s.sessions for s in stations):
-        service_rate = np.where([bool(s.sessions) for s in stations], _rate_for_peak_load(scenario), service_rate)
-    low, high = np.zeros(chargers.shape), 100 * chargers * service_rate
-    for _ in range(30):
-        middle = (low + high) / 2
-        queue = mmck(middle, service_rate, chargers, [s.waiting_places for s in stations])
-        good = queue.qos(weight) >= scenario.qos_targets + scenario.qos.margin
-        low, high = np.where(good, middle, low), np.where(good, high, middle)
-    # Small steps of all prices at once, since with substitution each station's demand depends on the others'.
-    actions, rounds = np.zeros(chargers.shape), 300 if price_links(scenario).nnz else 60
+    allowed_rates = _highest_rates_at_target(scenario)
+    # All prices take small steps at once, since with substitution each station's demand depends on the others'.
+    actions = np.zeros(allowed_rates.shape)
+    rounds = 300 if price_links(scenario).nnz else 60
     for step in np.geomspace(0.5, 1e-5, rounds):
-        actions = np.clip(actions + np.where(rates_at(scenario, actions) > low, step, -step), -1, 1)
+        actions = np.clip(actions + np.where(rates_at(scenario, actions) > allowed_rates, step, -step), -1, 1)
     if scenario.price_rules.bands or scenario.price_rules.round_to:  # the search ends on the border of two prices
         actions = np.clip(actions + 1e-3, -1, 1)
     return SchedulePolicy(actions)
 
 
+def _highest_rates_at_target(scenario: Scenario) -> np.ndarray:
+    """Return the arrivals per hour, (slots, stations), at which a stationary queue has a QoS of target + margin."""
+    stations = scenario.stations
+    weight = scenario.qos.blocking_weight
+    chargers, power = working_totals(scenario)
+    chargers = chargers.clip(1).astype(int)
+    service_rate = np.maximum(power, 1e-9) / chargers / [s.session_kwh for s in stations]
+    if any(s.sessions for s in stations):
+        service_rate = np.where([bool(s.sessions) for s in stations], _rate_for_peak_load(scenario), service_rate)
+    low = np.zeros(chargers.shape)
+    high = 100 * chargers * service_rate
+    for _ in range(30):
+        middle = (low + high) / 2
+        queue = mmck(middle, service_rate, chargers, [s.waiting_places for s in stations])
+        good = queue.qos(weight) >= scenario.qos_targets + scenario.qos.margin
+        low = np.where(good, middle, low)
+        high = np.where(good, high, middle)
+    return low
+
+
 def _rate_for_peak_load(scenario: Scenario) -> np.ndarray:
-    """The service rate at which each slot's arrivals would cause the highest offered load of their mean stay.
+    """Return the service rate at which each slot's arrivals would offer the highest load that they meet in a stay.
 
     Observed stays are long and their arrivals come in bursts, so a slot's own arrivals say little about its load.
     """
@@ -148,6 +158,6 @@ def _rate_for_peak_load(scenario: Scenario) -> np.ndarray:
 
 
 def attainable_targets(scenario: Scenario, qos_at_highest_prices: np.ndarray) -> np.ndarray:
-    """The QoS to hold in each slot: the target, or where even the highest prices miss it, nearly what they give."""
+    """Return the QoS to hold in each slot: the target, or nearly what the highest prices give where they miss it."""
     reachable = qos_at_highest_prices >= scenario.qos_targets
     return np.where(reachable, scenario.qos_targets, qos_at_highest_prices - OUT_OF_REACH_SLACK)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -12,11 +13,22 @@ from evcs_gym.queueing import birth_death, slot_distribution
 from evcs_gym.scenario import Scenario, qos_loss, unsupported
 from evcs_gym.simulator import QOS_STEEPNESS, Model, build_model, quote
 
-_MOST_OPERATIONS, _MOST_CELLS = 3e10, 1e8
+# The limits on the time and the memory for the exact distribution of one slot's QoS.
+_MOST_OPERATIONS = 3e10
+_MOST_CELLS = 1e8
 
 
 class NotApplicableError(InputError):
-    """A method does not cover the scenario. The message names the feature that rules it out."""
+    """A method does not cover the scenario. The message names the feature that rules it out.
+
+    Example:
+        >>> import agents
+        >>> try:
+        ...     agents.upper_bound("TwoStations")
+        ... except agents.NotApplicableError as error:
+        ...     print(str(error).partition(";")[0])
+        TwoStations: no upper bound, because the objective is a product over the stations
+    """
 
 
 @contextmanager
@@ -45,7 +57,7 @@ def why_not_exact(scenario: Scenario) -> str | None:
 
 
 def shows_qos(scenario: Scenario) -> bool:
-    """Whether the observed QoS can differ from 1. It cannot if only delay counts and nobody can wait."""
+    """Return whether the observed QoS can differ from 1. It cannot if only delay counts and nobody can wait."""
     return scenario.qos.blocking_weight > 0 or any(s.waiting_places for s in scenario.stations)
 
 
@@ -56,15 +68,21 @@ def station_models(scenario: Scenario) -> list["StationModel"]:
 
 
 class StationModel:
-    """Methods take an array of arrival rates and return a row for each, by vehicles present at the slot's start."""
+    """The exact model of one station.
+
+    Its methods take an array of arrivals per hour. They return a row for each rate, with a column for each number of
+    vehicles present at the slot's start.
+    """
 
     def __init__(self, scenario: Scenario, model: Model, index: int) -> None:
         self.scenario = scenario
-        self.station, self.target = scenario.stations[index], float(model.stations["qos_target"][index])
+        self.station = scenario.stations[index]
+        self.target = float(model.stations["qos_target"][index])
         ((chargers, self._power_kw, efficiency),) = self.station.banks
         self._cost_per_hour = model.slots["energy_price"][:, index] * self._power_kw / efficiency
         self._penalty = float(model.stations["penalty"][index])
-        self._hours, self.present = scenario.slot_hours, np.arange(self.station.capacity + 1)
+        self._hours = scenario.slot_hours
+        self.present = np.arange(self.station.capacity + 1)
         self._busy = np.minimum(self.present, chargers)
         service_rate = self._power_kw / self.station.session_kwh
         self._departures = birth_death.departure_rates(service_rate, chargers, self.station.capacity)
@@ -75,19 +93,19 @@ class StationModel:
         """What an arrival who finds this many present takes from QoS."""
 
     def after(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The mean of `values` of the vehicles present at the slot's end."""
+        """Return the mean at the slot's end of `values`, which has an entry for each number of vehicles."""
         return birth_death.backward(rates, self._departures, values, self._hours)[0]
 
     def hours_of(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The integral of `values` of the vehicles present over the slot."""
+        """Return the mean integral over the slot of `values`, which has an entry for each number of vehicles."""
         return birth_death.backward(rates, self._departures, values, self._hours)[1]
 
     def ends_from(self, rates: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """The distribution of the vehicles at the slot's end, for each rate and its own number `present` at first."""
+        """Return the distribution of the vehicles at the slot's end, for each pair of rate and vehicles `present`."""
         return birth_death.forward(rates, self._departures, np.eye(len(self.present))[present], self._hours)[0]
 
     def transitions(self, rates: np.ndarray) -> np.ndarray:
-        """The transition probabilities, (rates, vehicles at the start, vehicles at the end)."""
+        """Return the transition probabilities, (rates, vehicles at the start, vehicles at the end)."""
         ends = self.ends_from(np.repeat(rates, len(self.present)), np.tile(self.present, len(rates)))
         return ends.reshape(len(rates), len(self.present), -1)
 
@@ -98,36 +116,38 @@ class StationModel:
         return after.sum(axis=0), float(1 - arrivals @ self.qos_loss / max(arrivals.sum(), 1e-300))
 
     def rewards(self, slot: int, actions: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """The mean of the station's term of a sum objective, before demand charge and overload."""
+        """Return the mean of the station's term of a sum objective, before demand charge and overload."""
         if self.scenario.objective == "throughput":
             gain = rates[:, None] * self.hours_of(rates, self.admits)
         else:
             # Drivers pay the price at which they arrived, so a price earns all the hours that it adds to the books.
             low, high = self.station.price_range
-            per_hour = (low + (high - low) * (actions + 1) / 2) * (
-                self._power_kw if self.station.price_unit == "kwh" else 1
-            )
+            price = low + (high - low) * (actions + 1) / 2
+            per_hour = price * self._power_kw if self.station.price_unit == "kwh" else price
             charging = self.hours_of(rates, self._busy)
             booked = charging + self.after(rates, self._hours_left[slot + 1]) - self._hours_left[slot]
             gain = per_hour[:, None] * booked - self._cost_per_hour[slot] * charging
         if not self._penalty or not self.qos_loss.any():
             return gain
-        return gain - self._penalty * self._mixed(rates, "shortfall")[..., 0]
+        return gain - self._penalty * self._mean_over_arrivals(rates, "shortfall")[..., 0]
 
     def qos_factors(self, rates: np.ndarray) -> np.ndarray:
-        """E[C·1{vehicles at the end}] with the C of Abdalrahman (4.13b), by rate and the vehicles at start and end."""
-        return self._mixed(rates, "factor")
+        """Return E[C·1{n vehicles at the end}] by rate, vehicles at the start and n. C is Abdalrahman's (4.13b)."""
+        return self._mean_over_arrivals(rates, "factor")
 
     @cached_property
     def _hours_left(self) -> np.ndarray:
         """Hours of charging before the episode ends that are owed to those present at each slot's start."""
-        left, nobody = np.zeros((self.scenario.slots + 1, len(self.present))), np.zeros(1)
+        left = np.zeros((self.scenario.slots + 1, len(self.present)))
+        nobody = np.zeros(1)
         for slot in reversed(range(self.scenario.slots)):
             left[slot] = self.hours_of(nobody, self._busy)[0] + self.after(nobody, left[slot + 1])[0]
         return left
 
-    def _mixed(self, rates: np.ndarray, kind: str) -> np.ndarray:
-        station, qos = self.station, self.scenario.qos
+    def _mean_over_arrivals(self, rates: np.ndarray, kind: Literal["shortfall", "factor"]) -> np.ndarray:
+        """Average the table of `_by_arrivals` over the Poisson number of arrivals at each rate."""
+        station = self.station
+        qos = self.scenario.qos
         scoring = slot_distribution.points(qos.blocking_weight, station.waiting_places)
         if scoring is None:
             raise NotApplicableError("qos.blocking_weight is not a whole number of hundredths")
@@ -142,7 +162,7 @@ class StationModel:
 
 
 def exact_pooled_qos(scenario: Scenario, policy: BatchPolicy) -> np.ndarray:
-    """The pooled QoS, (slots, stations), of independent stations that are priced by the time and their own occupancy.
+    """Return the pooled QoS, (slots, stations), of independent stations that are priced by time and own occupancy.
 
     Raises:
         NotApplicableError: If the stations are not Markov chains.
@@ -153,7 +173,8 @@ def exact_pooled_qos(scenario: Scenario, policy: BatchPolicy) -> np.ndarray:
     capacity = np.array([s.capacity for s in scenario.stations])
     observations = np.ones((capacity.max() + 1, 2 * len(models) + 1))
     observations[:, 1::2] = np.minimum(np.arange(len(observations))[:, None] / capacity, 1)
-    distributions, qos = [np.eye(1, places + 1)[0] for places in capacity], np.zeros((scenario.slots, len(models)))
+    distributions = [np.eye(1, places + 1)[0] for places in capacity]
+    qos = np.zeros((scenario.slots, len(models)))
     for slot in range(scenario.slots):
         observations[:, 0] = slot / scenario.slots
         rates = quote(scenario, np.full(len(observations), slot), policy.predict(observations)[0])["arrival_rate"]
@@ -170,15 +191,18 @@ def _by_arrivals(
     scoring: tuple[int, int, float],
     most: int,
     target: float,
-    kind: str,
+    kind: Literal["shortfall", "factor"],
 ) -> np.ndarray:
-    """The mean shortfall or QoS factor given the number of arrivals, (arrivals, start, end or 1)."""
+    """Return the mean shortfall or QoS factor for each number of arrivals up to `most`.
+
+    The shape is (arrivals, vehicles at the start, vehicles at the end) for the factor. For the shortfall the last axis
+    has the length 1.
+    """
+    distributions = slot_distribution.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")
+    loss_per_point = scoring[2]
     rows = []
-    for arrivals, chances in enumerate(
-        slot_distribution.let_down_laws(chargers, capacity, departures, scoring[:2], most, kind == "factor")
-    ):
-        gap = (target - 1 + np.arange(chances.shape[1]) * scoring[2] / max(arrivals, 1)).clip(0)
-        rows.append(
-            np.einsum("nse,s->ne", chances, np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap)
-        )
+    for arrivals, chances in enumerate(distributions):
+        gap = (target - 1 + np.arange(chances.shape[1]) * loss_per_point / max(arrivals, 1)).clip(0)
+        outcomes = np.exp(-QOS_STEEPNESS * gap**2) if kind == "factor" else arrivals * gap
+        rows.append(np.einsum("nse,s->ne", chances, outcomes))
     return np.array(rows)

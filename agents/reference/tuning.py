@@ -2,6 +2,7 @@
 
 They are tuned by simulation. An episode of a continuous scenario is a week and its stations are often quiet, so
 simulation alone would need too long there. Those scenarios start from the best such rule of the Markov model.
+Each function's `effort` multiplies the number of episodes that its search simulates.
 """
 
 from functools import lru_cache
@@ -16,13 +17,17 @@ from evcs_gym.evaluation import evaluate
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Purpose, seed_for
 
+_DRIVERS = 2.5e5  # in each round of a search
+_REFINING_DRIVERS = 5e5
+
 
 @lru_cache(maxsize=16)
-def best_flat(scenario: Scenario) -> SchedulePolicy:
+def best_flat(scenario: Scenario, effort: float) -> SchedulePolicy:
     """Find one price a station, for the whole episode."""
     if scenario.operation == "continuous":
-        return SchedulePolicy(_refined(scenario, solve_network(scenario).flat[None], _by_schedule))
-    search, levels = Search(scenario), np.linspace(-1, 1, 9)
+        return SchedulePolicy(_refined(scenario, solve_network(scenario).flat[None], _by_schedule, effort))
+    search = Search(scenario, effort * _DRIVERS)
+    levels = np.linspace(-1, 1, 9)
     shape = (1, len(scenario.stations))
     scores = [search.credits(np.full((search.copies, *shape), level), _by_schedule).mean(axis=1) for level in levels]
     start = levels[np.sum(scores, axis=1).argmax(axis=0)].reshape(shape)
@@ -30,33 +35,34 @@ def best_flat(scenario: Scenario) -> SchedulePolicy:
 
 
 @lru_cache(maxsize=16)
-def best_schedule(scenario: Scenario) -> SchedulePolicy:
+def best_schedule(scenario: Scenario, effort: float) -> SchedulePolicy:
     """Find one price a station and slot, whatever the queues do."""
     if scenario.operation == "continuous":
         schedule = solve_network(scenario).schedule
         start = np.zeros((1, len(scenario.stations)))
-        offsets = _refined(scenario, start, lambda parameters, slot, _: schedule[slot] + parameters[:, 0])
+        offsets = _refined(scenario, start, lambda parameters, slot, _: schedule[slot] + parameters[:, 0], effort)
         return SchedulePolicy(np.clip(schedule + offsets, -1, 1))
-    start = np.repeat(best_flat(scenario).actions, scenario.slots, axis=0)
-    tuned = SchedulePolicy(Search(scenario).climb(start, _by_schedule, rounds=250, by_slot=True))
+    start = np.repeat(best_flat(scenario, effort).actions, scenario.slots, axis=0)
+    tuned = SchedulePolicy(Search(scenario, effort * _DRIVERS).climb(start, _by_schedule, rounds=250, by_slot=True))
     # Where few drivers come the gradients are mostly noise, and the climb can end below its start.
-    episodes, seed = episodes_for(scenario, 3e6, 4, 4000), seed_for(Purpose.TUNING, 1)
+    episodes = episodes_for(scenario, 3e6, 4, 4000)
+    seed = seed_for(Purpose.TUNING, 1)
     return max(tuned, SchedulePolicy(start), key=lambda policy: evaluate(policy, scenario, episodes, seed).mean_return)
 
 
 @lru_cache(maxsize=16)
-def best_threshold(scenario: Scenario) -> ThresholdPolicy:
+def best_threshold(scenario: Scenario, effort: float) -> ThresholdPolicy:
     """Find two prices a station, and the occupancy at which it switches from one to the other."""
     if scenario.operation == "continuous":
-        return ThresholdPolicy(_refined(scenario, solve_network(scenario).thresholds, _by_threshold))
-    flat = best_flat(scenario).actions[0]
+        return ThresholdPolicy(_refined(scenario, solve_network(scenario).thresholds, _by_threshold, effort))
+    flat = best_flat(scenario, effort).actions[0]
     start = np.array([flat - 0.1, flat + 0.1, np.full(len(flat), 0.3)])
-    return ThresholdPolicy(Search(scenario).climb(start, _by_threshold, rounds=150))
+    return ThresholdPolicy(Search(scenario, effort * _DRIVERS).climb(start, _by_threshold, rounds=150))
 
 
-def _refined(scenario: Scenario, start: np.ndarray, pricer: Pricer) -> np.ndarray:
+def _refined(scenario: Scenario, start: np.ndarray, pricer: Pricer, effort: float) -> np.ndarray:
     """Correct the model's rule by a short search, where that gains."""
-    search = Search(scenario, 5e5)
+    search = Search(scenario, effort * _REFINING_DRIVERS)
     return search.better_of(start, search.climb(start, pricer, rounds=14, first_step=0.1), pricer, rounds=4)
 
 

@@ -12,7 +12,7 @@ from evcs_gym.scenario import Scenario
 
 _MEMORY = 5000  # episodes; the coefficients follow the policy as it learns
 _PRIOR = 100  # the other slots count as this many episodes in a slot's coefficient
-_ENTRIES = ("station_reward", "arrivals", "redirected_in", "arrival_rate")
+NEEDED_ENTRIES = ("station_reward", "arrivals", "redirected_in", "arrival_rate")
 
 
 class ArrivalRegression:
@@ -23,7 +23,8 @@ class ArrivalRegression:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._hours, self._separable = scenario.slot_hours, scenario.objective != "utilization"
+        self._hours = scenario.slot_hours
+        self._separable = scenario.objective != "utilization"
         self.sums = np.zeros((scenario.slots, 5, len(scenario.stations)))
         """For each slot, the decayed sums of 1, reward, surplus, reward × surplus and surplus²."""
         self._pooled = np.zeros((2, len(scenario.stations)))
@@ -65,6 +66,9 @@ class ControlVariate(gym.Wrapper, gym.utils.RecordConstructorArgs):
     Args:
         env: A pricing environment whose reward no other wrapper has changed.
 
+    Raises:
+        InputError: If the environment replays a log, whose arrivals are not drawn from their rate.
+
     Example:
         >>> import gymnasium as gym
         >>> env = ControlVariate(gym.make("evcs/NguyenDupuis-v0"))
@@ -77,7 +81,8 @@ class ControlVariate(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self.regression, self._slot = _regression_for(env), 0
+        self.regression = _regression_for(env)
+        self._slot = 0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, and keep what has been learnt."""
@@ -87,7 +92,7 @@ class ControlVariate(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Simulate a slot, and return the corrected reward."""
         observation, reward, terminated, truncated, info = self.env.step(action)
-        noise = self.regression.noise(self._slot, {name: info[name][None] for name in _ENTRIES})[0]
+        noise = self.regression.noise(self._slot, {name: info[name][None] for name in NEEDED_ENTRIES})[0]
         self._slot += 1
         info = info | {"station_reward": info["station_reward"] - noise}
         return observation, float(reward) - float(noise.sum()), terminated, truncated, info
@@ -98,6 +103,9 @@ class VectorControlVariate(VectorWrapper):
 
     Args:
         env: A vector pricing environment whose rewards no other wrapper has changed. Apply `VectorStationView` after.
+
+    Raises:
+        InputError: If the environment replays a log, or already has one row for each station.
 
     Example:
         >>> import gymnasium as gym
@@ -113,28 +121,39 @@ class VectorControlVariate(VectorWrapper):
             raise InputError("VectorControlVariate needs one row a copy; apply it before VectorStationView")
         self.regression = _regression_for(env)
         self._slots = np.zeros(env.num_envs, int)
-        """The slot that each copy simulates next, or −1 if its next step restarts it."""
-        self._slot_after_end = -1 if env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP else 0
+        """The slot that each copy simulates next."""
+        self._restarting = np.zeros(env.num_envs, bool)
+        """Whether a copy's next step only restarts it, as it does after an episode's end in the mode NEXT_STEP."""
+        self._restarts_take_a_step = env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start episodes, and keep what has been learnt."""
         restarted = (options or {}).get("reset_mask", slice(None))
         result = self.env.reset(seed=seed, options=options)
         self._slots[restarted] = 0
+        self._restarting[restarted] = False
         return result
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Simulate a slot in each copy, and return the corrected rewards."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        entries = {name: slot_entry(info, name) for name in _ENTRIES}
-        noise, in_step = np.zeros(entries["arrivals"].shape), (self._slots == self._slots[0]).all()
-        for slot in self._slots[:1] if in_step else np.unique(self._slots):
-            if slot >= 0:
-                copies = slice(None) if in_step else self._slots == slot
-                noise[copies] = self.regression.noise(slot, {name: entry[copies] for name, entry in entries.items()})
-        self._slots = np.where(terminated | truncated, self._slot_after_end, self._slots + 1)
+        entries = {name: slot_entry(info, name) for name in NEEDED_ENTRIES}
+        noise = self._noise(entries)
+        ended = terminated | truncated
+        self._slots = np.where(ended | self._restarting, 0, self._slots + 1)
+        self._restarting = ended & self._restarts_take_a_step
         corrected = {"station_reward": entries["station_reward"] - noise}
         if "final_info" in info:
             running = np.where(info["_final_info"][:, None], info["station_reward"], corrected["station_reward"])
             corrected = {"station_reward": running, "final_info": info["final_info"] | corrected}
         return observations, rewards - noise.sum(axis=1), terminated, truncated, info | corrected
+
+    def _noise(self, entries: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the noise in each copy's rewards, (copies, stations). The copies may be at different slots."""
+        if not self._restarting.any() and (self._slots == self._slots[0]).all():  # the usual case, and the quickest
+            return self.regression.noise(self._slots[0], entries)
+        noise = np.zeros(entries["arrivals"].shape)
+        for slot in np.unique(self._slots[~self._restarting]):
+            copies = (self._slots == slot) & ~self._restarting
+            noise[copies] = self.regression.noise(slot, {name: entry[copies] for name, entry in entries.items()})
+        return noise

@@ -19,14 +19,28 @@ from evcs_gym.policy import Policy
 
 @dataclass(frozen=True, eq=False)
 class ViewPolicy(BatchPolicy):
-    """A model that was trained behind one of these wrappers, as a policy for the plain environment."""
+    """A model that was trained behind one of these wrappers, as a policy for the plain environment.
+
+    A wrapper's method `policy` makes one.
+
+    Attributes:
+        model: Its `predict` is given a batch of the wrapper's rows. It cannot have memory.
+        encoder: Makes those rows from the plain observations.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> class DearerWhenFull:
+        ...     def predict(self, rows, deterministic=True):
+        ...         return rows[:, :1], None  # a row starts with the occupancy, from -1 to 1
+        >>> policy = StationView(gym.make("evcs/TwoStations-v0")).policy(DearerWhenFull())
+        >>> policy.predict([0, 0, 1, 1, 1])[0].tolist()
+        [-1.0, 1.0]
+    """
 
     tied_to_network = True
 
     model: Policy
-    """Its `predict` is given a batch of the wrapper's rows. It cannot have memory."""
     encoder: Encoder
-    """Makes those rows from the plain observations."""
 
     @property
     def stations(self) -> int:
@@ -42,16 +56,20 @@ class ViewPolicy(BatchPolicy):
 
 
 class _View:
+    """What the four wrappers share: the encoder, and the way back to a policy for the plain environment."""
+
     encoder: Encoder
 
-    def _build(self, env: Any, observation_space: gym.Space, layout: Layout, encoder: Encoder | None = None) -> Box:
+    def _make_encoder(
+        self, env: Any, observation_space: gym.Space, layout: Layout, encoder: Encoder | None = None
+    ) -> Box:
         """Build the encoder, and return the space of one of its rows."""
         scenario = env.unwrapped.scenario
         if observation_space != spaces.observation_space(len(scenario.stations)):
             raise InputError(
                 f"{type(self).__name__} reads the plain observation, which another wrapper has changed; apply it first"
             )
-        self.encoder = encoder or build_encoder(scenario, layout)
+        self.encoder = build_encoder(scenario, layout) if encoder is None else encoder
         return Box(-np.inf, np.inf, (self.encoder.width,), np.float32)
 
     def policy(self, model: Policy) -> ViewPolicy:
@@ -77,7 +95,7 @@ class Features(_View, gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        self.observation_space = self._build(env, env.observation_space, "joint")
+        self.observation_space = self._make_encoder(env, env.observation_space, "joint")
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         """Return the features of one plain observation."""
@@ -106,7 +124,7 @@ class StationView(_View, gym.ObservationWrapper, gym.utils.RecordConstructorArgs
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        row = self._build(env, env.observation_space, "shared")
+        row = self._make_encoder(env, env.observation_space, "shared")
         self.observation_space = batch_space(row, len(self.encoder.capacity))
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
@@ -121,6 +139,9 @@ class VectorFeatures(_View, VectorWrapper):
         env: A vector pricing environment whose observations no other wrapper has changed.
         encoder: The `encoder` of a trained policy, in place of features made from the scenario.
 
+    Raises:
+        InputError: If the observations have been changed.
+
     Example:
         >>> import gymnasium as gym
         >>> VectorFeatures(gym.make_vec("evcs/TwoStations-v0", 8)).reset(seed=0)[0].shape
@@ -129,7 +150,7 @@ class VectorFeatures(_View, VectorWrapper):
 
     def __init__(self, env: VectorEnv, encoder: Encoder | None = None) -> None:
         VectorWrapper.__init__(self, env)
-        self.single_observation_space = self._build(env, env.single_observation_space, "joint", encoder)
+        self.single_observation_space = self._make_encoder(env, env.single_observation_space, "joint", encoder)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
     def observations(self, observations: np.ndarray) -> np.ndarray:
@@ -161,6 +182,9 @@ class VectorStationView(_View, VectorWrapper):
         env: A vector pricing environment whose observations no other wrapper has changed.
         encoder: The `encoder` of a trained policy, in place of features made from the scenario.
 
+    Raises:
+        InputError: If the observations have been changed.
+
     Example:
         >>> import gymnasium as gym
         >>> envs = VectorStationView(gym.make_vec("evcs/TwoStations-v0", 8))
@@ -170,7 +194,7 @@ class VectorStationView(_View, VectorWrapper):
 
     def __init__(self, env: VectorEnv, encoder: Encoder | None = None) -> None:
         VectorWrapper.__init__(self, env)
-        self.single_observation_space = self._build(env, env.single_observation_space, "shared", encoder)
+        self.single_observation_space = self._make_encoder(env, env.single_observation_space, "shared", encoder)
         self._stations = len(self.encoder.capacity)
         self.single_action_space = spaces.action_space(1)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -196,6 +220,7 @@ class VectorStationView(_View, VectorWrapper):
         return self.encoder(observations), rewards, *ended, self._by_row(info)  # type: ignore[return-value]
 
     def _by_row(self, info: dict[str, Any]) -> dict[str, Any]:
+        """Return `info` with one value for each row. A value of a whole copy is repeated for its stations."""
         rows: dict[str, Any] = {}
         for name, value in info.items():
             if name == "final_obs":
@@ -215,6 +240,7 @@ def slot_entry(info: dict[str, Any], name: str) -> np.ndarray:
 
 
 def _encoded_final(encoder: Encoder, final: Sequence[np.ndarray | None], rows_per_copy: int) -> np.ndarray:
+    """Encode Gymnasium's `final_obs`, which holds None for each copy whose episode goes on."""
     rows = np.full(len(final) * rows_per_copy, None, object)
     for copy, observation in enumerate(final):
         if observation is not None:

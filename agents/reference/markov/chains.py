@@ -30,7 +30,7 @@ class Chains(NamedTuple):
 
 
 def expected(chains: Chains, rates: np.ndarray, hours: float, at_end: np.ndarray, per_hour: np.ndarray) -> np.ndarray:
-    """The mean of a value of the state after `hours`, plus the integral of a reward per hour until then.
+    """Return the mean of the values `at_end` after `hours`, plus the integral of the rewards `per_hour` until then.
 
     `rates` has the shape (chains, options). The other arrays broadcast to that of the result, (states, options).
     """
@@ -39,7 +39,7 @@ def expected(chains: Chains, rates: np.ndarray, hours: float, at_end: np.ndarray
 
 
 def distribution_after(chains: Chains, rates: np.ndarray, hours: float, shares: np.ndarray) -> np.ndarray:
-    """The probability of each state after `hours`, from that of each state and option now, (states, options)."""
+    """Return the probability of each state after `hours`. `shares` holds that of each state and option now."""
     start = shares + 1e-100  # numbers that underflow are slow
     return _evolve(*chains, _filled(rates, rates.shape), hours, start, np.zeros(shares.shape), True).sum(axis=1)
 
@@ -47,16 +47,17 @@ def distribution_after(chains: Chains, rates: np.ndarray, hours: float, shares: 
 def mean_shortfall(
     chains: Chains, rates: np.ndarray, hours: float, excess: np.ndarray, terms: int = 32, *, at_least: bool = False
 ) -> np.ndarray:
-    """E[max(0, Z)] for each starting state and rate, where Z adds up `excess` of the states that arrivals find.
+    """Return E[max(0, Z)] for each starting state and rate. Z adds up the `excess` of the states that arrivals find.
 
     max(0, Z) = (Z + abs(Z)) / 2, and abs(Z) is replaced by a triangle wave that equals it where Z is likely and
     is smaller elsewhere. The wave's Fourier series turns its mean into `terms` values of Z's characteristic function.
     With `at_least` the most that the other terms can add is taken off, so the result never exceeds the true mean.
     """
-    owner, arrivals = chains.owner, rates * hours
+    owner = chains.owner
+    arrivals = rates * hours
     mean = expected(chains, rates, hours, np.zeros(1), rates[owner] * excess[:, None])
     largest = np.maximum.reduceat(np.abs(excess), chains.first[:-1]).clip(1e-9)
-    heights = largest[:, None] * (5 * np.sqrt(arrivals) + 3)
+    heights = largest[:, None] * (5 * np.sqrt(arrivals) + 3)  # the wave's peak is about five deviations of Z
     weights = 4 / (np.pi * (2 * np.arange(terms) + 1)) ** 2
     wave = _cosine_series(*chains, _filled(rates, rates.shape), hours, excess, heights, weights)
     rest = (0.5 - weights.sum()) * -np.expm1(-arrivals)  # without arrivals Z is 0, and the series is exact
@@ -70,7 +71,7 @@ def _filled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 @cached
 def _poisson(mean: float) -> np.ndarray:
-    """The probabilities of 0, 1, 2, … until the rest is below 1e-12."""
+    """Return the Poisson probabilities of 0, 1, 2, … until the rest is below 1e-12."""
     chances = np.zeros(int(mean + 8 * math.sqrt(mean)) + 20)
     for k in range(len(chances)):
         chances[k] = math.exp(k * math.log(mean) - mean - math.lgamma(k + 1))
@@ -90,27 +91,43 @@ def _evolve(
     per_hour: np.ndarray,
     forward: bool,
 ) -> np.ndarray:
-    """Σₖ Pᵏ·(chance of k jumps × at_end + hours spent after k jumps × per_hour), by Horner's rule."""
-    options, result = rates.shape[1], np.empty(at_end.shape)
+    """Return Σₖ Pᵏ·(chance of k jumps × at_end + hours spent after k jumps × per_hour), by Horner's rule.
+
+    P is the uniformised chain's matrix, or with `forward` its transpose. It has the diagonals `down`, `stay` and `up`.
+    """
+    options = rates.shape[1]
+    result = np.empty(at_end.shape)
     for chain in range(len(rates)):
-        start, states = first[chain], first[chain + 1] - first[chain]
-        pace = max(rates[chain].max() + departures[start : start + states].max(), 1e-9)
+        start = first[chain]
+        states = first[chain + 1] - first[chain]
+        jump_rate = max(rates[chain].max() + departures[start : start + states].max(), 1e-9)
         size = states * options
-        down, stay, up = np.zeros(size), np.zeros(size), np.zeros(size)
+        down = np.zeros(size)
+        stay = np.zeros(size)
+        up = np.zeros(size)
         for n in range(states):
             for a in range(options):
-                k, birth, death = n * options + a, rates[chain, a] * admits[start + n], departures[start + n]
-                stay[k] = 1 - (birth + death) / pace
+                k = n * options + a
+                birth = rates[chain, a] * admits[start + n]
+                death = departures[start + n]
+                stay[k] = 1 - (birth + death) / jump_rate
                 if not forward:
-                    down[k], up[k] = death / pace, birth / pace
+                    down[k] = death / jump_rate
+                    up[k] = birth / jump_rate
                 if forward and n + 1 < states:
-                    down[k + options] = birth / pace
+                    down[k + options] = birth / jump_rate
                 if forward and n > 0:
-                    up[k - options] = death / pace
-        ends, flows = at_end[start : start + states].ravel(), per_hour[start : start + states].ravel()
-        now, following, later = np.zeros(size + 2 * options), np.zeros(size + 2 * options), 0.0
-        for chance in _poisson(pace * hours)[::-1]:
-            middle, above, out, spent = now[options:], now[2 * options :], following[options:], later / pace
+                    up[k - options] = death / jump_rate
+        ends = at_end[start : start + states].ravel()
+        flows = per_hour[start : start + states].ravel()
+        now = np.zeros(size + 2 * options)
+        following = np.zeros(size + 2 * options)
+        later = 0.0
+        for chance in _poisson(jump_rate * hours)[::-1]:
+            middle = now[options:]
+            above = now[2 * options :]
+            out = following[options:]
+            spent = later / jump_rate
             for k in range(size):
                 out[k] = down[k] * now[k] + stay[k] * middle[k] + up[k] * above[k] + chance * ends[k] + spent * flows[k]
             now, following, later = following, now, later + chance
@@ -131,28 +148,35 @@ def _cosine_series(
     heights: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """Σⱼ weightsⱼ·E[cos((2j + 1)·π·Z ÷ height)] for each starting state and rate."""
-    terms, result = len(weights), np.zeros((len(admits), rates.shape[1]))
+    """Return Σⱼ weightsⱼ·E[cos((2j + 1)·π·Z ÷ height)] for each starting state and rate."""
+    terms = len(weights)
+    result = np.zeros((len(admits), rates.shape[1]))
     for chain in range(len(rates)):
-        start, states = first[chain], first[chain + 1] - first[chain]
+        start = first[chain]
+        states = first[chain + 1] - first[chain]
         for option in range(rates.shape[1]):
             rate = rates[chain, option]
-            pace = max(rate + departures[start : start + states].max(), 1e-9)
-            cosines, sines = np.empty((states, terms)), np.empty((states, terms))
+            jump_rate = max(rate + departures[start : start + states].max(), 1e-9)
+            cosines = np.empty((states, terms))
+            sines = np.empty((states, terms))
             for n in range(states):
                 angle = math.pi * excess[start + n] / heights[chain, option]
                 turn = complex(math.cos(angle), math.sin(angle))
-                value = turn * rate / pace
+                value = turn * rate / jump_rate
                 for j in range(terms):
-                    cosines[n, j], sines[n, j] = value.real, value.imag
+                    cosines[n, j] = value.real
+                    sines[n, j] = value.imag
                     value *= turn * turn
-            real, imaginary = np.zeros((states, terms)), np.zeros((states, terms))
-            new_real, new_imaginary = np.zeros((states, terms)), np.zeros((states, terms))
-            for chance in _poisson(pace * hours)[::-1]:
+            real = np.zeros((states, terms))
+            imaginary = np.zeros((states, terms))
+            new_real = np.zeros((states, terms))
+            new_imaginary = np.zeros((states, terms))
+            for chance in _poisson(jump_rate * hours)[::-1]:
                 for n in range(states):
-                    below, after = max(n - 1, 0), n + int(admits[start + n])
-                    down = departures[start + n] / pace
-                    stay = 1 - down - rate / pace
+                    below = max(n - 1, 0)
+                    after = n + int(admits[start + n])
+                    down = departures[start + n] / jump_rate
+                    stay = 1 - down - rate / jump_rate
                     for j in range(terms):
                         arrived = cosines[n, j] * real[after, j] - sines[n, j] * imaginary[after, j]
                         new_real[n, j] = chance + arrived + down * real[below, j] + stay * real[n, j]

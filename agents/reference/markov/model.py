@@ -15,7 +15,7 @@ from evcs_gym.queueing import erlang_b
 from evcs_gym.scenario import Scenario, SessionProfile, Station, qos_loss, session_profile
 from evcs_gym.simulator import build_model, working_chargers
 
-_RATE_NODES = 24
+_RATE_NODES = 24  # arrival rates at which the QoS penalty is tabulated
 
 
 class Accounts(NamedTuple):
@@ -30,16 +30,23 @@ class Accounts(NamedTuple):
 
 
 class MarkovModel:
-    """The stations' states lie end to end: 0 to `capacity` vehicles at the first station, then at the second.
+    """The chains of all stations, and their rewards.
 
-    Arrays of the model have the shape (slots, states). Methods take prices and arrival rates of the shape
-    (stations, options) and return (states, options). `highest_rates` is each station's highest arrival rate, if it can
-    be above the scenario's.
+    The stations' states lie end to end: 0 to `capacity` vehicles at the first station, then at the second. `first` is
+    each station's empty state, `owner` is each state's station, and `present` is each state's number of vehicles.
+    Other arrays have the shape (slots, states). Methods take prices and arrival rates of the shape (stations, options)
+    and return (states, options).
+
+    Args:
+        scenario: The network.
+        highest_rates: Each station's highest arrivals per hour, if they can be above the scenario's.
     """
 
     def __init__(self, scenario: Scenario, highest_rates: np.ndarray | float = 0.0) -> None:
         self._highest_rates = highest_rates
-        self.scenario, self.hours, self.continuous = scenario, scenario.slot_hours, scenario.operation == "continuous"
+        self.scenario = scenario
+        self.hours = scenario.slot_hours
+        self.continuous = scenario.operation == "continuous"
         stations = scenario.stations
         self.capacity = np.array([s.capacity for s in stations])
         self.first = np.concatenate([[0], np.cumsum(self.capacity + 1)])
@@ -51,7 +58,8 @@ class MarkovModel:
         self._working, self._delivered_kw, self._drawn_kw = np.concatenate(
             [_chargers_in_use(scenario, s) for s in stations], axis=2
         )
-        self.admits = (self.present < self._working + self._of_station([s.waiting_places for s in stations])) * 1.0
+        places = self._working + self._of_station([s.waiting_places for s in stations])
+        self.admits = (self.present < places).astype(float)
         self._busy = np.minimum(self.present, self._working)
         patience = self._of_station([60 / s.patience_minutes if s.patience_minutes else 0.0 for s in stations])
         self._giving_up = patience * (self.present - self._busy)
@@ -65,7 +73,9 @@ class MarkovModel:
         loss = qos_loss(scenario.qos.blocking_weight, 1 - self.admits, delayed)
         self.excess = loss - (1 - scenario.qos_targets - margin)[self.owner]
         """What an arrival adds to arrivals × (target − QoS)."""
-        self.penalties = self._penalties() * (self.by_station(self.excess.max(axis=0) > 0) > 0)
+        can_fall_short = self.by_station(self.excess.max(axis=0) > 0) > 0
+        self.penalties = np.where(can_fall_short, self._penalties(), 0.0)
+        """The penalty for each driver of shortfall, (slots, stations)."""
         self._set_accounts()
 
     @property
@@ -84,7 +94,7 @@ class MarkovModel:
         return np.where(self._observed[self.owner], self._busy * per_vehicle[:, self.owner], self._drawn_kw)
 
     def chains(self, slot: int) -> Chains:
-        """The stations' chains during a slot."""
+        """Return the stations' chains during a slot."""
         return Chains(self.first, self.departures[slot], self.admits[slot])
 
     def earnings(
@@ -96,13 +106,14 @@ class MarkovModel:
         per_blocked: np.ndarray | None = None,
         surcharge_per_kwh: float = 0.0,
     ) -> np.ndarray:
-        """The slot's mean reward before the QoS penalty, plus the mean of the values `ahead` of the state at its end.
+        """Return the slot's mean reward before the QoS penalty, plus the mean of the values `ahead` at its end.
 
         A price is credited with all that its drivers will pay, whenever they pay it. `per_blocked` is what a driver
         who is blocked at each station is worth to the others, and the surcharge is added to the price of energy.
         """
         per_session, per_hour, at_end, booked = self.accounts(slot, prices)
-        rate, admits = rates[self.owner], self.admits[slot, :, None]
+        rate = rates[self.owner]
+        admits = self.admits[slot, :, None]
         per_hour = per_hour + (rate * admits - self._giving_up[slot, :, None]) * per_session
         if surcharge_per_kwh:
             per_hour -= surcharge_per_kwh * self.load_kw[slot, :, None]
@@ -111,8 +122,9 @@ class MarkovModel:
         return expected(self.chains(slot), rates, self.hours, ahead + at_end, per_hour) - booked
 
     def accounts(self, slot: int, prices: np.ndarray) -> Accounts:
-        """The parts of the slot's reward before the QoS penalty."""
-        price, nothing = prices[self.owner], np.zeros((len(self.owner), 1))
+        """Return the parts of the slot's reward before the QoS penalty."""
+        price = prices[self.owner]
+        nothing = np.zeros((len(self.owner), 1))
         if self.scenario.objective == "throughput":
             return Accounts(nothing + 1, nothing, nothing, nothing)
         if self.scenario.objective == "utilization":
@@ -126,13 +138,14 @@ class MarkovModel:
         )
 
     def penalty(self, slot: int, rates: np.ndarray) -> np.ndarray | float:
-        """The slot's mean QoS penalty, by cubic interpolation in a table over the square root of the rate."""
+        """Return the slot's mean QoS penalty, by cubic interpolation in a table over the square root of the rate."""
         if not self.penalties.any():
             return 0.0
         table, rows, highest = self._shortfall_table
         position = (_RATE_NODES - 1) * np.sqrt(np.minimum(rates / highest[:, None], 1))
         left = np.clip(position.astype(int) - 1, 0, _RATE_NODES - 4)
-        x, scale = position - left, self.penalties[slot, :, None] * rates
+        x = position - left
+        scale = self.penalties[slot, :, None] * rates
         weights = (
             -(x - 1) * (x - 2) * (x - 3) / 6,
             x * (x - 2) * (x - 3) / 2,
@@ -143,12 +156,12 @@ class MarkovModel:
         return sum((scale * weight)[self.owner] * table.take(cells + k) for k, weight in enumerate(weights))
 
     def blocked(self, slot: int, rates: np.ndarray) -> np.ndarray:
-        """The mean number of drivers blocked in the slot."""
+        """Return the mean number of drivers blocked in the slot."""
         per_hour = rates[self.owner] * (1 - self.admits[slot, :, None])
         return expected(self.chains(slot), rates, self.hours, np.zeros(1), per_hour)
 
     def advance(self, slot: int, rates: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The probability of each state after the slot, from that of each state and option before it."""
+        """Return the probability of each state after the slot. `shares` holds that of each state and option before."""
         return distribution_after(self.chains(slot), rates, self.hours, shares)
 
     def by_station(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -156,6 +169,7 @@ class MarkovModel:
         return np.add.reduceat(values, self.first[:-1], axis=axis)
 
     def _of_station(self, values: list[float] | np.ndarray) -> np.ndarray:
+        """Repeat each station's value for each of its states."""
         return np.asarray(values, float)[..., self.owner]
 
     @cached_property
@@ -167,7 +181,7 @@ class MarkovModel:
         return 1 / np.array([s.service_rate for s in self.scenario.stations])
 
     def _pace_of_departures(self) -> np.ndarray:
-        """The factor on each station's service rate, by slot, under which the chain has the observed offered load.
+        """Return the factor on each station's service rate, by slot, that gives the chain the observed offered load.
 
         Departures are the arrivals less the growth of the load. So cars at an office leave in the afternoon.
         """
@@ -184,7 +198,6 @@ class MarkovModel:
         return np.where(self._observed, pace.clip(0.02, 50), 1.0)
 
     def _penalties(self) -> np.ndarray:
-        """The penalty per driver of shortfall, (slots, stations)."""
         if self.scenario.objective != "utilization":
             return np.tile(self.scenario.qos_penalties, (self.scenario.slots, 1))
         # This objective is a product, which the chains cannot hold. A QoS of 0.05 below target halves a reward of
@@ -193,18 +206,21 @@ class MarkovModel:
 
     def _set_accounts(self) -> None:
         """Work out what is billed and what energy costs, either when a driver arrives or for each hour of a stay."""
-        scenario, stations = self.scenario, self.scenario.stations
+        scenario = self.scenario
+        stations = self.scenario.stations
         tariff = np.column_stack(
             [scenario.by_slot(s.energy_price_per_kwh or scenario.energy.price_per_kwh) for s in stations]
         )
         pv_kw = np.column_stack([scenario.by_slot(s.pv_kw) for s in stations])
-        per_kwh, observed = np.array([s.price_unit == "kwh" for s in stations]), self._observed[self.owner]
+        per_kwh = np.array([s.price_unit == "kwh" for s in stations])
+        observed = self._observed[self.owner]
         export_price = scenario.energy.export_price_per_kwh
 
         from_pv = np.minimum(self._drawn_kw, pv_kw[:, self.owner])
         cost_per_hour = from_pv * export_price + (self._drawn_kw - from_pv) * tariff[:, self.owner]
         self._cost_per_hour = np.where(observed, 0.0, cost_per_hour)
-        billed, cost = np.tile([s.billed_per_session for s in stations], (scenario.slots, 1)), np.zeros(tariff.shape)
+        billed = np.tile([s.billed_per_session for s in stations], (scenario.slots, 1))
+        cost = np.zeros(tariff.shape)
         if profile := self._profile:
             billed = np.where(self._observed, np.where(per_kwh, profile.energy_kwh, profile.stay_hours), billed)
             sunny = pv_kw / (pv_kw + profile.power_kw + 1e-9)
@@ -213,15 +229,17 @@ class MarkovModel:
         if not self.continuous:  # only the part of a stay before the episode's end counts
             hours_left = (np.arange(scenario.slots)[::-1, None] + 0.5) * self.hours
             billed, cost = np.array([billed, cost]) * self._observed * -np.expm1(-hours_left / self._stay)
-        self._billed_on_arrival, self._cost_on_arrival = billed[:, self.owner], cost[:, self.owner]
+        self._billed_on_arrival = billed[:, self.owner]
+        self._cost_on_arrival = cost[:, self.owner]
 
-        by_the_hour = ~observed & (not self.continuous)
+        by_the_hour = np.zeros_like(observed) if self.continuous else ~observed  # the others are billed on arrival
         self._billed_per_hour = by_the_hour * np.where(per_kwh[self.owner], self._delivered_kw, self._busy)
         self._still_to_bill = np.zeros((scenario.slots + 1, len(self.owner)))
         if by_the_hour.any() and scenario.objective in ("profit", "grid"):
             nobody = np.zeros((len(stations), 1))
             for slot in reversed(range(scenario.slots)):
-                later, now = self._still_to_bill[slot + 1, :, None], self._billed_per_hour[slot, :, None]
+                later = self._still_to_bill[slot + 1, :, None]
+                now = self._billed_per_hour[slot, :, None]
                 self._still_to_bill[slot] = expected(self.chains(slot), nobody, self.hours, later, now)[:, 0]
 
     @cached_property
@@ -236,12 +254,15 @@ class MarkovModel:
         if scenario.overflow.rule != "leave" or scenario.demand.return_share or scenario.demand.draw_elasticity:
             highest = 1.5 * highest + self.capacity / self._stay
         pace = np.exp(np.round(np.log(self._pace) * 2) / 2)
-        rows, parts, stations, count = np.zeros(pace.shape, int), [], [], 0
+        rows = np.zeros(pace.shape, int)
+        parts = []
+        stations = []
+        count = 0
         for i in np.flatnonzero(self.penalties.any(axis=0)):
             states = slice(self.first[i], self.first[i + 1])
-            kinds = pace[:, i] + 1j * self._working[:, self.first[i]]
-            _, slots, kind_of_slot = np.unique(kinds, return_index=True, return_inverse=True)
-            rows[:, i] = count + kind_of_slot * (self.capacity[i] + 1)
+            kinds = np.column_stack([pace[:, i], self._working[:, self.first[i]]])
+            _, slots, kind_of_slot = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+            rows[:, i] = count + kind_of_slot.ravel() * (self.capacity[i] + 1)
             for slot in slots:
                 departures = self._finishing[slot, states] * pace[slot, i] + self._giving_up[slot, states]
                 parts.append([departures, self.admits[slot, states], self.excess[slot, states]])
@@ -256,8 +277,9 @@ class MarkovModel:
 
 
 def _chargers_in_use(scenario: Scenario, station: Station) -> np.ndarray:
-    """The chargers that work, the kW delivered and the kW drawn, (3, slots, vehicles present)."""
-    present, working = np.arange(station.capacity + 1), np.array(working_chargers(scenario, station, scenario.slots))
+    """Return the chargers that work, the kW delivered and the kW drawn, (3, slots, vehicles present)."""
+    present = np.arange(station.capacity + 1)
+    working = np.array(working_chargers(scenario, station, scenario.slots))
     per_charger = np.array([(kw, kw / efficiency) for _, kw, efficiency in station.banks]).T
     if len(working) == 1:
         power = per_charger[..., None] * np.minimum(present, working.T)
@@ -269,12 +291,13 @@ def _chargers_in_use(scenario: Scenario, station: Station) -> np.ndarray:
 
 
 def _busy_by_type(counts: np.ndarray, power_kw: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The busy chargers of each type, (types, vehicles present), at the demand that keeps so many busy on average.
+    """Return the mean busy chargers of each type, (types, vehicles present), at the demand that keeps so many busy.
 
     Drivers take the fastest free charger but stay longest on the slowest. Each type is an Erlang loss system that is
     offered what the faster types turn away.
     """
-    offered_kw, busy = np.append(0, np.geomspace(1e-3, 1e3, 60)) * max(counts @ power_kw, 1), []
+    offered_kw = np.append(0, np.geomspace(1e-3, 1e3, 60)) * max(counts @ power_kw, 1)
+    busy = []
     for count, kw in zip(counts.astype(int), power_kw, strict=True):
         blocking = erlang_b(offered_kw / kw, count) if count else 1.0
         busy.append(np.append(offered_kw / kw * (1 - blocking), count))
@@ -283,14 +306,16 @@ def _busy_by_type(counts: np.ndarray, power_kw: np.ndarray, present: np.ndarray)
 
 
 def _cost_of_sessions(profile: SessionProfile, tariff: np.ndarray, slot_hours: float) -> np.ndarray:
-    """A session's energy at the mean tariff of its charging time, by slot of arrival and station."""
-    slots, lengths = len(tariff), np.maximum(profile.charging_hours / slot_hours, 1e-6)
+    """Return the cost of a session's energy at the mean tariff of its charging time, (slots of arrival, stations)."""
+    slots = len(tariff)
+    lengths = np.maximum(profile.charging_hours / slot_hours, 1e-6)
     running = np.concatenate([np.zeros((1, tariff.shape[1])), tariff.cumsum(axis=0)])
 
     def paid_until(time: np.ndarray) -> np.ndarray:
         rounds, within = np.divmod(time, slots)
         slot = within.astype(int)
-        earlier, now = np.take_along_axis(running, slot, axis=0), np.take_along_axis(tariff, slot, axis=0)
+        earlier = np.take_along_axis(running, slot, axis=0)
+        now = np.take_along_axis(tariff, slot, axis=0)
         return rounds * running[-1] + earlier + (within - slot) * now
 
     starts = np.arange(slots)[:, None] + np.full(tariff.shape, 0.5)
