@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from agents.benchmark.sweep import run_benchmark
     from agents.generalist.training import train_generalist
     from agents.learning.settings import Settings
-    from agents.learning.training import Run, resume, train
+    from agents.learning.training import Round, Run, resume, train
     from agents.learning.vec_env import SB3VecEnv
     from agents.pricing import PriceOptions, price_network
 
@@ -32,6 +32,7 @@ __all__ = [
     "NotApplicableError",
     "OptimalPolicy",
     "PriceOptions",
+    "Round",
     "Run",
     "SB3VecEnv",
     "Settings",
@@ -54,6 +55,7 @@ _LAZY = {
     "Benchmark": "agents.benchmark.scores",
     "Dataset": "agents.benchmark.dataset",
     "PriceOptions": "agents.pricing",
+    "Round": "agents.learning.training",
     "Run": "agents.learning.training",
     "SB3VecEnv": "agents.learning.vec_env",
     "Settings": "agents.learning.settings",

@@ -28,6 +28,14 @@ def sessions(days=84, per_day=10, name=NAME, **columns):
     return pd.DataFrame(rows | {"kwh": 10.0} | columns)
 
 
+def shorten(patch, growths):
+    """Try few demands, and spend less on the two policies that one quiet station does not need."""
+    patch.setattr(comparing, "_GROWTHS", growths)
+    patch.setattr("agents.learning.imitation._STEPS", 100)
+    patch.setattr("agents.reference.model_based._DRIVERS_A_ROUND", 2e4)
+    patch.setattr("agents.reference.model_based._ROUNDS", 5)
+
+
 @pytest.fixture(scope="module")
 def priced(tmp_path_factory):
     """The result for a station that is never full, and the seeds that were used to choose and to report."""
@@ -41,7 +49,7 @@ def priced(tmp_path_factory):
     options = PriceOptions(price=0.4, energy_price_per_kwh=0.1, elasticity=0.8, elasticity_range=(0.4, 1.2), **QUICK)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(comparing.Weeks, "run", watched)
-        patch.setattr(comparing, "_GROWTHS", (2, 30))
+        shorten(patch, growths=(2, 30))
         return price_network(sessions(), tmp_path_factory.mktemp("priced"), options), seeds
 
 
@@ -114,7 +122,7 @@ def test_earlier_results_stay_until_new_ones_are_complete(priced):
 
 
 def test_the_command_obeys_price_rules_and_says_what_they_cost(evcs, monkeypatch):
-    monkeypatch.setattr(comparing, "_GROWTHS", (2,))
+    shorten(monkeypatch, growths=(2,))
     sessions(21, name="a", price=0.4).to_csv("log.csv", index=False)
     flags = ("--energy-price-per-kwh", 0.1, "--elasticity", 0.5, "--elasticity-range", 0.4, 0.6, "--steps", 1)
     result = evcs("price", "log.csv", "--out", "out", *flags, "--cap", 0.47, "--round-to", 0.05, "--set", "effort=0.1")

@@ -88,7 +88,8 @@ def test_default_throughput_training_holds_qos_and_serves_nearly_the_optimum(tmp
 @pytest.mark.parametrize("algo", ["sac", "ddpg", "ppo"])
 def test_the_other_learners_learn(tmp_path, algo):
     scenario = network(station(arrivals_per_hour=[8, 30, 8, 30], price_sensitivity=20))
-    run = agents.train(scenario, tmp_path, algo=algo, steps=256 * 500, rounds=4, hold_qos=False)
+    small = {"num_envs": 128, "batch_size": 256, "hidden_sizes": (32, 32), "rounds": 2}
+    run = agents.train(scenario, tmp_path, algo=algo, steps=128 * 500, hold_qos=False, **small)
     assert score(run.policy, scenario) > 0.7
 
 

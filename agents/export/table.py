@@ -18,16 +18,25 @@ if TYPE_CHECKING:
 
 
 class DayKinds(NamedTuple):
-    """The kinds of day that a table tells apart."""
+    """The kinds of day that a table tells apart. This is the `days` of a `PriceTable`.
+
+    Attributes:
+        labels: The name of each kind.
+        of_weekday: For each day of the week from Monday on, the index of its kind.
+
+    Example:
+        >>> days = DayKinds(("Monday to Friday", "Saturday and Sunday"), (0, 0, 0, 0, 0, 1, 1))
+        >>> days.labels[days.of_weekday[6]]
+        'Saturday and Sunday'
+    """
 
     labels: tuple[str, ...]
-    """The name of each kind, such as `Monday to Friday`."""
     of_weekday: tuple[int, ...]
-    """The kind of each day of the week, from Monday on."""
 
-    def of_episode(self, scenario: Scenario) -> np.ndarray:
-        """Return the kind of each day of the scenario's episode."""
-        return np.array(self.of_weekday)[_weekdays_of(scenario)]
+
+def kinds_in_episode(days: DayKinds, scenario: Scenario) -> np.ndarray:
+    """Return the index of the kind of each day in the scenario's episode."""
+    return np.array(days.of_weekday)[_weekdays_of(scenario)]
 
 
 def day_kinds(scenario: Scenario) -> DayKinds:
@@ -43,7 +52,22 @@ def _weekdays_of(scenario: Scenario) -> np.ndarray:
 
 
 class TableRow(NamedTuple):
-    """One station's prices through one kind of day, for one range of vehicles present."""
+    """One station's prices through one kind of day, for one range of vehicles present.
+
+    Attributes:
+        station: The station.
+        days: The name of the kind of day.
+        vehicles_from: The fewest vehicles present for which the row holds.
+        vehicles_to: The most vehicles present for which it holds.
+        prices: The price in each slot of the day, per hour or per kWh as the station bills.
+
+    Example:
+        >>> import agents
+        >>> from agents.export import tabulate
+        >>> row = next(tabulate(agents.load_policy("highest", "TwoStations"), "TwoStations", episodes=10).rows())
+        >>> row.station.name, row.vehicles_from, row.vehicles_to, float(row.prices[0])
+        ('north', 0, 8, 35.0)
+    """
 
     station: Station
     days: str
@@ -94,13 +118,16 @@ class PriceTable(BatchPolicy):
     @cached_property
     def _lookup(self) -> OccupancyTable:
         """The same prices as actions, by slot of the episode and number of vehicles present."""
-        kind_of_day = self.days.of_episode(self.scenario)
+        kind_of_day = kinds_in_episode(self.days, self.scenario)
         columns = []
         for station, thresholds, prices in zip(self.scenario.stations, self.thresholds, self.prices, strict=True):
             levels = np.searchsorted(thresholds, np.arange(station.capacity + 1), side="right") - 1
             by_state = prices[kind_of_day][:, :, levels].reshape(self.scenario.slots, -1)
             lowest, highest = station.price_range
-            columns.append(2 * (by_state - lowest) / (highest - lowest) - 1 if highest > lowest else 0 * by_state)
+            if highest > lowest:
+                columns.append(2 * (by_state - lowest) / (highest - lowest) - 1)
+            else:
+                columns.append(np.zeros(by_state.shape))
         return OccupancyTable(np.hstack(columns), np.array([s.capacity for s in self.scenario.stations]))
 
     def act(self, observations: np.ndarray) -> np.ndarray:
@@ -108,10 +135,7 @@ class PriceTable(BatchPolicy):
         return self._lookup.act(observations)
 
     def rows(self) -> Iterator[TableRow]:
-        """Yield a row for each station, kind of day and occupancy level, in that order.
-
-        A row is a named tuple of `station`, `days`, `vehicles_from`, `vehicles_to` and the `prices` of a day's slots.
-        """
+        """Yield a `TableRow` for each station, kind of day and occupancy level, in that order."""
         for station, thresholds, prices in zip(self.scenario.stations, self.thresholds, self.prices, strict=True):
             lasts = [*(thresholds[1:] - 1), station.capacity]
             for kind, label in enumerate(self.days.labels):

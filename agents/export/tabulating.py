@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from agents.export.rules import within_rules
-from agents.export.table import DayKinds, PriceTable, day_kinds
+from agents.export.table import DayKinds, PriceTable, day_kinds, kinds_in_episode
 from agents.policies.base import vehicles_present
 from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, option
@@ -127,7 +127,7 @@ def _watch(
     stations = len(capacity)
     bins = int((capacity // bin_widths).max()) + 1
     visits, sums = np.zeros((2, stations, len(days.labels) * scenario.profile_slots, bins))
-    times = days.of_episode(scenario)[:, None] * scenario.profile_slots + np.arange(scenario.profile_slots)
+    times = kinds_in_episode(days, scenario)[:, None] * scenario.profile_slots + np.arange(scenario.profile_slots)
     batch = max(_PLACES_PER_BATCH // int(capacity.sum()), 1)
     for first in range(0, episodes, batch):
         numbers = np.arange(first, min(first + batch, episodes))

@@ -36,14 +36,21 @@ _ONE_AT_A_TIME = threading.RLock()  # SB3 draws from global generators, which th
 
 @dataclass(frozen=True)
 class Round:
-    """The state of a run after one validation."""
+    """The state of a run after one validation. A `Run` has one for each, and `train` passes the last to `progress`.
+
+    Attributes:
+        steps: The slots of the network that have been simulated for learning.
+        seconds: The time since the run began.
+        validation_return: The policy's mean return on the validation days.
+
+    Example:
+        >>> run = train("TwoStations", "runs/watched", steps=1, progress=lambda done, total, last: print(last.steps))
+        6144
+    """
 
     steps: int
-    """The slots of the network that have been simulated for learning."""
     seconds: float
-    """The time since the run began."""
     validation_return: float
-    """The policy's mean return on the validation days."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +62,7 @@ class Run:
         scenario: The network that it was trained on.
         settings: The preset's settings with the caller's changes.
         policy: The best policy on the validation days.
-        history: One entry for each validation, with the `steps` so far, the `seconds` so far and the
-            `validation_return`.
+        history: One `Round` for each validation.
 
     Example:
         >>> run = train("TwoStations", "runs/short", steps=1)  # rounded up to one day of 256 copies

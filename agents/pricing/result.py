@@ -122,7 +122,8 @@ class ElasticityCase:
         replayed_gain: The gain on the held-back weeks.
         sessions_change: The relative change in the number of drivers served.
         lowest_qos: The QoS of the worst station.
-        beats_today: It is unclear if the simulated gain's interval holds zero, or if the replay disagrees with it.
+        beats_today: `yes` or `no`. It is `unclear` if the simulated gain's interval holds zero, or if the replay
+            disagrees with it.
 
     Example:
         >>> case = ElasticityCase("high", 1.0, Gain(-9.0, 2.0, -0.03), Gain(-6.0, 8.0, -0.02), -0.4, 0.98, "no")
@@ -195,7 +196,7 @@ class Pricing:
         folder: Holds scenario.toml, run/, prices.csv and report.html.
         scenario: The fitted network, with the penalties that hold its QoS targets.
         model: The fit, its errors against the log, the held-back weeks and what was assumed.
-        run: The training of TD3.
+        run: The training of TD3, as `agents.train` returns it.
         recommended: The name of the policy that `table` was made from.
         best_rule: The best of `flat`, `time-of-use` and `threshold`.
         table: The recommended prices, as prices.csv holds them. The table is a policy itself.
@@ -211,6 +212,7 @@ class Pricing:
         cost_of_targets: What the QoS targets cost, or None if they bind nowhere.
 
     Example:
+        >>> from agents.pricing import price_network
         >>> pricing = price_network("sessions.csv", "priced")  # doctest: +SKIP
         >>> print(*pricing.findings, pricing.table.to_grid(), sep="\\n")  # doctest: +SKIP
     """

@@ -93,6 +93,7 @@ class BayesOptimalPolicy(BeliefPolicy):
     `solve_optimal` returns it for such a scenario. Pass the state that `predict` returns to its next call.
 
     Attributes:
+        prior: The probability of the lower and of the higher level at the start of a day.
         value: Its mean return.
         discretisation_error: By how much the value changes with half as many prices and beliefs.
         levels: How many evenly spaced prices it chooses from.

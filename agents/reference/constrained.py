@@ -29,8 +29,8 @@ class ConstrainedOptimum(ReadOnlyArrays, BatchPolicy):
     Attributes:
         served: The mean number of drivers served in an episode. No policy on the same grid of prices serves more.
         pooled_qos: The QoS that drivers meet, (slots, stations).
-        out_of_reach: The stations and slots at which even the highest price misses the target. QoS is held within 0.01
-            of its.
+        out_of_reach: The stations and slots at which even the highest price misses the target. There the QoS is held
+            within 0.01 of what the highest price gives.
         seconds: The time that solving took.
         grid: The actions that it chooses from.
         cumulative: Each station's cumulative probabilities of the prices, (slots, vehicles present, prices).
