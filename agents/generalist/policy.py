@@ -78,7 +78,7 @@ def shipped(objective: str) -> Path:
 
 def save_actor(path: Path, layers: Layers, notes: dict[str, object]) -> None:
     """Write an actor's weights in the format of the shipped files."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for k, (weight, bias) in enumerate(layers):
         arrays |= {f"w{k}": weight, f"b{k}": bias}
     storage.write_arrays(path, arrays, notes)
