@@ -3,8 +3,8 @@
 The names here are all that `agents` and `planning` may use of it. The rest is the kernel's own.
 """
 
-from evcs_gym.simulator.accounts import QOS_STEEPNESS
 from evcs_gym.simulator.batch import FIELDS, DemandFunction, RewardFunction, Simulator, quote
+from evcs_gym.simulator.kernel.accounts import QOS_STEEPNESS
 from evcs_gym.simulator.model import build_model, working_chargers
 from evcs_gym.simulator.records import ABANDONED, BLOCKED, REDIRECTED, Model, Outcome, Records, owners
 from evcs_gym.simulator.thread_pool import THREADS_VARIABLE, usable_cores

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_RATE
-from evcs_gym.simulator import kernel, records, thread_pool, timetable
-from evcs_gym.simulator.compiling import compile_for
+from evcs_gym.simulator import records, thread_pool
+from evcs_gym.simulator.kernel import sharing, time_order
+from evcs_gym.simulator.kernel import step as kernel
+from evcs_gym.simulator.kernel.compiling import compile_for
 from evcs_gym.simulator.model import build_model, kernel_parts
-from evcs_gym.simulator.records import Model, Outcome, Records, Scratch, State
+from evcs_gym.simulator.records import Model, Outcome, Records, Request, Scratch, State
 from evcs_gym.simulator.replay import Replay
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
@@ -71,6 +73,7 @@ class Simulator:
         self._state = State(
             np.zeros((copies, 1), records.COPY),
             np.zeros(self._shape, records.QUEUE),
+            np.zeros(self._shape),
             np.zeros((copies, len(model.banks)), records.BANK_USE),
             np.zeros((copies, chargers), records.CHARGER),
             np.zeros((copies, chargers if model.stations["has_stays"].any() else 0), records.DRAW),
@@ -105,12 +108,13 @@ class Simulator:
         The drivers present stay, but how much longer they stay is drawn again, and so are a hidden day's demand and a
         hidden elasticity. Replayed sessions remain the real ones.
         """
-        from evcs_gym.simulator.redraw import redraw
+        from evcs_gym.simulator.kernel.redraw import redraw
 
         self._state.copies["seed"][:, 0] = np.asarray(seeds, np.uint64)
         if not self.replay:
             memory = np.zeros(self._shape[1], records.REPORT), np.zeros(1, records.DRIVER)
-            redraw(self._model._replace(parts=_GENERAL), self._state, *memory)
+            arguments = (self._model._replace(parts=_GENERAL), self._state, *memory)
+            compile_for(redraw, arguments)(*arguments)
 
     def seed(self, seeds: ArrayLike, episodes: ArrayLike = 0, mask: np.ndarray | None = None) -> None:
         """Choose the seed and the number of each copy's next episode. Together they fix its potential drivers."""
@@ -167,25 +171,16 @@ class Simulator:
 
     def _try_to_run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
         """Returns whether some copies wait for longer buffers."""
-        model, state, scratch, counters = (
-            self._model,
-            self._state,
-            self._scratch,
-            thread_pool.new_counters(self._threads),
-        )
+        model, state, scratch = self._model, self._state, self._scratch
+        request = Request(copies, actions, rates, sharing.new_counters(self._threads), thread_pool.STEPS_BEGUN)
         if self._step is None:  # the types never change
-            arguments = (model, state, scratch[0], actions, rates, copies, counters, thread_pool.STEPS, 0, out)
-            self._step = compile_for(kernel.step, arguments)
+            self._step = compile_for(kernel.step, (model, state, scratch[0], request, out, 0))
         step = self._step
-
-        def work(thread: int) -> None:
-            step(model, state, scratch[thread], actions, rates, copies, counters, thread_pool.STEPS, thread, out)
-
         if self._threads == 1:
-            work(0)
+            step(model, state, scratch[0], request, out, 0)
         else:
-            thread_pool.share(work, self._threads, counters, len(copies))
-        return counters[thread_pool.WANTING] > 0
+            thread_pool.share(lambda k: step(model, state, scratch[k], request, out, k), self._threads, request)
+        return request.counters[sharing.WAITING_FOR_BUFFERS] > 0
 
     def _blank(self, allocate: Callable[..., Records]) -> Outcome:
         copies, stations = self._shape
@@ -194,15 +189,13 @@ class Simulator:
         return Outcome(observations, np.zeros(copies), np.zeros(copies), np.zeros(copies, bool), reports)
 
     def _new_scratch(self, drivers: int) -> list[Scratch]:
-        in_time_order = drivers * (self.scenario.overflow.rule != "leave")
-        return [
-            Scratch(np.zeros(drivers, records.DRIVER), *timetable.allocate(in_time_order)) for _ in range(self._threads)
-        ]
+        overflow = self.scenario.overflow.rule != "leave"
+        return [time_order.new_scratch(drivers, overflow) for _ in range(self._threads)]
 
     def _grow_buffers(self) -> np.ndarray:
         """Make room for the drivers of the copies that wait for it, and return those copies."""
         state, moves = self._state, int(self._model.rules["max_moves"][0])
-        drivers = int(state.copies["wanted"].max() * 1.5) + 16
+        drivers = int(state.copies["buffers_needed"].max() * 1.5) + 16
         if drivers > len(self._scratch[0].drivers):
             self._scratch = self._new_scratch(drivers)
         if moves:
@@ -211,7 +204,7 @@ class Simulator:
             rows = 2 * int(state.copies["visits"].max()) + drivers * (moves + 1)
             state = state._replace(visits=_widened(state.visits, rows))
         self._state = state
-        return np.flatnonzero(state.copies["wanted"])
+        return np.flatnonzero(state.copies["buffers_needed"])
 
     def _custom_rates(self, demand_fn: DemandFunction, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
         slots = slots % self.scenario.slots
@@ -256,7 +249,8 @@ def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike, last_prices:
     queues = np.zeros((len(rows), 0 if last_prices is None else reports.shape[1]), records.QUEUE)
     queues["last_price"] = 0 if last_prices is None else last_prices
     model = build_model(scenario, scenario.slots)._replace(parts=_GENERAL)
-    kernel.quote(model, rows, check_actions(actions, reports.shape), queues, reports)
+    arguments = (model, rows, check_actions(actions, reports.shape), queues, reports)
+    compile_for(kernel.quote, arguments)(*arguments)
     return reports
 
 

@@ -14,10 +14,12 @@ from evcs_gym.scenario.geometry import Distances
 from evcs_gym.scenario.network import WEEKDAYS
 from evcs_gym.scenario.support import unsupported
 from evcs_gym.simulator import records, session_tables
-from evcs_gym.simulator.compiling import parts_marker
 from evcs_gym.simulator.demand_tables import ceilings, price_links, reference_rates, response_range
+from evcs_gym.simulator.kernel.compiling import parts_marker
 from evcs_gym.simulator.records import BANK, ROUTE, RULES, SLOT, STATION, Model, Records, filled, pack
 from evcs_gym.simulator.replay import WEEK_HOURS, Replay
+
+_STATIONS_WORTH_PREFETCHING = 1000
 
 
 @lru_cache(maxsize=8)
@@ -51,18 +53,20 @@ def build_model(scenario: Scenario, horizon_slots: int, replay: Replay | None = 
         in_order=not unsupported(scenario, "fast_path"),
         overflow=scenario.overflow.rule != "leave",
         extras=replay is not None or bool(unsupported(scenario, "basic_kernel")),
+        stations=len(stations),
     )
     tables = (banks, working, samples, links, routes, transfers, headroom, sessions, groups, replayed)
     return Model(rules, stations, slots, *tables, parts)
 
 
-def kernel_parts(*, in_order: bool, overflow: bool, extras: bool) -> Records:
+def kernel_parts(*, in_order: bool, overflow: bool, extras: bool, stations: int = 0) -> Records:
     """The marker of the parts to compile.
 
     `extras` is everything that `support.TABLE` does not list for the basic kernel.
     The general event loop always has `extras`: it is slower anyway, and each combination takes time to compile.
     """
     needed = {"in_order": in_order, "overflow": overflow, "extras": extras or not in_order}
+    needed["large_city"] = in_order and overflow and stations >= _STATIONS_WORTH_PREFETCHING
     return parts_marker(name for name in needed if needed[name])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 Record = Any  # one element of a record array; compiled code reads its fields as attributes
 Records = Any  # an array of them
+CACHE_LINE = 64  # bytes
 
 # The kernel's code for each choice in a scenario. A choice that is not listed here cannot be simulated.
 UTILIZATION, THROUGHPUT, PROFIT, GRID = range(4)
@@ -114,10 +115,10 @@ class Model(NamedTuple):
 
 # `wanted` is non-zero while a step waits for longer buffers: it is the number of drivers that they must hold.
 # `slot` is negative in the warm-up. `response` multiplies every response to prices.
-COPY = _record(floats="response", keys="seed", ints="episode slot travelling visits wanted")
+COPY = _record(floats="response", keys="seed", ints="episode slot travelling visits buffers_needed")
 # `full_until` and `tail` serve `in_order`. `sold_kwh` has been billed but not yet drawn.
 QUEUE = _record(
-    floats="full_until next_deadline peak_kw stored_kwh last_price sold_kwh",
+    floats="next_deadline peak_kw stored_kwh last_price sold_kwh",
     small="charging waiting head working room travelling end_arrival deferred",
     indices="tail",
 )
@@ -126,7 +127,7 @@ CHARGER = _record(floats="end price", small="bank visit next_idle", rough="start
 DRAW = _record(floats="until power_kw loss_factor")  # `loss_factor` is energy drawn ÷ energy delivered
 WAITING = _record(floats="kwh price deadline", small="visit session")
 # `time` is the arrival at `station`.
-DRIVER = _record(floats="time", keys="key", small="moves next session", indices="station")
+DRIVER = _record(floats="time", keys="key", small="moves session", indices="station")
 VISIT = _record(
     floats="arrival start end energy_kwh price charging_hours", keys="driver", small="station moves outcome"
 )
@@ -137,6 +138,7 @@ class State(NamedTuple):
 
     copies: Records  # (1,) a copy
     queues: Records  # one a station
+    full_until: np.ndarray  # one a station, for `in_order`. Drivers look at many stations, so it is kept apart.
     banks: Records
     chargers: Records
     draws: Records  # one a charger if any station `has_stays`
@@ -146,20 +148,29 @@ class State(NamedTuple):
     visits: Records  # the log; empty unless asked for
 
 
-WINDOW = _record(small="first listed")  # its first new driver in `by_window`, and the head of its list in `road`
-# `soon` drivers are in the heap. `used` records of `road` have been taken, and `spare` heads those free again.
-TIMETABLE = _record(floats="per_hour", ints="windows open soon used spare")
+WINDOWS = _record(floats="per_hour", ints="count open in_heap")
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory. All but `drivers` serves `timetable`."""
+    """One thread's working memory. All but `drivers` serves `kernel/time_order.py`."""
 
-    drivers: Records
-    by_window: Records
-    due: Records
-    keys: np.ndarray
-    windows: Records
-    timetable: Records  # (1,)
+    drivers: Records  # those who are new in the slot
+    buckets: Records  # (windows, places)
+    bucket_sizes: np.ndarray  # (windows,)
+    due: Records  # the drivers of the open window, in time order
+    spare: Records  # (1,): room for one driver
+    sort_keys: np.ndarray
+    windows: Records  # (1,)
+
+
+class Request(NamedTuple):
+    """What a step is asked to do."""
+
+    copies: np.ndarray  # the indices of the copies to step
+    actions: np.ndarray  # (all copies, stations)
+    rates: np.ndarray  # (all copies, stations), or without columns unless the caller overrides the demand model
+    counters: np.ndarray  # see `kernel/sharing.py`
+    steps_begun: np.ndarray  # (1,)
 
 
 REPORT = _record(
@@ -190,9 +201,10 @@ class Slot(NamedTuple):
     horizon: float  # when billing ends: with the simulation, or never in continuous operation
 
 
-class Site(NamedTuple):
+class StationRecords(NamedTuple):
     """One station's records."""
 
     station: Record
     queue: Record
     report: Record
+    index: int  # type: ignore[assignment]

@@ -2,14 +2,27 @@
 
 import math
 
-from evcs_gym.simulator.compiling import compiled, inlined, part
+from evcs_gym.simulator.kernel.compiling import inlined, part
 from evcs_gym.simulator.records import CONSTANT_ELASTICITY, LINEAR, LOGIT, Model, Record, Records
 
 
+@inlined
+def set_rates(model: Model, row: int, response: float, reports: Records) -> None:
+    """Fill in each report's `arrival_rate` from the posted prices. `response` multiplies every response to them."""
+    kind = model.rules[0].demand_model
+    if kind == LINEAR:
+        _linear(model, row, response, reports)
+    elif kind == CONSTANT_ELASTICITY:
+        _constant_elasticity(model, row, response, reports)
+    elif kind == LOGIT:
+        _logit(model, row, reports)
+
+
+@inlined
 def _linear(model: Model, row: int, response: float, reports: Records) -> None:
     """λᵢ = Λᵢ − βᵢ·pᵢ + Σ βᵢⱼ·pⱼ (Abdalrahman 4.1), with slopes here per unit of money."""
     for i in range(len(reports)):
-        station, slot = model.stations[i], model.slots[row, i]
+        station, slot = model.stations[i], model.slots[row][i]
         rate = slot.base_rate - response * slot.slope * (reports[i].price - station.reference_price)
         for k in range(station.first_link, station.end_link):
             link = model.links[k]
@@ -18,27 +31,12 @@ def _linear(model: Model, row: int, response: float, reports: Records) -> None:
         reports[i].arrival_rate = max(rate, 0.0)
 
 
-_compiled_linear = inlined(_linear)
-
-
-@part("extras", otherwise=_linear)
-def set_rates(model: Model, row: int, response: float, reports: Records) -> None:
-    """Fill in each report's `arrival_rate` from the posted prices. `response` multiplies every response to them."""
-    kind = model.rules[0].demand_model
-    if kind == LINEAR:
-        _compiled_linear(model, row, response, reports)
-    elif kind == CONSTANT_ELASTICITY:
-        _constant_elasticity(model, row, response, reports)
-    elif kind == LOGIT:
-        _logit(model, row, reports)
-
-
-@compiled
+@inlined
 def _constant_elasticity(model: Model, row: int, response: float, reports: Records) -> None:
     """λᵢ = Λᵢ·(Pᵢ/referenceᵢ)^−εᵢ·Π (Pⱼ/referenceⱼ)^εᵢⱼ."""
     for i in range(len(reports)):
         station = model.stations[i]
-        rate = max(model.slots[row, i].base_rate, 0.0)
+        rate = max(model.slots[row][i].base_rate, 0.0)
         if station.elasticity > 0:
             rate *= (reports[i].price / station.reference_price) ** (-response * station.elasticity)
         for k in range(station.first_link, station.end_link):
@@ -48,7 +46,7 @@ def _constant_elasticity(model: Model, row: int, response: float, reports: Recor
         reports[i].arrival_rate = rate
 
 
-@compiled
+@part("extras")
 def _logit(model: Model, row: int, reports: Records) -> None:
     """Each station's area splits its drivers over its links (itself among them) and staying away."""
     for i in range(len(reports)):
@@ -59,7 +57,7 @@ def _logit(model: Model, row: int, reports: Records) -> None:
         for k in range(area.first_link, area.end_link):
             total += _appeal(model, model.links[k], reports)
         # A link's `relative` is its share at the lowest prices, so there the area sends out exactly its base rate.
-        drivers = max(model.slots[row, i].base_rate, 0.0) * (1 + area.stay_away_weight) / max(total, 1e-300)
+        drivers = max(model.slots[row][i].base_rate, 0.0) * (1 + area.stay_away_weight) / max(total, 1e-300)
         for k in range(area.first_link, area.end_link):
             reports[model.links[k].station].arrival_rate += drivers * _appeal(model, model.links[k], reports)
 

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from evcs_gym.simulator.compiling import compiled, inlined
-from evcs_gym.simulator.randomness import PATIENCE, SERVICE, Key, branch, exponential, lognormal, normal, uniform
+from evcs_gym.simulator.kernel.compiling import compiled, inlined
+from evcs_gym.simulator.kernel.randomness import PATIENCE, SERVICE, Key, exponential, lognormal, normal, subkey, uniform
 from evcs_gym.simulator.records import EMPIRICAL, EXPONENTIAL, FIXED, LOGNORMAL, NORMAL, Record
 
 
 @inlined
 def exponential_kwh(station: Record, driver: Key) -> float:
-    return station.session_kwh * exponential(branch(driver, SERVICE))
+    return station.session_kwh * exponential(subkey(driver, SERVICE))
 
 
 @inlined
 def session_kwh(station: Record, samples: np.ndarray, driver: Key) -> float:
     if station.distribution == EXPONENTIAL:
         return exponential_kwh(station, driver)
-    return _general_session_kwh(station, samples, branch(driver, SERVICE))
+    return _general_session_kwh(station, samples, subkey(driver, SERVICE))
 
 
 @compiled
@@ -31,7 +31,7 @@ def _general_session_kwh(station: Record, samples: np.ndarray, key: Key) -> floa
     if station.distribution == NORMAL:
         value = 0.0
         while value <= 0:
-            key = branch(key, 0)
+            key = subkey(key, 0)
             value = 1 + station.shape_a * normal(key)
         return station.session_kwh * value / station.shape_b
     if station.distribution == EMPIRICAL:
@@ -44,4 +44,4 @@ def _general_session_kwh(station: Record, samples: np.ndarray, key: Key) -> floa
 
 @inlined
 def patience_hours(station: Record, driver: Key) -> float:
-    return station.patience_hours * (1.0 if station.fixed_patience else exponential(branch(driver, PATIENCE)))
+    return station.patience_hours * (1.0 if station.fixed_patience else exponential(subkey(driver, PATIENCE)))

@@ -6,10 +6,10 @@ says until when the vehicle draws power, and how much.
 
 import numpy as np
 
-from evcs_gym.simulator.compiling import inlined, part
-from evcs_gym.simulator.randomness import SERVICE, branch, second_uniform, uniform
-from evcs_gym.simulator.records import NO_SESSION, Model, Record, Site, Slot, State
-from evcs_gym.simulator.service import exponential_kwh, session_kwh
+from evcs_gym.simulator.kernel.compiling import inlined, part
+from evcs_gym.simulator.kernel.randomness import SERVICE, second_uniform, subkey, uniform
+from evcs_gym.simulator.kernel.service import exponential_kwh, session_kwh
+from evcs_gym.simulator.records import NO_SESSION, Model, Record, Slot, State, StationRecords
 
 
 def _plain_session(model: Model, station: Record, driver: Record) -> tuple[float, int]:
@@ -25,11 +25,11 @@ def choose(model: Model, station: Record, driver: Record) -> tuple:
         return session_kwh(station, model.samples, driver.key), NO_SESSION
     hour = int(driver.time + model.rules[0].hour_of_week_at_zero) % 168
     group = model.groups[station.first_group + hour % 24 + (24 if hour >= 120 else 0)]
-    key = branch(driver.key, SERVICE)
+    key = subkey(driver.key, SERVICE)
     # Walker's alias method: one number picks a row evenly, and its fraction keeps that row or takes the row's alias.
-    lot = uniform(key) * group.count
-    row = group.first + int(lot)
-    row = row if lot - int(lot) < model.sessions[row].keep else model.sessions[row].alias
+    chance = uniform(key) * group.count
+    row = group.first + int(chance)
+    row = row if chance - int(chance) < model.sessions[row].keep else model.sessions[row].alias
     session = model.sessions[row]
     return session.energy_kwh * (1 + session.spread * (2 * second_uniform(key) - 1)), row
 
@@ -41,17 +41,33 @@ def has_stay(model: Model, wanted: tuple) -> bool:
 
 
 def _no_stay(
-    model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
+    model: Model,
+    state: State,
+    slot: Slot,
+    here: StationRecords,
+    b: int,
+    number: int,
+    now: float,
+    wanted: tuple,
+    price: float,
 ) -> float:
     return now
 
 
 @part("extras", otherwise=_no_stay)
 def plug_in(
-    model: Model, state: State, slot: Slot, site: Site, b: int, number: int, now: float, wanted: tuple, price: float
+    model: Model,
+    state: State,
+    slot: Slot,
+    here: StationRecords,
+    b: int,
+    number: int,
+    now: float,
+    wanted: tuple,
+    price: float,
 ) -> float:
     """Start the `wanted` result of `choose` on charger `number` of bank `b`, and bill it. Returns when it ends."""
-    station, _, report = site
+    station, report = here.station, here.report
     kwh, session, bank = wanted[0], model.sessions[wanted[1]], model.banks[b]
     draw = state.draws[station.first_charger + number]
     hours_per_kwh = max(session.charging_hours_per_kwh, bank.least_hours_per_kwh)
@@ -67,9 +83,9 @@ def plug_in(
 
 
 @part("extras")
-def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
+def open_slot(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
     """Credit the new slot's energy to the vehicles that are still charging."""
-    station, _, report = site
+    station, report = here.station, here.report
     if station.has_stays:
         for number in range(station.chargers):
             draw = state.draws[station.first_charger + number]
@@ -77,11 +93,11 @@ def open_slot(model: Model, state: State, slot: Slot, site: Site) -> None:
 
 
 @part("extras")
-def empty(model: Model, state: State, site: Site) -> None:
+def empty(model: Model, state: State, here: StationRecords) -> None:
     """Put the station's chargers as they are when an episode starts."""
-    if site.station.has_stays:
-        for number in range(site.station.chargers):
-            state.draws[site.station.first_charger + number].until = 0.0
+    if here.station.has_stays:
+        for number in range(here.station.chargers):
+            state.draws[here.station.first_charger + number].until = 0.0
 
 
 @inlined

@@ -7,7 +7,7 @@ which order as integers do, with the charger's number in place of the lowest 14.
 
 import numpy as np
 
-from evcs_gym.simulator.compiling import inlined
+from evcs_gym.simulator.kernel.compiling import inlined
 
 _NUMBER = 2**14 - 1  # above MAX_CHARGERS
 _NEVER = 0x7FF << 52  # the bits of infinity
@@ -22,13 +22,13 @@ def clear(tree: np.ndarray, first: int, leaves: int) -> None:
 @inlined
 def update(tree: np.ndarray, first: int, leaves: int, charger: int, end: float) -> None:
     node, entry = leaves + charger, np.float64(end).view(np.int64) & ~_NUMBER | charger
-    tree[np.uint64(first + node)] = entry
+    tree[first + node] = entry
     while node > 1:
-        entry = min(entry, tree[np.uint64(first + (node ^ 1))])
+        entry = min(entry, tree[first + (node ^ 1)])
         node >>= 1
-        tree[np.uint64(first + node)] = entry
+        tree[first + node] = entry
 
 
 @inlined
 def earliest(tree: np.ndarray, first: int) -> int:
-    return tree[np.uint64(first + 1)] & _NUMBER
+    return tree[first + 1] & _NUMBER

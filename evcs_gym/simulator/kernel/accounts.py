@@ -3,18 +3,28 @@
 import math
 
 from evcs_gym.scenario.qos import qos_loss
-from evcs_gym.simulator.compiling import compiled, inlined
-from evcs_gym.simulator.queue import bill, place_in_line
-from evcs_gym.simulator.records import GRID, THROUGHPUT, UTILIZATION, Model, Record, Records, Site, Slot, State
+from evcs_gym.simulator.kernel.compiling import compiled, inlined
+from evcs_gym.simulator.kernel.events import bill, place_in_line
+from evcs_gym.simulator.records import (
+    GRID,
+    THROUGHPUT,
+    UTILIZATION,
+    Model,
+    Record,
+    Records,
+    Slot,
+    State,
+    StationRecords,
+)
 
 QOS_STEEPNESS = 300.0  # of the penalty factor in Abdalrahman (4.13b)
 _qos_loss = inlined(qos_loss)
 
 
 @inlined
-def count_drivers(rules: Record, site: Site) -> None:
+def count_drivers(rules: Record, here: StationRecords) -> None:
     """Q of Abdalrahman (4.4), and the shortfall: arrivals × max(0, target − Q)."""
-    station, queue, report = site
+    station, queue, report, _ = here
     report.admitted = report.arrivals - report.blocked
     report.lost = report.blocked - report.redirected_out + report.abandoned
     report.occupancy, report.travelling = queue.charging + queue.waiting, queue.travelling
@@ -26,10 +36,10 @@ def count_drivers(rules: Record, site: Site) -> None:
 
 
 @inlined
-def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> None:
+def meter_energy(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
     """Net the chargers' draw against PV and the battery, and price the rest."""
-    station, queue, report = site
-    rules, tariff = model.rules[0], model.slots[slot.row, i]
+    station, queue, report, _ = here
+    rules, tariff = model.rules[0], model.slots[slot.row][here.index]
     for b in range(station.first_bank, station.end_bank):
         hours = max(state.banks[b].hours, 0.0)
         report.charging_hours += hours
@@ -38,7 +48,7 @@ def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> 
             report.metered_kwh += hours * model.banks[b].draw_kw
     net = report.metered_kwh - tariff.pv_kw * rules.slot_hours
     if station.battery_kwh > 0:
-        net += _charge_battery(site, tariff.grid_target_kw * rules.slot_hours - net, rules.slot_hours)
+        net += _charge_battery(here, tariff.grid_target_kw * rules.slot_hours - net, rules.slot_hours)
     report.curtailed_kwh = max(-net - station.export_limit_kw * rules.slot_hours, 0.0)
     net += report.curtailed_kwh
     report.grid_kwh, report.stored_kwh = net, queue.stored_kwh
@@ -49,9 +59,9 @@ def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> 
 
 
 @inlined
-def _charge_battery(site: Site, wanted_kwh: float, hours: float) -> float:
+def _charge_battery(here: StationRecords, wanted_kwh: float, hours: float) -> float:
     """Take in as much of `wanted_kwh` as the battery can, or give it out if negative. Returns the amount metered."""
-    station, queue, _ = site
+    station, queue = here.station, here.queue
     limit, efficiency = station.battery_kw * hours, station.battery_efficiency
     if wanted_kwh > 0:
         taken = min(wanted_kwh, limit, (station.battery_kwh - queue.stored_kwh) / efficiency)
@@ -63,13 +73,13 @@ def _charge_battery(site: Site, wanted_kwh: float, hours: float) -> float:
 
 
 @compiled
-def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
+def value_backlog(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
     """Estimate what those present will still draw, and what those in line will pay, before the horizon.
 
     In continuous operation the energy that has been billed but not yet drawn is also booked as a cost. Otherwise an
     episode would be paid for its last sessions and leave their cost to the next.
     """
-    station, queue, report = site
+    station, queue, report, _ = here
     hours_left, bank = slot.horizon - slot.end, model.banks[station.first_bank]
     free_hours = queue.working * hours_left
     for number in range(station.chargers):
@@ -85,7 +95,7 @@ def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
         report.accrued_cost = station.mean_energy_price * (report.owed_kwh - queue.sold_kwh)
         queue.sold_kwh = report.owed_kwh
     for position in range(queue.waiting):
-        place = place_in_line(state, site, position)
+        place = place_in_line(state, here, position)
         hours = billed_hours = max(min(place.kwh * bank.hours_per_kwh, hours_left, free_hours), 0.0)
         if station.has_stays and not station.per_kwh:
             billed_hours = min(place.kwh * model.sessions[place.session].stay_hours_per_kwh, hours_left)
@@ -98,12 +108,14 @@ def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
 def share_overload(model: Model, slot: Slot, reports: Records) -> None:
     """Split the energy above the feeder's headroom among the importing stations, by their imports."""
     net = imported = 0.0
-    for report in reports:
+    for i in range(len(reports)):
+        report = reports[i]
         net += report.grid_kwh
         imported += max(report.grid_kwh, 0.0)
     overload = net - model.headroom_kw[slot.row] * model.rules[0].slot_hours
     if overload > 0:
-        for report in reports:
+        for i in range(len(reports)):
+            report = reports[i]
             report.overload_kwh = overload * max(report.grid_kwh, 0.0) / imported
 
 
@@ -116,7 +128,8 @@ def reward(model: Model, reports: Records) -> float:
     for i in range(len(reports)):
         station, report = model.stations[i], reports[i]
         if rules.objective == UTILIZATION:
-            term = scale * (report.occupancy / (station.chargers + station.waiting_places)) ** 2
+            share_taken = report.occupancy / (station.chargers + station.waiting_places)
+            term = scale * (share_taken * share_taken)
         elif rules.objective == THROUGHPUT:
             term = report.admitted - report.abandoned - station.penalty * report.shortfall
         else:
@@ -134,5 +147,6 @@ def _qos_factor(model: Model, reports: Records) -> float:
     """Π exp(−300·max(0, target + margin − Q)²)."""
     squares = 0.0
     for i in range(len(reports)):
-        squares += max(model.stations[i].qos_target + model.rules[0].margin - reports[i].qos, 0.0) ** 2
+        gap = max(model.stations[i].qos_target + model.rules[0].margin - reports[i].qos, 0.0)
+        squares += gap * gap
     return math.exp(-QOS_STEEPNESS * squares)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from evcs_gym.simulator.compiling import inlined, part
+from evcs_gym.simulator.kernel.compiling import inlined, part
 from evcs_gym.simulator.records import Model, Record, Records
 
 _TOLERANCE = 1e-9
@@ -16,12 +16,6 @@ def post(model: Model, actions: np.ndarray, reports: Records) -> None:
     for i in range(len(reports)):
         station = model.stations[i]
         reports[i].price = station.lowest_price + station.price_span * (min(max(actions[i], -1.0), 1.0) + 1) / 2
-
-
-@inlined
-def post_reference(model: Model, reports: Records) -> None:
-    for i in range(len(reports)):
-        reports[i].price = model.stations[i].reference_price
 
 
 @part("extras")

@@ -1,0 +1,1 @@
+"""The compiled part of the simulator. `step.py` is its entry point, and `compiling.py` says how it is built."""
