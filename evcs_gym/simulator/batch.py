@@ -12,7 +12,6 @@ from evcs_gym.scenario.fields import MAX_RATE
 from evcs_gym.simulator import records, thread_pool
 from evcs_gym.simulator.kernel import sharing, time_order
 from evcs_gym.simulator.kernel import step as kernel
-from evcs_gym.simulator.kernel.compiling import compile_for
 from evcs_gym.simulator.model import build_model, kernel_parts
 from evcs_gym.simulator.records import Model, Outcome, Records, Request, Scratch, State
 from evcs_gym.simulator.replay import Replay
@@ -90,7 +89,6 @@ class Simulator:
         self._threads = min(threads, copies)
         self._scratch = self._new_scratch(1)
         self._no_rates = np.zeros((copies, 0))
-        self._step: Callable[..., None] | None = None
 
     @property
     def slot(self) -> np.ndarray:
@@ -113,8 +111,7 @@ class Simulator:
         self._state.copies["seed"][:, 0] = np.asarray(seeds, np.uint64)
         if not self.replay:
             memory = np.zeros(self._shape[1], records.REPORT), np.zeros(1, records.DRIVER)
-            arguments = (self._model._replace(parts=_GENERAL), self._state, *memory)
-            compile_for(redraw, arguments)(*arguments)
+            redraw(self._model._replace(parts=_GENERAL), self._state, *memory)
 
     def seed(self, seeds: ArrayLike, episodes: ArrayLike = 0, mask: np.ndarray | None = None) -> None:
         """Choose the seed and the number of each copy's next episode. Together they fix its potential drivers."""
@@ -173,13 +170,10 @@ class Simulator:
         """Returns whether some copies wait for longer buffers."""
         model, state, scratch = self._model, self._state, self._scratch
         request = Request(copies, actions, rates, sharing.new_counters(self._threads), thread_pool.STEPS_BEGUN)
-        if self._step is None:  # the types never change
-            self._step = compile_for(kernel.step, (model, state, scratch[0], request, out, 0))
-        step = self._step
         if self._threads == 1:
-            step(model, state, scratch[0], request, out, 0)
+            kernel.step(model, state, scratch[0], request, out, 0)
         else:
-            thread_pool.share(lambda k: step(model, state, scratch[k], request, out, k), self._threads, request)
+            thread_pool.share(lambda k: kernel.step(model, state, scratch[k], request, out, k), self._threads, request)
         return request.counters[sharing.WAITING_FOR_BUFFERS] > 0
 
     def _blank(self, allocate: Callable[..., Records]) -> Outcome:
@@ -222,7 +216,7 @@ class Simulator:
         out.reports["station_reward"] = terms[:, None] / self._shape[1] if terms.ndim == 1 else terms
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_model": None, "_scratch": None, "_step": None}
+        return self.__dict__ | {"_model": None, "_scratch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -242,15 +236,14 @@ def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike, last_prices:
 
     The prices obey the scenario's price rules. The limit on a step applies only if `last_prices` are given.
     """
-    rows = np.array(slots, np.int64)
+    rows = np.array(slots, np.int64).ravel()
     if rows.size and not 0 <= rows.min() <= rows.max() < scenario.slots:
         raise InputError(f"slots must be from 0 to {scenario.slots - 1}")
     reports = np.zeros((len(rows), len(scenario.stations)), records.REPORT)
     queues = np.zeros((len(rows), 0 if last_prices is None else reports.shape[1]), records.QUEUE)
     queues["last_price"] = 0 if last_prices is None else last_prices
     model = build_model(scenario, scenario.slots)._replace(parts=_GENERAL)
-    arguments = (model, rows, check_actions(actions, reports.shape), queues, reports)
-    compile_for(kernel.quote, arguments)(*arguments)
+    kernel.quote(model, rows, check_actions(actions, reports.shape), queues, reports)
     return reports
 
 

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from evcs_gym.simulator.kernel.sharing import FINISHED, NEXT_STEP
+from evcs_gym.simulator.kernel.sharing import NEXT_STEP
 from evcs_gym.simulator.records import Request
 
 THREADS_VARIABLE = "EVCS_THREADS"
@@ -35,12 +35,10 @@ def _helper(process: int, thread: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, f"evcs-{process}-{thread}")
 
 
-def share(work: Callable[[int], None], threads: int, request: Request) -> None:
+def share(work: Callable[[int], bool], threads: int, request: Request) -> None:
     """Call `work(k)` on thread k, and return when all the requested copies are finished. The caller is thread 0."""
     request.counters[NEXT_STEP] = STEPS_BEGUN[0] + 2
     for thread in range(1, threads):
         _helper(os.getpid(), thread).submit(work, thread)
-    work(0)
-    while request.counters[FINISHED] < len(request.copies):  # a helper is taking longer than the kernel waits
+    while not work(0):  # a helper is taking longer than the kernel waits
         time.sleep(1e-5)
-        work(0)  # this finds nothing to claim, but its wait makes the helpers' results visible to this thread

@@ -1,10 +1,9 @@
 """Drawing again what is still unknown about the drivers present, so that a copy does not know the real future."""
 
 import math
-from collections.abc import Callable
 
 from evcs_gym.simulator.kernel import sessions, tournament
-from evcs_gym.simulator.kernel.compiling import compiled, entry_point, source_digest
+from evcs_gym.simulator.kernel.compiling import EntryPoint, compiled, source_digest
 from evcs_gym.simulator.kernel.drivers import episode_key, price_response
 from evcs_gym.simulator.kernel.events import begin_session, place_in_line, records_of
 from evcs_gym.simulator.kernel.randomness import Key, subkey
@@ -49,7 +48,7 @@ def _redraw_line(model: Model, state: State, here: StationRecords, now: float, k
         queue.next_deadline = min(queue.next_deadline, place.deadline)
 
 
-def _entry_point(digest: str) -> Callable[..., None]:
+def _entry_point(digest: str) -> EntryPoint:
     def redraw(model_arrays: Model, state_arrays: State, spare_reports: Records, spare_driver: Records) -> None:
         """Draw from each copy's new seed. The last two arguments are only working memory."""
         _ = digest
@@ -69,7 +68,7 @@ def _entry_point(digest: str) -> Callable[..., None]:
                         _redraw_stay(model, state, here, number, now, subkey(own_key, number), driver)
                 _redraw_line(model, state, here, now, subkey(own_key, -1), driver)
 
-    return entry_point(redraw)
+    return EntryPoint(redraw)
 
 
 redraw = _entry_point(source_digest())

@@ -43,12 +43,15 @@ def claim(request: Request, thread: int) -> tuple[int, int]:
 
 
 @inlined
-def spin_wait(request: Request, thread: int) -> None:
-    """Make the caller wait for this step to end, and a helper for the next to begin."""
+def spin_wait(request: Request, thread: int) -> bool:
+    """Make the caller wait for this step to end, and a helper for the next to begin. Return whether it did."""
     if thread == 0:
         counters, index, goal = request.counters, FINISHED, len(request.copies)
     else:
         counters, index, goal = request.steps_begun, 0, request.counters[NEXT_STEP]
     spins = 0
-    while atomic_load(counters, index) < goal and spins < _MOST_SPINS:
+    while atomic_load(counters, index) < goal:
         spins += 1
+        if spins == _MOST_SPINS:
+            return False
+    return True

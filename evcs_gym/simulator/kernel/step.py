@@ -1,11 +1,10 @@
 """The kernel's entry points: one slot of every copy in one compiled call, and the prices and rates without a slot."""
 
-from collections.abc import Callable
 
 import numpy as np
 
 from evcs_gym.simulator.kernel import accounts, arrivals, demand, drivers, events, in_order, prices, sessions, sharing
-from evcs_gym.simulator.kernel.compiling import entry_point, inlined, pasted, source_digest
+from evcs_gym.simulator.kernel.compiling import EntryPoint, inlined, pasted, source_digest
 from evcs_gym.simulator.kernel.events import records_of
 from evcs_gym.simulator.kernel.intrinsics import atomic_add, clear
 from evcs_gym.simulator.kernel.spans import light, reference_to, rows_at
@@ -49,7 +48,7 @@ def _report_start(state: State, reports: Records) -> None:
 def _simulate_slot(
     model: Model, state: State, scratch: Scratch, actions: np.ndarray, rates: np.ndarray, reports: Records
 ) -> bool:
-    """Simulate the copy's next slot. If a buffer is too short for its drivers, set `buffers_needed` and return False."""
+    """Simulate the copy's next slot. If a buffer is too short for it, set `buffers_needed` and return False."""
     rules, copy = model.rules[0], state.copies[0]
     hours, elapsed = rules.slot_hours, copy.slot + rules.warm_up_slots
     horizon = _NEVER if rules.continuous else rules.horizon_slots * hours
@@ -124,7 +123,7 @@ def _step_copy(model: Model, state: State, scratch: Scratch, request: Request, o
     return True
 
 
-def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]]:
+def _entry_points(digest: str) -> tuple[EntryPoint, EntryPoint]:
     def step(
         model_arrays: Model,
         state_arrays: State,
@@ -132,15 +131,17 @@ def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]
         request_arrays: Request,
         outcome_arrays: Outcome,
         thread: int,
-    ) -> None:
-        """Advance the requested copies by a slot, or restart those that have ended. Threads may call it at once."""
+    ) -> bool:
+        """Advance the requested copies by a slot, or restart those that have ended.
+
+        Several threads may call it at once. It tells thread 0 whether they have all finished.
+        """
         _ = digest
-        model, all_copies, scratch = (
-            reference_to(model_arrays),
-            reference_to(state_arrays),
-            reference_to(scratch_arrays),
-        )
-        request, out = reference_to(request_arrays), reference_to(outcome_arrays)
+        model = reference_to(model_arrays)
+        all_copies = reference_to(state_arrays)
+        scratch = reference_to(scratch_arrays)
+        request = reference_to(request_arrays)
+        out = reference_to(outcome_arrays)
         sharing.begin(request, thread)
         while True:
             first, end = sharing.claim(request, thread)
@@ -151,7 +152,7 @@ def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]
                 if not _step_copy(model, rows_at(all_copies, c), scratch, request, out, c):
                     atomic_add(request.counters, sharing.WAITING_FOR_BUFFERS, 1)
             atomic_add(request.counters, sharing.FINISHED, end - first)
-        sharing.spin_wait(request, thread)
+        return sharing.spin_wait(request, thread)
 
     def quote(model_arrays: Model, rows: np.ndarray, actions: np.ndarray, queues: Records, reports: Records) -> None:
         """Fill in the prices and the arrival rates of an average day, without simulating."""
@@ -163,7 +164,7 @@ def _entry_points(digest: str) -> tuple[Callable[..., None], Callable[..., None]
             prices.apply_rules(model, light(queues)[c], quoted)
             demand.set_rates(model, light(rows)[c], 1.0, quoted)
 
-    return entry_point(step), entry_point(quote)
+    return EntryPoint(step), EntryPoint(quote)
 
 
 step, quote = _entry_points(source_digest())
