@@ -2,7 +2,7 @@
 
 The simulator handles every scenario. Five methods handle only some, and would give wrong answers on the others:
 
-- `fast_path`: the event loop that serves drivers in their order of arrival (`simulator/in_order.py`).
+- `fast_path`: the event loop that serves drivers in their order of arrival (`simulator/kernel/in_order.py`).
 - `basic_kernel`: the simulator without its optional `extras`, which is quicker to compile and to run.
 - `exact`: the solvers and bounds that take the slot and the vehicles present as the whole state.
 - `queue_formulas`: the Markov queue formulas of the planners. Elsewhere they are only a first guess, to be simulated.

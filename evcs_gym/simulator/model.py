@@ -167,12 +167,21 @@ def _samples(scenario: Scenario, stations: Records, rules: Records) -> np.ndarra
 
 def _banks(scenario: Scenario, stations: Records, rows: int, replay: Replay | None) -> tuple[Records, np.ndarray]:
     described = []
-    for banks in (s.banks for s in scenario.stations):
+    for s in scenario.stations:
+        banks = s.banks
         ends = accumulate(count for count, _, _ in banks)
         unlimited_kw = banks[0][1] if replay else None  # on the fastest chargers a real session takes what it took
         described.append(
             [
-                (kw, 1 / kw, 0.0 if kw == unlimited_kw else 1 / kw, kw / efficiency, end - count, end)
+                (
+                    kw,
+                    1 / kw,
+                    0.0 if kw == unlimited_kw else 1 / kw,
+                    kw / efficiency,
+                    kw if s.price_unit == "kwh" else 1.0,
+                    end - count,
+                    end,
+                )
                 for (count, kw, efficiency), end in zip(banks, ends, strict=True)
             ]
         )

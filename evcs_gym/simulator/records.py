@@ -1,7 +1,7 @@
 """The memory that the kernel works on: arrays of flat records, grouped in named tuples.
 
 Times are hours since the episode, or its warm-up, began. `first_x` and `end_x` delimit a station's part of an
-array that all stations share. Records cost one argument each in a compiled call, which keeps a single step cheap.
+array that all stations share. Inside the kernel, `kernel/spans.py` stands in for these arrays and tuples.
 """
 
 from typing import Any, NamedTuple
@@ -33,16 +33,14 @@ OUTCOMES = ("present", "served", "blocked", "redirected", "abandoned")
 PRESENT, SERVED, BLOCKED, REDIRECTED, ABANDONED = range(5)
 
 
-def _record(
-    *, floats: str = "", keys: str = "", ints: str = "", indices: str = "", small: str = "", rough: str = ""
-) -> np.dtype:
-    """`indices` are unsigned, which spares numba's test for a negative index."""
-    groups = ((floats, "f8"), (keys, "u8"), (ints, "i8"), (indices, "u4"), (small, "i4"), (rough, "f4"))
-    return np.dtype([(name, kind) for names, kind in groups for name in names.split()], align=True)
+def _record(**fields_by_type: str) -> np.dtype:
+    """Return the type of a record. Each keyword is a NumPy type, and its value names the fields of that type."""
+    fields = [(name, kind) for kind, names in fields_by_type.items() for name in names.split()]
+    return np.dtype(fields, align=True)
 
 
 def filled(dtype: np.dtype, count: int, **columns: Any) -> Records:
-    """`count` records with the given fields; the others are zero."""
+    """Return `count` records with the given fields; the others are zero."""
     records = np.zeros(count, dtype)
     for name, values in columns.items():
         records[name] = values
@@ -58,40 +56,45 @@ def pack(stations: Records, part: str, rows: list[list[Any]], dtype: Any) -> np.
 
 
 def owners(stations: Records, part: str) -> np.ndarray:
-    """The station to which each link or route belongs."""
+    """Return the station to which each link or route belongs."""
     return np.repeat(np.arange(len(stations)), stations[f"end_{part}"] - stations[f"first_{part}"])
 
 
 RULES = _record(
-    floats="slot_hours blocking_weight margin export_price demand_charge overload_penalty "
+    float64="slot_hours blocking_weight margin export_price demand_charge overload_penalty "
     "daily_sigma station_sigma price_weight least_response most_response return_share return_hours "
     "round_to max_step hour_of_week_at_zero growth",
-    ints="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped continuous warm_up_slots "
+    int64="objective demand_model overflow_rule max_moves episode_slots horizon_slots capped continuous warm_up_slots "
     "first_level levels has_price_rules replayed_slots",
 )
 # In STATION and REPORT, what every arrival needs lies together, from `session_kwh` and from `price` on.
 # `has_stays` says that `sessions.py` handles the station's sessions, and `has_groups` that it draws them too.
+# `shape_a` and `shape_b` are the parameters of the service distribution; see `model._shape`.
 STATION = _record(
-    floats="shape_a shape_b patience_hours lowest_price price_span reference_price lowest_allowed highest_allowed "
+    float64="shape_a shape_b patience_hours lowest_price price_span reference_price lowest_allowed highest_allowed "
     "qos_target penalty elasticity billed_per_session stay_away_weight mean_energy_price export_limit_kw "
     "regular_share regulars_per_cycle "
     "battery_kwh battery_kw battery_efficiency battery_initial_kwh session_kwh",
-    indices="first_charger first_place first_node first_bank",
-    small="line_length leaves distribution per_kwh first_route end_route "
+    uint32="first_charger first_place first_node first_bank",
+    int32="line_length leaves distribution per_kwh first_route end_route "
     "chargers waiting_places end_bank first_sample end_sample fixed_patience first_link end_link "
     "has_stays has_groups first_group first_band end_band",
 )
 # `regulars_before` is the mean number of regular drivers in the earlier rows.
-SLOT = _record(floats="base_rate reference_rate regulars_before slope ceiling energy_price pv_kw grid_target_kw")
-BANK = _record(floats="power_kw hours_per_kwh least_hours_per_kwh draw_kw", small="first_charger end_charger")
+# `ceiling` is the highest arrival rate that any prices can cause.
+SLOT = _record(float64="base_rate reference_rate regulars_before slope ceiling energy_price pv_kw grid_target_kw")
+# A bank is a station's chargers of one type. `billed_per_hour` is in the station's billed unit, at full power.
+BANK = _record(
+    float64="power_kw hours_per_kwh least_hours_per_kwh draw_kw billed_per_hour", int32="first_charger end_charger"
+)
 # A type of session has the first five floats and `alias`. A replayed session has the first three and the rest.
 SESSION = _record(
-    floats="energy_kwh stay_hours_per_kwh charging_hours_per_kwh spread keep hours_into_slot",
-    small="alias layer identity",
+    float64="energy_kwh stay_hours_per_kwh charging_hours_per_kwh spread keep hours_into_slot",
+    int32="alias layer identity",
 )
-GROUP = _record(small="first count")  # the types of session that arrive in one hour of one kind of day
-LINK = _record(floats="absolute relative", ints="station")  # how another station's price moves this one's demand
-ROUTE = _record(floats="hours cumulative", indices="station")
+GROUP = _record(int32="first count")  # the types of session that arrive in one hour of one kind of day
+LINK = _record(float64="absolute relative", int64="station")  # how another station's price moves this one's demand
+ROUTE = _record(float64="hours cumulative", uint32="station")
 
 
 class Model(NamedTuple):
@@ -110,26 +113,26 @@ class Model(NamedTuple):
     sessions: Records
     groups: Records  # 24 hours of a weekday and 24 of a weekend day for each station that has groups
     replayed: np.ndarray  # (replayed slots × stations + 1,): the first row of `sessions` of each slot and station
-    parts: Records  # empty; see `compiling`
+    parts: Records  # empty; see `kernel/compiling.py`
 
 
-# `wanted` is non-zero while a step waits for longer buffers: it is the number of drivers that they must hold.
+# `buffers_needed` is non-zero while a step waits for longer buffers: the number of drivers to hold.
 # `slot` is negative in the warm-up. `response` multiplies every response to prices.
-COPY = _record(floats="response", keys="seed", ints="episode slot travelling visits buffers_needed")
-# `full_until` and `tail` serve `in_order`. `sold_kwh` has been billed but not yet drawn.
+COPY = _record(float64="response", uint64="seed", int64="episode slot travelling visits buffers_needed")
+# `tail` is the end of the line in `in_order.py`. `sold_kwh` has been billed but not yet drawn.
 QUEUE = _record(
-    floats="next_deadline peak_kw stored_kwh last_price sold_kwh",
-    small="charging waiting head working room travelling end_arrival deferred",
-    indices="tail",
+    float64="next_deadline peak_kw stored_kwh last_price sold_kwh",
+    int32="charging waiting head working room travelling end_arrival deferred",
+    uint32="tail",
 )
-BANK_USE = _record(floats="hours", small="busy working idle")  # `idle` heads the list of free chargers
-CHARGER = _record(floats="end price", small="bank visit next_idle", rough="start")  # a free one's `end` is infinite
-DRAW = _record(floats="until power_kw loss_factor")  # `loss_factor` is energy drawn ÷ energy delivered
-WAITING = _record(floats="kwh price deadline", small="visit session")
+BANK_USE = _record(float64="hours", int32="busy working first_idle")  # `first_idle` heads the list of free chargers
+CHARGER = _record(float64="end price", int32="bank visit next_idle", float32="start")  # a free one's `end` is infinite
+DRAW = _record(float64="until power_kw loss_factor")  # `loss_factor` is energy drawn ÷ energy delivered
+WAITING = _record(float64="kwh price deadline", int32="visit session")
 # `time` is the arrival at `station`.
-DRIVER = _record(floats="time", keys="key", small="moves session", indices="station")
+DRIVER = _record(float64="time", uint64="key", int32="moves session", uint32="station")
 VISIT = _record(
-    floats="arrival start end energy_kwh price charging_hours", keys="driver", small="station moves outcome"
+    float64="arrival start end energy_kwh price charging_hours", uint64="driver", int32="station moves outcome"
 )
 
 
@@ -148,7 +151,7 @@ class State(NamedTuple):
     visits: Records  # the log; empty unless asked for
 
 
-WINDOWS = _record(floats="per_hour", ints="count open in_heap")
+WINDOWS = _record(float64="per_hour", int64="count open in_heap")
 
 
 class Scratch(NamedTuple):
@@ -174,10 +177,10 @@ class Request(NamedTuple):
 
 
 REPORT = _record(
-    floats="arrival_rate qos shortfall charging_hours energy_kwh metered_kwh grid_kwh stored_kwh queued_revenue "
+    float64="arrival_rate qos shortfall charging_hours energy_kwh metered_kwh grid_kwh stored_kwh queued_revenue "
     "owed_kwh accrued_cost curtailed_kwh energy_cost demand_charge overload_kwh station_reward "
     "price wait_hours revenue",
-    ints="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy travelling "
+    int64="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy travelling "
     "deferred returned",
 )
 
@@ -207,4 +210,4 @@ class StationRecords(NamedTuple):
     station: Record
     queue: Record
     report: Record
-    index: int  # type: ignore[assignment]
+    number: int  # the station's index

@@ -4,7 +4,8 @@ import math
 
 from evcs_gym.scenario.qos import qos_loss
 from evcs_gym.simulator.kernel.compiling import compiled, inlined
-from evcs_gym.simulator.kernel.events import bill, place_in_line
+from evcs_gym.simulator.kernel.events import place_in_line
+from evcs_gym.simulator.kernel.sessions import bill
 from evcs_gym.simulator.records import (
     GRID,
     THROUGHPUT,
@@ -23,13 +24,14 @@ _qos_loss = inlined(qos_loss)
 
 @inlined
 def count_drivers(rules: Record, here: StationRecords) -> None:
-    """Q of Abdalrahman (4.4), and the shortfall: arrivals × max(0, target − Q)."""
-    station, queue, report, _ = here
+    """Report the slot's counts, its QoS (Abdalrahman 4.4), and the shortfall: arrivals × max(0, target − QoS)."""
+    station, queue, report = here.station, here.queue, here.report
     report.admitted = report.arrivals - report.blocked
     report.lost = report.blocked - report.redirected_out + report.abandoned
     report.occupancy, report.travelling = queue.charging + queue.waiting, queue.travelling
     report.wait_hours = max(report.wait_hours, 0.0)
-    queue.last_price, queue.deferred = report.price, queue.deferred + report.deferred - report.returned
+    queue.last_price = report.price
+    queue.deferred += report.deferred - report.returned
     loss = _qos_loss(rules.blocking_weight, report.blocked, report.delayed)
     report.qos = max(1 - loss / max(report.arrivals, 1), 0.0)
     report.shortfall = report.arrivals * max(station.qos_target - report.qos, 0.0)
@@ -38,8 +40,8 @@ def count_drivers(rules: Record, here: StationRecords) -> None:
 @inlined
 def meter_energy(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
     """Net the chargers' draw against PV and the battery, and price the rest."""
-    station, queue, report, _ = here
-    rules, tariff = model.rules[0], model.slots[slot.row][here.index]
+    station, queue, report = here.station, here.queue, here.report
+    rules, tariff = model.rules[0], model.slots[slot.row][here.number]
     for b in range(station.first_bank, station.end_bank):
         hours = max(state.banks[b].hours, 0.0)
         report.charging_hours += hours
@@ -60,7 +62,7 @@ def meter_energy(model: Model, state: State, slot: Slot, here: StationRecords) -
 
 @inlined
 def _charge_battery(here: StationRecords, wanted_kwh: float, hours: float) -> float:
-    """Take in as much of `wanted_kwh` as the battery can, or give it out if negative. Returns the amount metered."""
+    """Take in as much of `wanted_kwh` as the battery can, or give it out if negative. Return the amount metered."""
     station, queue = here.station, here.queue
     limit, efficiency = station.battery_kw * hours, station.battery_efficiency
     if wanted_kwh > 0:
@@ -79,12 +81,13 @@ def value_backlog(model: Model, state: State, slot: Slot, here: StationRecords) 
     In continuous operation the energy that has been billed but not yet drawn is also booked as a cost. Otherwise an
     episode would be paid for its last sessions and leave their cost to the next.
     """
-    station, queue, report, _ = here
+    station, queue, report = here.station, here.queue, here.report
     hours_left, bank = slot.horizon - slot.end, model.banks[station.first_bank]
     free_hours = queue.working * hours_left
     for number in range(station.chargers):
         charger = state.chargers[station.first_charger + number]
-        hours = min(charger.end - slot.end, hours_left) if slot.end < charger.end < math.inf else 0.0
+        is_busy = slot.end < charger.end < math.inf
+        hours = min(charger.end - slot.end, hours_left) if is_busy else 0.0
         free_hours -= hours
         if station.has_stays:
             draw = state.draws[station.first_charger + number]
@@ -100,7 +103,7 @@ def value_backlog(model: Model, state: State, slot: Slot, here: StationRecords) 
         if station.has_stays and not station.per_kwh:
             billed_hours = min(place.kwh * model.sessions[place.session].stay_hours_per_kwh, hours_left)
         report.owed_kwh += hours * bank.draw_kw
-        report.queued_revenue += bill(station, bank, place.price, billed_hours)
+        report.queued_revenue += bill(bank, place.price, billed_hours)
         free_hours -= hours
 
 
@@ -144,7 +147,7 @@ def reward(model: Model, reports: Records) -> float:
 
 @inlined
 def _qos_factor(model: Model, reports: Records) -> float:
-    """Π exp(−300·max(0, target + margin − Q)²)."""
+    """Return the penalty factor of Abdalrahman (4.13b): the product of exp(−300·max(0, target + margin − QoS)²)."""
     squares = 0.0
     for i in range(len(reports)):
         gap = max(model.stations[i].qos_target + model.rules[0].margin - reports[i].qos, 0.0)

@@ -3,8 +3,20 @@
 from evcs_gym.simulator.kernel import events, heap, in_order, prefetch, sessions, time_order
 from evcs_gym.simulator.kernel.compiling import inlined, part, pasted
 from evcs_gym.simulator.kernel.events import records_of
+from evcs_gym.simulator.kernel.intrinsics import local_copy
 from evcs_gym.simulator.kernel.randomness import ROUTE, subkey, uniform
-from evcs_gym.simulator.records import NEAREST, REDIRECTED, TRANSFER, Model, Record, Records, Scratch, Slot, State
+from evcs_gym.simulator.records import (
+    NEAREST,
+    REDIRECTED,
+    TRANSFER,
+    Model,
+    Record,
+    Records,
+    Scratch,
+    Slot,
+    State,
+    StationRecords,
+)
 
 _NO_ROUTE = -1
 
@@ -19,7 +31,7 @@ def _serve_apart(model: Model, state: State, slot: Slot, reports: Records, scrat
     """Serve one station after another. Nobody drives on, so the stations do not affect each other."""
     first = 0
     for i in range(len(reports)):
-        here = records_of(model, state, reports, i)
+        here = StationRecords(local_copy(model.stations[i]), state.queues[i], reports[i], i)
         sessions.open_slot(model, state, slot, here)
         _open_slot(model, state, slot, here)
         for k in range(first, here.queue.end_arrival):
@@ -56,8 +68,8 @@ def _serve_window(model: Model, state: State, slot: Slot, reports: Records, scra
         else:
             break
         if from_heap:
-            driver = scratch.spare[0]
             scratch.spare[0] = earliest_in_heap
+            driver = scratch.spare[0]
             heap.pop(scratch.drivers, windows.in_heap)
             windows.in_heap -= 1
         else:

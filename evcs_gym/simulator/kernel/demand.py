@@ -20,7 +20,7 @@ def set_rates(model: Model, row: int, response: float, reports: Records) -> None
 
 @inlined
 def _linear(model: Model, row: int, response: float, reports: Records) -> None:
-    """λᵢ = Λᵢ − βᵢ·pᵢ + Σ βᵢⱼ·pⱼ (Abdalrahman 4.1), with slopes here per unit of money."""
+    """Set the rates λᵢ = Λᵢ − βᵢ·pᵢ + Σ βᵢⱼ·pⱼ (Abdalrahman 4.1). Here the slopes are per unit of money."""
     for i in range(len(reports)):
         station, slot = model.stations[i], model.slots[row][i]
         rate = slot.base_rate - response * slot.slope * (reports[i].price - station.reference_price)
@@ -33,7 +33,7 @@ def _linear(model: Model, row: int, response: float, reports: Records) -> None:
 
 @inlined
 def _constant_elasticity(model: Model, row: int, response: float, reports: Records) -> None:
-    """λᵢ = Λᵢ·(Pᵢ/referenceᵢ)^−εᵢ·Π (Pⱼ/referenceⱼ)^εᵢⱼ."""
+    """Set the rates λᵢ = Λᵢ·(Pᵢ/referenceᵢ)^−εᵢ·Π (Pⱼ/referenceⱼ)^εᵢⱼ."""
     for i in range(len(reports)):
         station = model.stations[i]
         rate = max(model.slots[row][i].base_rate, 0.0)
@@ -48,7 +48,7 @@ def _constant_elasticity(model: Model, row: int, response: float, reports: Recor
 
 @part("extras")
 def _logit(model: Model, row: int, reports: Records) -> None:
-    """Each station's area splits its drivers over its links (itself among them) and staying away."""
+    """Split the drivers of each station's area between its linked stations, itself among them, and staying away."""
     for i in range(len(reports)):
         reports[i].arrival_rate = 0.0
     for i in range(len(reports)):
@@ -64,6 +64,7 @@ def _logit(model: Model, row: int, reports: Records) -> None:
 
 @inlined
 def _appeal(model: Model, link: Record, reports: Records) -> float:
+    """Return a station's weight in the logit choice, which falls with what a session costs there."""
     station = model.stations[link.station]
-    dearer = (reports[link.station].price - station.lowest_price) * station.billed_per_session
-    return link.relative * math.exp(-model.rules[0].price_weight * dearer)
+    extra_cost = (reports[link.station].price - station.lowest_price) * station.billed_per_session
+    return link.relative * math.exp(-model.rules[0].price_weight * extra_cost)

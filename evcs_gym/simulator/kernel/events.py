@@ -1,10 +1,10 @@
-"""The events at one station.
+"""The general event loop of one station.
 
-Stations affect each other only through arrivals, so a station is brought up to date (`advance`) only when someone
-arrives or looks. Hours of charging and waiting are credited up to the slot's end when they begin, and the unused part
-is taken back when they end.
+Stations affect each other only through arrivals, so a station is brought up to date (`_advance`) only when a driver
+arrives or looks whether it has room. Hours of charging and waiting are credited up to the slot's end when they begin,
+and the unused part is taken back when they end.
 
-`arrivals` compiles the functions without a decorator, or their twins in `in_order`.
+`arrivals.py` compiles the functions that have no decorator, or their twins in `in_order.py`.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from evcs_gym.simulator.kernel import sessions, tournament
 from evcs_gym.simulator.kernel.compiling import compiled, inlined, pasted
 from evcs_gym.simulator.kernel.service import patience_hours
+from evcs_gym.simulator.kernel.sessions import Order
 from evcs_gym.simulator.records import (
     ABANDONED,
     BLOCKED,
@@ -28,10 +29,19 @@ from evcs_gym.simulator.records import (
     StationRecords,
 )
 
+_NOT_LOGGED = -1  # in place of a row of `state.visits`
+
 
 @pasted
 def records_of(model: Model, state: State, reports: Records, i: int) -> StationRecords:
     return StationRecords(model.stations[i], state.queues[i], reports[i], np.int64(i))
+
+
+@pasted
+def place_in_line(state: State, here: StationRecords, position: int) -> Record:
+    """Return the place of the driver who has `position` others ahead. The line is a ring that begins at `head`."""
+    length, k = here.station.line_length, here.queue.head + position
+    return state.waiting[here.station.first_place + (k if k < length else k - length)]
 
 
 @inlined
@@ -39,82 +49,95 @@ def empty(model: Model, state: State, here: StationRecords) -> None:
     """Put the station as it is when an episode starts."""
     station, queue = here.station, here.queue
     queue.charging = queue.waiting = queue.head = queue.travelling = queue.deferred = 0
-    queue.last_price, queue.sold_kwh = station.reference_price, 0.0
-    queue.working, queue.room = station.chargers, station.chargers + station.waiting_places
-    queue.next_deadline, queue.stored_kwh = math.inf, station.battery_initial_kwh
-    tournament.clear(state.ends, station.first_node, station.leaves)
+    queue.last_price = station.reference_price
+    queue.sold_kwh = 0.0
+    queue.stored_kwh = station.battery_initial_kwh
+    queue.working = station.chargers
+    queue.room = station.chargers + station.waiting_places
+    queue.next_deadline = math.inf
+    tournament.clear(state.ends, station)
     for b in range(station.first_bank, station.end_bank):
         bank, use = model.banks[b], state.banks[b]
-        use.busy, use.working, use.idle = 0, bank.end_charger - bank.first_charger, bank.first_charger
+        use.busy = 0
+        use.working = bank.end_charger - bank.first_charger
+        use.first_idle = bank.first_charger
         for number in range(bank.first_charger, bank.end_charger):
             charger = state.chargers[station.first_charger + number]
-            charger.end, charger.bank, charger.next_idle = math.inf, b, number + 1
+            charger.end = math.inf
+            charger.bank = b
+            charger.next_idle = number + 1
 
 
-@inlined
-def _has_room(here: StationRecords) -> bool:
-    return here.queue.charging + here.queue.waiting < here.queue.room
-
-
-def has_room_at(model: Model, state: State, slot: Slot, reports: Records, i: int, now: float) -> bool:
-    """Return whether station `i` has room for another vehicle at the time `now`."""
-    here = records_of(model, state, reports, i)
-    if not _has_room(here):
-        advance(model, state, slot, here, now)
-    return _has_room(here)
-
-
-def close_slot(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
-    advance(model, state, slot, here, slot.end)
+def open_slot(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
+    """Credit those present with the new slot's hours, then apply its power cap."""
+    hours = slot.end - slot.start
+    here.report.wait_hours = here.queue.waiting * hours
+    for b in range(here.station.first_bank, here.station.end_bank):
+        state.banks[b].hours = state.banks[b].busy * hours
+    if model.rules[0].capped:
+        _apply_cap(model, state, slot, here)
 
 
 def arrive(model: Model, state: State, slot: Slot, here: StationRecords, driver: Record) -> bool:
-    """Admit the driver or turn the driver away. Returns whether there was room."""
-    advance(model, state, slot, here, driver.time)
-    here.report.arrivals += 1
-    visit = _log_arrival(state, driver, here.report.price)
-    if _has_room(here):
-        _admit(model, state, slot, here, driver, visit)
-        return True
-    here.report.blocked += 1
-    if visit >= 0:
-        state.visits[visit].outcome = BLOCKED
-    return False
-
-
-@inlined
-def _admit(model: Model, state: State, slot: Slot, here: StationRecords, driver: Record, visit: int) -> None:
-    """Take in a driver for whom there is room."""
-    station, queue, report, _ = here
-    now, wanted = driver.time, sessions.choose(model, station, driver)
+    """Admit the driver or turn the driver away, and return whether there was room."""
+    station, queue, report = here.station, here.queue, here.report
+    now = driver.time
+    _advance(model, state, slot, here, now)
+    report.arrivals += 1
+    visit = _log_arrival(state, driver, report.price)
+    if not _has_room(queue):
+        report.blocked += 1
+        if visit != _NOT_LOGGED:
+            state.visits[visit].outcome = BLOCKED
+        return False
+    order = sessions.draw_order(model, station, driver, report.price)
     if queue.charging < queue.working:
-        _start(model, state, slot, here, now, wanted, report.price, visit)
-        return
+        _start(model, state, slot, here, now, order, visit)
+        return True
     place = place_in_line(state, here, queue.waiting)
-    place.kwh, place.session = wanted
-    place.price, place.visit, place.deadline = report.price, visit, math.inf
+    place.kwh, place.session, place.price = order
+    place.visit = visit
+    place.deadline = math.inf
     if station.patience_hours > 0:
         place.deadline = now + patience_hours(station, driver.key)
         queue.next_deadline = min(queue.next_deadline, place.deadline)
     queue.waiting += 1
     report.delayed += 1
     report.wait_hours += slot.end - now
+    return True
+
+
+def close_slot(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
+    """Let everyone leave who finishes or gives up by the end of the slot."""
+    _advance(model, state, slot, here, slot.end)
+
+
+def has_room_at(model: Model, state: State, slot: Slot, reports: Records, i: int, now: float) -> bool:
+    """Return whether station `i` has room for another vehicle at the time `now`."""
+    here = records_of(model, state, reports, i)
+    if not _has_room(here.queue):
+        _advance(model, state, slot, here, now)
+    return _has_room(here.queue)
 
 
 @inlined
-def advance(model: Model, state: State, slot: Slot, here: StationRecords, now: float) -> None:
+def _has_room(queue: Record) -> bool:
+    return queue.charging + queue.waiting < queue.room
+
+
+@inlined
+def _advance(model: Model, state: State, slot: Slot, here: StationRecords, now: float) -> None:
     """Let everyone leave who finishes or gives up by `now`."""
-    station, queue, report, _ = here
+    station, queue = here.station, here.queue
     while True:
-        number = tournament.earliest(state.ends, station.first_node)
+        number = tournament.earliest(state.ends, station)
         charger = state.chargers[station.first_charger + number]
         end = charger.end
         if end > now:
             break
-        if charger.visit >= 0:
-            _log_departure(state, charger.visit, end, SERVED)
+        _log_departure(state, charger.visit, end, SERVED)
         _stop(state, slot, here, number, end)
-        report.completed += 1
+        here.report.completed += 1
         if queue.next_deadline < end:
             _drop_impatient(state, slot, here, end)
         if queue.waiting > 0:
@@ -123,20 +146,9 @@ def advance(model: Model, state: State, slot: Slot, here: StationRecords, now: f
         _drop_impatient(state, slot, here, now)
 
 
-def open_slot(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
-    """Credit those present with the new slot's hours, then apply its power cap."""
-    station, queue, report, _ = here
-    hours = slot.end - slot.start
-    report.wait_hours = queue.waiting * hours
-    for b in range(station.first_bank, station.end_bank):
-        state.banks[b].hours = state.banks[b].busy * hours
-    if model.rules[0].capped:
-        _apply_cap(model, state, slot, here)
-
-
 @compiled
 def _apply_cap(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
-    """Zhang et al. (5): only the chargers under the cap work, and the station has that much less room."""
+    """Let only the chargers work that fit under the cap. The station has that much less room (Zhang et al. 5)."""
     station, queue = here.station, here.queue
     queue.working = 0
     for b in range(station.first_bank, station.end_bank):
@@ -153,135 +165,116 @@ def _apply_cap(model: Model, state: State, slot: Slot, here: StationRecords) -> 
 @inlined
 def _pause(model: Model, state: State, slot: Slot, here: StationRecords, b: int) -> None:
     """Stop the last busy charger of bank `b`. Its driver goes to the front of the line for the rest of the energy."""
-    station, queue, report, _ = here
+    station, queue, report = here.station, here.queue, here.report
     bank = model.banks[b]
     number = bank.end_charger - 1
     while state.chargers[station.first_charger + number].end == math.inf:
         number -= 1
     charger = state.chargers[station.first_charger + number]
-    queue.head = (queue.head or station.line_length) - 1
+    queue.head = queue.head - 1 if queue.head > 0 else station.line_length - 1
     queue.waiting += 1
     place = place_in_line(state, here, 0)
     place.kwh = max(charger.end - slot.start, 0.0) * bank.power_kw
-    place.price, place.visit, place.deadline, place.session = charger.price, charger.visit, math.inf, NO_SESSION
-    report.revenue -= bill(station, bank, charger.price, min(charger.end, slot.horizon) - slot.start)
+    place.session = NO_SESSION
+    place.price = charger.price
+    place.visit = charger.visit
+    place.deadline = math.inf
+    report.revenue -= sessions.bill(bank, charger.price, min(charger.end, slot.horizon) - slot.start)
     report.wait_hours += slot.end - slot.start
     _stop(state, slot, here, number, slot.start)
 
 
 @inlined
 def _stop(state: State, slot: Slot, here: StationRecords, number: int, now: float) -> None:
-    station, queue = here.station, here.queue
-    charger = state.chargers[station.first_charger + number]
+    """Free charger `number`."""
+    charger = state.chargers[here.station.first_charger + number]
     use = state.banks[charger.bank]
-    charger.end, charger.next_idle, use.idle = math.inf, use.idle, number
-    tournament.update(state.ends, station.first_node, station.leaves, number, math.inf)
-    queue.charging -= 1
+    charger.end = math.inf
+    charger.next_idle, use.first_idle = use.first_idle, number
+    tournament.update(state.ends, here.station, number, math.inf)
+    here.queue.charging -= 1
     use.busy -= 1
     use.hours -= slot.end - now
 
 
 @inlined
-def _start(
-    model: Model, state: State, slot: Slot, here: StationRecords, now: float, wanted: tuple, price: float, visit: int
-) -> None:
+def _start(model: Model, state: State, slot: Slot, here: StationRecords, now: float, order: Order, visit: int) -> None:
     """Put a driver on the fastest free charger."""
-    station, queue = here.station, here.queue
-    b = station.first_bank
+    station = here.station
+    b = np.int64(station.first_bank)
     while state.banks[b].busy >= state.banks[b].working:
         b += 1
     use = state.banks[b]
-    number = use.idle
-    end = begin_session(model, state, slot, here, b, number, now, wanted, price)
+    number = np.int64(use.first_idle)
+    end = sessions.begin(model, state, slot, here, b, number, now, order)
     charger = state.chargers[station.first_charger + number]
-    charger.start = now
-    charger.end, charger.price, charger.visit, use.idle = end, price, visit, charger.next_idle
-    tournament.update(state.ends, station.first_node, station.leaves, number, end)
-    queue.charging += 1
+    charger.start, charger.end = now, end
+    charger.price = order.price
+    charger.visit = visit
+    use.first_idle = charger.next_idle
+    tournament.update(state.ends, station, number, end)
+    here.queue.charging += 1
     use.busy += 1
     use.hours += slot.end - now
-    if visit >= 0 and math.isnan(state.visits[visit].start):
-        state.visits[visit].start, state.visits[visit].energy_kwh = now, wanted[0]
+    if visit != _NOT_LOGGED and math.isnan(state.visits[visit].start):  # a paused session keeps its first start
+        row = state.visits[visit]
         drawing_until = state.draws[station.first_charger + number].until if station.has_stays else end
-        state.visits[visit].charging_hours = drawing_until - now
+        row.start = now
+        row.energy_kwh = order.kwh
+        row.charging_hours = drawing_until - now
 
 
-@inlined
-def begin_session(
-    model: Model,
-    state: State,
-    slot: Slot,
-    here: StationRecords,
-    b: int,
-    number: int,
-    now: float,
-    wanted: tuple,
-    price: float,
-) -> float:
-    """Bill the part of the session that falls before the horizon, and return when the vehicle leaves."""
-    if sessions.has_stay(model, wanted):
-        return sessions.plug_in(model, state, slot, here, b, number, now, wanted, price)
-    end = now + wanted[0] * model.banks[b].hours_per_kwh
-    here.report.revenue += bill(here.station, model.banks[b], price, min(end, slot.horizon) - now)
-    return end
-
-
-@inlined
-def bill(station: Record, bank: Record, price: float, hours: float) -> float:
-    return price * hours * (bank.power_kw if station.per_kwh else 1.0)
-
-
-@inlined
+@compiled
 def _call_next(model: Model, state: State, slot: Slot, here: StationRecords, now: float) -> None:
-    station, queue, report, _ = here
+    """Start the first driver in line."""
+    queue = here.queue
     first = place_in_line(state, here, 0)
-    queue.head = queue.head + 1 if queue.head + 1 < station.line_length else 0
+    queue.head = queue.head + 1 if queue.head + 1 < here.station.line_length else 0
     queue.waiting -= 1
-    report.wait_hours -= slot.end - now
-    _start(model, state, slot, here, now, (first.kwh, np.int64(first.session)), first.price, first.visit)
+    here.report.wait_hours -= slot.end - now
+    _start(model, state, slot, here, now, sessions.order_of(first), np.int64(first.visit))
 
 
-@pasted
-def place_in_line(state: State, here: StationRecords, position: int) -> Record:
-    """The line is a ring."""
-    length, k = here.station.line_length, here.queue.head + position
-    return state.waiting[here.station.first_place + (k if k < length else k - length)]
-
-
-@inlined
+@compiled
 def _drop_impatient(state: State, slot: Slot, here: StationRecords, now: float) -> None:
+    """Take those out of the line whose patience has run out by `now`, and move the others up."""
     queue, report = here.queue, here.report
-    kept, queue.next_deadline = 0, math.inf
+    queue.next_deadline = math.inf
+    kept = 0
     for position in range(queue.waiting):
         place = place_in_line(state, here, position)
         if place.deadline <= now:
             report.abandoned += 1
             report.wait_hours -= slot.end - place.deadline
-            if place.visit >= 0:
-                _log_departure(state, place.visit, place.deadline, ABANDONED)
+            _log_departure(state, place.visit, place.deadline, ABANDONED)
         else:
             queue.next_deadline = min(queue.next_deadline, place.deadline)
-            to = place_in_line(state, here, kept)
-            to.kwh, to.price, to.deadline, to.visit = place.kwh, place.price, place.deadline, place.visit
-            to.session = place.session
+            moved = place_in_line(state, here, kept)
+            moved.kwh, moved.session, moved.price = sessions.order_of(place)
+            moved.deadline, moved.visit = place.deadline, place.visit
             kept += 1
     queue.waiting = kept
 
 
 @inlined
 def _log_arrival(state: State, driver: Record, price: float) -> int:
-    """Open a row of the log and return its number, or −1 if no log is kept."""
+    """Open a row of the log and return its number, or `_NOT_LOGGED` if no log is kept."""
     if len(state.visits) == 0:
-        return -1
+        return _NOT_LOGGED
     copy = state.copies[0]
     row = state.visits[copy.visits]
-    row.arrival, row.start, row.end, row.energy_kwh, row.price = driver.time, np.nan, np.nan, 0.0, price
-    row.charging_hours = 0.0
-    row.driver, row.station, row.moves, row.outcome = driver.key, driver.station, driver.moves, PRESENT
+    row.arrival = driver.time
+    row.start = row.end = np.nan
+    row.energy_kwh = row.charging_hours = 0.0
+    row.price = price
+    row.driver, row.station, row.moves = driver.key, driver.station, driver.moves
+    row.outcome = PRESENT
     copy.visits += 1
     return copy.visits - 1
 
 
 @inlined
 def _log_departure(state: State, visit: int, now: float, outcome: int) -> None:
-    state.visits[visit].end, state.visits[visit].outcome = now, outcome
+    if visit != _NOT_LOGGED:
+        state.visits[visit].end = now
+        state.visits[visit].outcome = outcome

@@ -1,4 +1,4 @@
-"""The operations on memory that numba lacks. Each takes a span."""
+"""The operations that the kernel needs and numba lacks. Their arrays are the spans of `spans.py`."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 from evcs_gym.simulator.kernel.spans import element_address
 
 BLOCK = 32
+"""How many numbers `count_below` compares."""
 
 
 @intrinsic
@@ -69,3 +70,28 @@ def count_below(_: Any, numbers: Any, first: Any, limit: Any) -> Any:
         return builder.zext(builder.ctpop(builder.bitcast(below, cgutils.ir.IntType(BLOCK))), vector.element)
 
     return types.int64(numbers, types.intp, types.int64), generate
+
+
+@intrinsic
+def likely(_: Any, condition: Any) -> Any:
+    """Return the condition, and tell the compiler that it is nearly always true."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bit = cgutils.bool_t
+        expect = builder.module.declare_intrinsic("llvm.expect", [bit], cgutils.ir.FunctionType(bit, [bit, bit]))
+        return builder.call(expect, [arguments[0], cgutils.true_bit])
+
+    return types.boolean(types.boolean), generate
+
+
+@intrinsic
+def local_copy(_: Any, record: Any) -> Any:
+    """Return a copy of a record that lasts until the function returns. Its fields can then stay in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        copy = cgutils.alloca_once(builder, arguments[0].type.pointee)
+        copy.align = 8
+        cgutils.raw_memcpy(builder, copy, arguments[0], context.get_constant(types.intp, 1), record.size)
+        return copy
+
+    return record(record), generate

@@ -39,7 +39,7 @@ def stations_of(model: Model, state: State, reports: Records, drivers: Records, 
         i = drivers[k].station
         if drivers[k].time >= state.full_until[i]:
             station = model.stations[i]
-            number = tournament.earliest(state.ends, station.first_node)
+            number = tournament.earliest(state.ends, station)
             prefetch(state.chargers, station.first_charger + number, 0)
             prefetch(state.ends, station.first_node + station.leaves + number, 0)
             prefetch(state.ends, station.first_node + (station.leaves + number) // 2, 0)

@@ -44,11 +44,12 @@ def apply_rules(model: Model, queues: Records, reports: Records) -> None:
 
 @inlined
 def _nearest_band(model: Model, station: Record, price: float, low: float, high: float) -> float:
-    """The band from `low` to `high` that is nearest to `price`. If there is none, the one nearest to those limits."""
+    """Return the band from `low` to `high` that is nearest to `price`, or else the one nearest to those limits."""
     best, least_outside, least_distance = 0.0, math.inf, math.inf
     for k in range(station.first_band, station.end_band):
         band = model.samples[k]
-        outside, distance = max(low - band - _TOLERANCE, band - high - _TOLERANCE, 0.0), abs(band - price)
+        outside = max(low - band - _TOLERANCE, band - high - _TOLERANCE, 0.0)
+        distance = abs(band - price)
         if outside < least_outside or (outside == least_outside and distance < least_distance):
             best, least_outside, least_distance = band, outside, distance
     return best

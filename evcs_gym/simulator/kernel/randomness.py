@@ -11,12 +11,14 @@ import math
 import numpy as np
 
 from evcs_gym.simulator.kernel.compiling import compiled, inlined
+from evcs_gym.simulator.kernel.intrinsics import likely
 
 Key = np.uint64
 
 # The subkeys of a driver's key. The choice of a route after the n-th refusal uses ROUTE + n.
 SERVICE, PATIENCE, ROUTE = range(3)
 _HEIGHT, _NEXT_TRY, RETURN = -2, -3, -4
+SECOND_UNIFORM_STEPS = 2**24
 
 
 @inlined
@@ -35,9 +37,15 @@ def uniform(key: Key) -> float:
 
 
 @inlined
+def second_uniform_step(key: Key) -> int:
+    """Return the key's lowest 24 bits, which `uniform` and `exponential` do not use."""
+    return np.int64(key) & (SECOND_UNIFORM_STEPS - 1)
+
+
+@inlined
 def second_uniform(key: Key) -> float:
-    """Return a number between 0 and 1, from the key's lowest 24 bits. `uniform` and `exponential` do not use those."""
-    return (np.int64(key & np.uint64(0xFFFFFF)) + 0.5) * 2.0**-24
+    """Return a number between 0 and 1 that is independent of the key's `uniform` and `exponential`."""
+    return (second_uniform_step(key) + 0.5) * (1 / SECOND_UNIFORM_STEPS)
 
 
 def _ziggurat_edges(tail: float = 7.69711747013105, layers: int = 256) -> np.ndarray:
@@ -64,7 +72,7 @@ def exponential(key: Key) -> float:
     of the layers that cover the density, and 98% of those points are accepted without a logarithm.
     """
     layer, position = (key >> np.uint64(24)) & np.uint64(255), np.int64(key >> np.uint64(32))
-    if position < _SURELY_UNDER[layer]:
+    if likely(position < _SURELY_UNDER[layer]):
         return (position + 0.5) * _WIDTH_PER_UNIT[layer]
     return _exponential_near_the_curve(key)
 

@@ -1,6 +1,5 @@
 """The kernel's entry points: one slot of every copy in one compiled call, and the prices and rates without a slot."""
 
-
 import numpy as np
 
 from evcs_gym.simulator.kernel import accounts, arrivals, demand, drivers, events, in_order, prices, sessions, sharing
