@@ -13,7 +13,7 @@ from evcs_gym.simulator import records, thread_pool
 from evcs_gym.simulator.kernel import sharing, time_order
 from evcs_gym.simulator.kernel import step as kernel
 from evcs_gym.simulator.model import build_model, kernel_parts
-from evcs_gym.simulator.records import Model, Outcome, Records, Request, Scratch, State
+from evcs_gym.simulator.records import Model, Outcome, Records, Request, Scratch, State, filled
 from evcs_gym.simulator.replay import Replay
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
@@ -59,36 +59,26 @@ class Simulator:
         for name, value in (("copies (num_envs)", copies), ("threads", threads), ("slots", slots)):
             if value is not None and (not isinstance(value, int | np.integer) or value < 1):
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
-        self.scenario, self.copies, self.slots = scenario, int(copies), int(slots or scenario.slots)
+        self.scenario = scenario
+        self.copies = int(copies)
+        self.slots = scenario.slots if slots is None else int(slots)
         self.demand_fn, self.reward_fn = demand_fn, reward_fn
-        self.replay, self._log_visits = replay, log_visits
+        self.replay = replay
+        self._log_visits = log_visits
         if replay and self.slots > replay.slots(scenario):
             raise InputError(f"the replay has only {replay.weeks} weeks, fewer than the run; give a longer period")
-        self._model = model = self._build_model()
-        self.continuous = bool(model.rules["continuous"][0])
+        self._model = self._build_model()
+        self.continuous = bool(self._model.rules["continuous"][0])
         """Whether episodes start from running operation, so that their end is a truncation."""
-        chargers = int(model.stations["chargers"].sum())
-        self._shape = (self.copies, len(model.stations))
-        self._state = State(
-            np.zeros((copies, 1), records.COPY),
-            np.zeros(self._shape, records.QUEUE),
-            np.zeros(self._shape),
-            np.zeros((copies, len(model.banks)), records.BANK_USE),
-            np.zeros((copies, chargers), records.CHARGER),
-            np.zeros((copies, chargers if model.stations["has_stays"].any() else 0), records.DRAW),
-            np.zeros((copies, 2 * int(model.stations["leaves"].sum())), np.int64),
-            np.zeros((copies, int(model.stations["line_length"].sum())), records.WAITING),
-            np.zeros((copies, 0), records.DRIVER),
-            np.zeros((copies, int(log_visits)), records.VISIT),
-        )
-        self._state.copies["slot"] = self.slots
+        self._shape = (self.copies, len(scenario.stations))
+        self._state = _new_state(self._model, self.copies, log_visits)
         if threads is None:
-            drivers = copies * scenario.slot_hours * model.slots["ceiling"].mean(axis=0).sum()
+            drivers = copies * scenario.slot_hours * self._model.slots["ceiling"].mean(axis=0).sum()
             threads = min(thread_pool.usable_cores(), 1 + int(drivers / _DRIVERS_PER_THREAD))
-        self._all = np.arange(copies)
         self._threads = min(threads, copies)
-        self._scratch = self._new_scratch(1)
+        self._all = np.arange(copies)
         self._no_rates = np.zeros((copies, 0))
+        self._scratch = self._new_scratch(1)
 
     @property
     def slot(self) -> np.ndarray:
@@ -99,6 +89,11 @@ class Simulator:
     def price_response(self) -> np.ndarray:
         """For each copy, its episode's elasticity ÷ the scenario's. It is 1 unless `demand.draw_elasticity` is on."""
         return self._state.copies["response"][:, 0].copy()
+
+    def episode_of(self, copy: int) -> tuple[int, int]:
+        """Return the seed of a copy and the number of the episode that it is in, or has last been in."""
+        record = self._state.copies[copy, 0]
+        return int(record["seed"]), int(record["episode"])
 
     def reseed(self, seeds: ArrayLike) -> None:
         """Give the rest of each copy's running episode other random draws.
@@ -137,17 +132,21 @@ class Simulator:
         return self.step_checked(check_actions(actions, self._shape))
 
     def step_checked(self, checked: np.ndarray) -> Outcome:
-        """`step`, for actions that have been through `check_actions`."""
-        slots = self.slot if self.demand_fn or self.reward_fn else self._all
+        """Do the same as `step`, with actions that `check_actions` has returned."""
+        if self.demand_fn is None and self.reward_fn is None:
+            out = self._blank(np.empty)  # the kernel clears the reports
+            self._run(checked, self._no_rates, self._all, out)
+            return out
+        slots = self.slot
         rates = self._custom_rates(self.demand_fn, slots, checked) if self.demand_fn else self._no_rates
-        out = self._blank(np.empty)  # each thread clears its own reports
+        out = self._blank(np.empty)
         self._run(checked, rates, self._all, out)
         if self.reward_fn:
             self._custom_rewards(self.reward_fn, slots, out)
         return out
 
     def visits(self, copy: int = 0) -> Records:
-        """A record of each arrival of the current episode, in hours since its start, if `log_visits` is on."""
+        """Return a record of each arrival of the episode, in hours since its start. It needs `log_visits`."""
         visits = self._state.visits[copy, : self._state.copies["visits"][copy, 0]]
         start = self._model.rules["warm_up_slots"][0] * self.scenario.slot_hours
         visits = visits[visits["arrival"] >= start]
@@ -167,7 +166,7 @@ class Simulator:
             copies = self._grow_buffers()
 
     def _try_to_run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
-        """Returns whether some copies wait for longer buffers."""
+        """Step the copies, and return whether some of them wait for longer buffers."""
         model, state, scratch = self._model, self._state, self._scratch
         request = Request(copies, actions, rates, sharing.new_counters(self._threads), thread_pool.STEPS_BEGUN)
         if self._threads == 1:
@@ -221,18 +220,38 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self._model = self._build_model()
-        self._state = State(*(np.array(array) for array in self._state))  # unpickled arrays may be read-only
+        self._state = State(*(np.array(array, order="C") for array in self._state))  # unpickled ones may be read-only
         self._all, self._no_rates = np.arange(self.copies), np.zeros((self.copies, 0))
         self._scratch = self._new_scratch(1)
 
 
+def _new_state(model: Model, copies: int, log_visits: bool) -> State:
+    """Return the state of copies whose episodes have ended. `road` and `visits` grow when they are needed."""
+    stations = model.stations
+    chargers = int(stations["chargers"].sum())
+    state = State(
+        copies=np.zeros((copies, 1), records.COPY),
+        queues=np.zeros((copies, len(stations)), records.QUEUE),
+        full_until=np.zeros((copies, len(stations))),
+        banks=np.zeros((copies, len(model.banks)), records.BANK_USE),
+        chargers=np.zeros((copies, chargers), records.CHARGER),
+        draws=np.zeros((copies, chargers if stations["has_stays"].any() else 0), records.DRAW),
+        ends=np.zeros((copies, 2 * int(stations["leaves"].sum())), np.int64),
+        waiting=np.zeros((copies, int(stations["line_length"].sum())), records.WAITING),
+        road=np.zeros((copies, 0), records.DRIVER),
+        visits=np.zeros((copies, 1 if log_visits else 0), records.VISIT),
+    )
+    state.copies["slot"] = model.rules["horizon_slots"][0]
+    return state
+
+
 def as_info(reports: Records) -> dict[str, Any]:
-    """The reports' fields as separate arrays."""
+    """Return the reports' fields as separate arrays."""
     return {name: reports[name] for name in FIELDS}
 
 
 def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike, last_prices: ArrayLike | None = None) -> Records:
-    """The `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations).
+    """Return the `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations).
 
     The prices obey the scenario's price rules. The limit on a step applies only if `last_prices` are given.
     """
@@ -240,15 +259,17 @@ def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike, last_prices:
     if rows.size and not 0 <= rows.min() <= rows.max() < scenario.slots:
         raise InputError(f"slots must be from 0 to {scenario.slots - 1}")
     reports = np.zeros((len(rows), len(scenario.stations)), records.REPORT)
-    queues = np.zeros((len(rows), 0 if last_prices is None else reports.shape[1]), records.QUEUE)
-    queues["last_price"] = 0 if last_prices is None else last_prices
+    if last_prices is None:
+        queues = np.zeros((len(rows), 0), records.QUEUE)
+    else:
+        queues = filled(records.QUEUE, reports.shape, last_price=last_prices)
     model = build_model(scenario, scenario.slots)._replace(parts=_GENERAL)
     kernel.quote(model, rows, check_actions(actions, reports.shape), queues, reports)
     return reports
 
 
 def check_actions(actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    """A float64 copy of the actions, which must have this shape and no NaN."""
+    """Return a float64 copy of the actions, which must have this shape and no NaN."""
     try:
         checked = np.array(actions, np.float64, order="C")
     except (TypeError, ValueError) as error:

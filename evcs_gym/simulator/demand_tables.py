@@ -6,9 +6,12 @@ from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.geometry import Distances
 from evcs_gym.simulator.records import LINK, Records, owners, pack
 
+_Link = tuple[float, float, int]  # the fields of a `LINK`
+_TINY, _LARGEST_EXPONENT = 1e-300, 100  # these keep the ceilings finite
+
 
 def response_range(scenario: Scenario) -> tuple[float, float]:
-    """The least and the most by which an episode multiplies the responses to prices."""
+    """Return the least and the most by which an episode multiplies the responses to prices."""
     demand = scenario.demand
     if not (demand.draw_elasticity and demand.elasticity_range):
         return 1.0, 1.0
@@ -16,29 +19,47 @@ def response_range(scenario: Scenario) -> tuple[float, float]:
 
 
 def price_links(scenario: Scenario, stations: Records) -> Records:
-    """How the other stations' prices move each station's demand."""
-    index = {name: i for i, name in enumerate(scenario.names)}
-    reference, span = stations["reference_price"], stations["price_span"]
-    rows: list[list[tuple[float, float, int]]] = []
-    if scenario.demand.model == "logit":
-        demand, costs = scenario.demand, reference * stations["billed_per_session"]
-        for i, others in enumerate(Distances(scenario).nearest(demand.max_neighbours)):
-            choices, km = np.array([i] + [j for j, _ in others]), np.array([0.0] + [d for _, d in others])
-            utility = -demand.price_weight * costs[choices] - demand.distance_weight_per_km * km
-            weights = np.exp(utility - utility.max())
-            rows.append([(0.0, share, j) for share, j in zip(weights / weights.sum(), choices, strict=True)])
-    else:
-        per_money = np.ones(len(span))
-        if scenario.demand.model == "linear":
-            per_money /= np.where(reference > 0, reference, 1)
-        for s in scenario.stations:
-            absolute = [(gain / (span[index[n]] or 1), 0.0, index[n]) for n, gain in s.cross_sensitivity.items()]
-            rows.append(absolute + [(0.0, e * per_money[index[n]], index[n]) for n, e in s.cross_elasticity.items()])
+    """Return the links through which other stations' prices move each station's demand."""
+    rows = _logit_choices(scenario, stations) if scenario.demand.model == "logit" else _cross_terms(scenario, stations)
     return pack(stations, "link", rows, LINK)
 
 
+def _logit_choices(scenario: Scenario, stations: Records) -> list[list[_Link]]:
+    """Return the stations that each area's drivers choose from, with their shares at the reference prices."""
+    demand = scenario.demand
+    session_costs = stations["reference_price"] * stations["billed_per_session"]
+    rows = []
+    for i, neighbours in enumerate(Distances(scenario).nearest(demand.max_neighbours)):
+        choices = np.array([i] + [j for j, _ in neighbours])
+        km = np.array([0.0] + [distance for _, distance in neighbours])
+        utility = -demand.price_weight * session_costs[choices] - demand.distance_weight_per_km * km
+        weights = np.exp(utility - utility.max())
+        rows.append([(0.0, share, j) for share, j in zip(weights / weights.sum(), choices, strict=True)])
+    return rows
+
+
+def _cross_terms(scenario: Scenario, stations: Records) -> list[list[_Link]]:
+    """Return each station's cross sensitivities and cross elasticities. Linear demand has both per unit of money."""
+    index = {name: i for i, name in enumerate(scenario.names)}
+    reference, span = stations["reference_price"], stations["price_span"]
+    scale = np.ones(len(span))
+    if scenario.demand.model == "linear":
+        scale /= np.where(reference > 0, reference, 1)
+    rows = []
+    for station in scenario.stations:
+        row = []
+        for name, gain in station.cross_sensitivity.items():
+            j = index[name]
+            row.append((gain / span[j] if span[j] else gain, 0.0, j))
+        for name, elasticity in station.cross_elasticity.items():
+            j = index[name]
+            row.append((0.0, elasticity * scale[j], j))
+        rows.append(row)
+    return rows
+
+
 def reference_rates(scenario: Scenario, stations: Records, slots: Records, links: Records) -> np.ndarray:
-    """The arrival rates at the reference prices. Under logit demand, each area's drivers spread over its stations."""
+    """Return the arrival rates at the reference prices. Under logit demand, an area's drivers spread over stations."""
     base = np.maximum(slots["base_rate"], 0)
     if scenario.demand.model != "logit":
         return base
@@ -47,21 +68,23 @@ def reference_rates(scenario: Scenario, stations: Records, slots: Records, links
 
 
 def ceilings(scenario: Scenario, stations: Records, slots: Records, links: Records) -> np.ndarray:
-    """The rate at a station's lowest price with all others at their highest, which no prices exceed."""
+    """Return each station's rate at its lowest price with all others at their highest. No prices cause more."""
     owner, other, count = owners(stations, "link"), links["station"], len(stations)
     base, reference = np.maximum(slots["base_rate"], 0), stations["reference_price"]
     _, response = response_range(scenario)
-    discount = reference - stations["lowest_price"]
-    rise = (stations["price_span"] - discount)[other]
+    own_cut = reference - stations["lowest_price"]
+    others_rise = (stations["price_span"] - own_cut)[other]
     if scenario.demand.model == "linear":
-        gained, share_gained = (response * np.bincount(owner, links[k] * rise, count) for k in ("absolute", "relative"))
-        return np.maximum(slots["base_rate"] + gained + base * share_gained + response * slots["slope"] * discount, 0)
+        gained = response * np.bincount(owner, links["absolute"] * others_rise, count)
+        share_gained = response * np.bincount(owner, links["relative"] * others_rise, count)
+        return np.maximum(slots["base_rate"] + gained + base * share_gained + response * slots["slope"] * own_cut, 0)
     if scenario.demand.model == "constant-elasticity":
-        logs = np.bincount(owner, links["relative"] * np.log1p(rise / reference[other]), count)
-        logs = logs + stations["elasticity"] * np.log1p(discount / stations["lowest_price"].clip(1e-300))
-        return base * np.exp(np.minimum(response * logs, 100))
-    cheapest, away = links["relative"], stations["stay_away_weight"][owner]
-    dearest = cheapest * np.exp(-scenario.demand.price_weight * rise * stations["billed_per_session"][other])
-    rivals = np.maximum(np.bincount(owner, dearest, count)[owner] - dearest, 0)
-    share = (1 + away) * cheapest / np.maximum(away + rivals + cheapest, 1e-300)
+        cross_effect = np.bincount(owner, links["relative"] * np.log1p(others_rise / reference[other]), count)
+        own_effect = stations["elasticity"] * np.log1p(own_cut / stations["lowest_price"].clip(_TINY))
+        return base * np.exp(np.minimum(response * (cross_effect + own_effect), _LARGEST_EXPONENT))
+    # Under logit demand, a station's share of an area is largest when it is cheapest and its rivals are dearest.
+    at_lowest, staying_away = links["relative"], stations["stay_away_weight"][owner]
+    at_highest = at_lowest * np.exp(-scenario.demand.price_weight * others_rise * stations["billed_per_session"][other])
+    rivals = np.maximum(np.bincount(owner, at_highest, count)[owner] - at_highest, 0)
+    share = (1 + staying_away) * at_lowest / np.maximum(staying_away + rivals + at_lowest, _TINY)
     return np.array([np.bincount(other, row[owner] * share, count) for row in base])

@@ -39,9 +39,9 @@ def _record(**fields_by_type: str) -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-def filled(dtype: np.dtype, count: int, **columns: Any) -> Records:
-    """Return `count` records with the given fields; the others are zero."""
-    records = np.zeros(count, dtype)
+def filled(dtype: np.dtype, shape: int | tuple[int, ...], **columns: Any) -> Records:
+    """Return an array of records with the given fields; the others are zero."""
+    records = np.zeros(shape, dtype)
     for name, values in columns.items():
         records[name] = values
     return records

@@ -86,6 +86,9 @@ class Replay:
             until: The day after the last. By default the log runs to its end. A period that is not whole weeks is
                 filled up with days on which nobody arrives.
 
+        Returns:
+            The replay, to pass to `evaluate` or to `evcs/Replay-v0`.
+
         Raises:
             InputError: If the log has no session in the period at any of the scenario's stations.
         """
@@ -115,15 +118,15 @@ class Replay:
         return WEEKDAYS[self.first.weekday()]
 
     def slots(self, scenario: Scenario) -> int:
-        """The length of all its weeks in the scenario's slots."""
+        """Return the length of all its weeks, in the slots of `scenario`."""
         return scenario.slots_in(7 * self.weeks)
 
     def episodes(self, scenario: Scenario) -> int:
-        """How many of the scenario's episodes it holds. Later episodes begin again with the first."""
+        """Return how many episodes of `scenario` it holds. Later episodes begin again with the first."""
         return self.slots(scenario) // scenario.slots
 
     def layer(self, number: int) -> np.ndarray:
-        """The arrival times, in the `number`-th copy of the log, of the sessions whose logged time is not negative.
+        """Return the hours at which the period's sessions arrive in the `number`-th copy of the log.
 
         Copy 0 is the log itself. The next are shifted by whole weeks, spread evenly over the period. When every shift
         has been used, the weekdays are also rotated among themselves, and so are Saturday and Sunday.

@@ -20,9 +20,14 @@ class Purpose(IntEnum):
     CALIBRATION = 4
     BENCHMARK = 5
     DATASET = 6
-    EQUIPMENT_SEARCH = 256
-    RELOCATION_SEARCH = 512
-    SIZING_SEARCH = 1024
+
+
+class Search(IntEnum):
+    """The planners' searches. Each value is added to the seed."""
+
+    EQUIPMENT = 2**40
+    RELOCATION = 2**41
+    SIZING = 2**42
 
 
 def seed_for(purpose: Purpose, seed: int = 0) -> int:
@@ -44,13 +49,13 @@ def seed_for(purpose: Purpose, seed: int = 0) -> int:
     return int(purpose) << 32 | seed
 
 
-def search_seed(purpose: Purpose, seed: int) -> int:
+def search_seed(search: Search, seed: int) -> int:
     """Return the seed of a planner's search, given the `seed` on which the search's result will be checked.
 
     Unlike `seed_for`, it takes any seed of the simulator, because one planner's search may call another planner.
 
     Example:
-        >>> search_seed(Purpose.SIZING_SEARCH, 7) == seed_for(Purpose.SIZING_SEARCH, 7)
-        True
+        >>> search_seed(Search.EQUIPMENT, 7)
+        1099511627783
     """
-    return (seed_for(purpose) + seed) % 2**64
+    return (search.value + seed) % 2**64

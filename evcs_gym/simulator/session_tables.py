@@ -10,7 +10,9 @@ from evcs_gym.scenario.sessions import group_by_hour
 from evcs_gym.simulator.records import GROUP, SESSION, Records, filled
 from evcs_gym.simulator.replay import WEEK_HOURS, Replay
 
+_GROUPS_PER_STATION = 48  # the hours of a weekday and of a weekend day
 _MOST_WARM_UP_DAYS = 60
+_BATTERY_SETTLING_HOURS = 48.0
 _MISSING_SHARE = 0.002  # of the vehicles of running operation, which a warm-up may leave out
 _MOST_PRICE_EFFECT = 20
 _MOST_REPLAYED = 20_000_000
@@ -18,14 +20,17 @@ _HANDOVER_HOURS = 1e-7  # a vehicle leaves this much early, so that one logged a
 
 
 def session_types(scenario: Scenario, stations: Records) -> tuple[Records, Records]:
-    """The `sessions` and `groups` of a Model. Notes in `stations` where each one's groups are."""
+    """Return the `sessions` and `groups` of a Model, and note in `stations` where each one's groups are."""
     sessions, groups, rows = [np.zeros(0, SESSION)], [np.zeros(0, GROUP)], 0
     for record, station in zip(stations, scenario.stations, strict=True):
         if not station.sessions:
             continue
-        record["has_stays"], record["has_groups"], record["first_group"] = True, True, 48 * (len(groups) - 1)
+        record["has_stays"] = record["has_groups"] = True
+        record["first_group"] = _GROUPS_PER_STATION * (len(groups) - 1)
+        fastest_kw = max(kw for _, kw, _ in station.banks)
         own = []
-        for types in (group.types(max(kw for _, kw, _ in station.banks)) for group in station.sessions):
+        for group in station.sessions:
+            types = group.types(fastest_kw)
             keep, alias = _alias_table(types.shares)
             lengths = _lengths(types.stay_hours, types.charging_hours, types.energy_kwh)
             sessions.append(filled(SESSION, len(keep), **lengths, spread=types.spread, keep=keep, alias=rows + alias))
@@ -44,46 +49,54 @@ def _lengths(stay_hours: np.ndarray, charging_hours: np.ndarray, energy_kwh: np.
 
 
 def _alias_table(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For Walker's alias method: the chance to keep each row once it is picked evenly, and the row to take instead."""
+    """Return Walker's alias table: the chance to keep each row once it is picked, and the row to take instead."""
     keep, alias = shares * len(shares), np.arange(len(shares))
     small, large = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
     while small and large:
         row, donor = small.pop(), large.pop()
         alias[row] = donor
         keep[donor] -= 1 - keep[row]
-        (small if keep[donor] < 1 else large).append(donor)
+        if keep[donor] < 1:
+            small.append(donor)
+        else:
+            large.append(donor)
     return keep, alias
 
 
 def warm_up_days(scenario: Scenario, replay: Replay | None) -> int:
-    """How long the stations must run before they have forgotten that they were empty."""
+    """Return how many days the stations must run before they have forgotten that they were empty."""
     if replay:
         hours = _settling_hours(replay.sessions.stay_hours, np.ones(len(replay.sessions.stay_hours)))
     else:
         observed = [_stays(station) for station in scenario.stations if station.sessions]
         hours = _settling_hours(*np.concatenate(observed, axis=1)) if observed else 0.0
     for station in scenario.stations:
-        queued = station.waiting_places / station.chargers
-        own = 3 * queued if replay or station.sessions else -math.log(_MISSING_SHARE) * (1 + queued) * _tail(station)
-        hours = max(hours, own / station.service_rate, 48.0 if station.battery else 0.0)
+        places_per_charger = station.waiting_places / station.chargers
+        if replay or station.sessions:  # the stays are counted above, so only the line has to settle
+            mean_stays = 3 * places_per_charger
+        else:
+            mean_stays = -math.log(_MISSING_SHARE) * (1 + places_per_charger) * _tail(station)
+        hours = max(hours, mean_stays / station.service_rate)
+        if station.battery:
+            hours = max(hours, _BATTERY_SETTLING_HOURS)
     return min(max(math.ceil(hours / 24), 1), _MOST_WARM_UP_DAYS)
 
 
 def _tail(station: Station) -> float:
-    """Roughly how much longer than exponential ones its longest stays are."""
+    """Return roughly the ratio of the station's longest stays to exponential ones, which reach six means."""
     points = station.service.points
     return max((station.service.cv or 0) ** 2, max(points) / np.mean(points) / 6 if points else 0, 1.0)
 
 
 def _stays(station: Station) -> np.ndarray:
-    """Rows: the longest stay of each of the station's types of session, and the type's arrivals in a day."""
+    """Return two rows: the longest stay of each of the station's types of session, and its arrivals in a day."""
     by_hour = np.repeat(station.arrivals_per_hour, 24).reshape(24, -1).mean(axis=1)
     all_types = [(group.types(station.power_kw), by_hour[group.hours_of_day].sum()) for group in station.sessions]
     return np.hstack([(t.stay_hours * (1 + t.spread), t.shares * (arrivals + 1e-9)) for t, arrivals in all_types])
 
 
 def _settling_hours(stays: np.ndarray, weights: np.ndarray) -> float:
-    """The time after which vehicles that came before the start would hold only a negligible share of the chargers."""
+    """Return the time after which vehicles from before the start would hold a negligible share of the chargers."""
     hours = 24.0
     while np.maximum(stays - hours, 0) @ weights > _MISSING_SHARE * (stays @ weights):
         hours += 24
@@ -93,9 +106,13 @@ def _settling_hours(stays: np.ndarray, weights: np.ndarray) -> float:
 def replayed_sessions(
     scenario: Scenario, replay: Replay, slots: Records, warm_up_slots: int
 ) -> tuple[Records, np.ndarray]:
-    """Every copy of the log's sessions that any prices can call for, and the first of each slot and station."""
+    """Return every copy of the log's sessions that any prices can call for, and the first row of each slot and station.
+
+    A copy of the log is a *layer*. The higher the demand, the more layers the kernel takes sessions from.
+    """
     _check_suits(scenario, replay)
-    logged, span, lead = replay.sessions, WEEK_HOURS * replay.weeks, warm_up_slots * scenario.slot_hours
+    logged = replay.sessions
+    span, lead = WEEK_HOURS * replay.weeks, warm_up_slots * scenario.slot_hours  # hours of the period and the warm-up
     effect = (slots["ceiling"] / np.where(slots["reference_rate"] > 0, slots["reference_rate"], np.inf)).max(initial=1)
     layers = math.ceil(replay.growth * max(effect, 1) - 1e-9)
     if effect > _MOST_PRICE_EFFECT or layers * len(logged.station) > _MOST_REPLAYED:
@@ -110,7 +127,8 @@ def replayed_sessions(
         hours = replay.layer(layer)
         pieces += [(inside, hours - turn * span, layer) for turn in range(math.ceil(lead / span) + 1)]
     pieces = [(rows[hours >= -lead], hours[hours >= -lead], layer) for rows, hours, layer in pieces]
-    row, time = (np.concatenate([piece[k] for piece in pieces]) for k in (0, 1))
+    row = np.concatenate([rows for rows, _, _ in pieces])
+    time = np.concatenate([hours for _, hours, _ in pieces])
     layer_of = np.repeat([layer for _, _, layer in pieces], [len(rows) for rows, _, _ in pieces])
     slot = np.floor((time + lead) / scenario.slot_hours + 1e-9).astype(int)
     cells = (replay.slots(scenario) + warm_up_slots) * len(scenario.stations)

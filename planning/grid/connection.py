@@ -14,7 +14,7 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
-from evcs_gym.simulator import Purpose, search_seed
+from evcs_gym.simulator import Search, search_seed
 from planning.costs import capital, with_costs
 from planning.grid import figures
 from planning.grid.checking import AC_TOLERANCE, ac_differences
@@ -88,7 +88,7 @@ def connect(
         modules = modules if solar.battery else replace(modules, max_kw=0, max_kwh=0)
         meters = npv.solar_meters(scenario, pv, solar, modules, policy, seed)
     else:
-        sample = sample_load(scenario, policy, search_seed(Purpose.EQUIPMENT_SEARCH, check_seed(seed)))
+        sample = sample_load(scenario, policy, search_seed(Search.EQUIPMENT, check_seed(seed)))
         meters = [Meter(sample, i, modules, keeps_battery=_keeps_battery(scenario, i)) for i in range(len(sample.kw))]
     connection, notes = connection_of(meters, feeder, options)
     if options.view == "owner":

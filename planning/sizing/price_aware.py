@@ -12,7 +12,7 @@ from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy, PolicySource, policy_for, policy_on
 from evcs_gym.scenario import Positive, Scenario, ScenarioLike, Share, Table, load_scenario
-from evcs_gym.simulator import Purpose, Replay, search_seed
+from evcs_gym.simulator import Replay, Search, search_seed
 from planning.costs import cost_notes, equipment_costs
 from planning.economics.ledger import ledger
 from planning.economics.outcome import Lifetime, outcome
@@ -198,10 +198,10 @@ def _search(
     replay: Replay | None,
 ) -> _Winner:
     """Search, confirm the winner on other days, and repair it until the full check passes."""
-    candidates = Candidates(scenario, make, rules, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed))
+    candidates = Candidates(scenario, make, rules, search_seed(Search.EQUIPMENT, 3 * seed))
     searched = candidates.best(start, deadline)
     timed_out = time.monotonic() > deadline
-    trial, shortfall = candidates.confirmed(searched, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed + 1))
+    trial, shortfall = candidates.confirmed(searched, search_seed(Search.EQUIPMENT, 3 * seed + 1))
     checker = Checker([*rules.limits, *qos_limits(scenario, rules.qos_tolerance)], seed, replay)
     plan, policy = trial.scenario, trial.policy
     check = checker(plan, policy)

@@ -13,7 +13,7 @@ import numpy as np
 from evcs_gym.analysis import rates_at, routing_of
 from evcs_gym.queueing import erlang_b
 from evcs_gym.scenario import Scenario, session_profile
-from evcs_gym.simulator import Purpose, search_seed
+from evcs_gym.simulator import Search, search_seed
 from planning.operation.service_check import Counts, simulate_service
 from planning.sizing.checking import Measurement
 from planning.sizing.knapsack import Options, solve_knapsack
@@ -42,7 +42,7 @@ class SimulatedSearch:
     """Sizes tried so far, and what they gave. One search can serve several targets for the same scenario."""
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
-        self.scenario, self._seed = scenario, search_seed(Purpose.SIZING_SEARCH, seed)
+        self.scenario, self._seed = scenario, search_seed(Search.SIZING, seed)
         self._apart = scenario
         if routing_of(scenario) is not None:
             self._apart = scenario.replace(overflow={}, stations=[s.replace(transfer={}) for s in scenario.stations])

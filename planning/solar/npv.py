@@ -14,7 +14,7 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, Station
-from evcs_gym.simulator import Purpose, search_seed
+from evcs_gym.simulator import Search, search_seed
 from planning.costs import capital, station_capital
 from planning.onsite.confirming import confirmed, with_equipment
 from planning.onsite.equipment import Equipment, StorageModules, panels_kw
@@ -87,7 +87,7 @@ def solar_meters(
             f"{scenario.name}: its arrival profile spans {scenario.profile_slots * scenario.slot_hours:g} hours, so "
             "it cannot hold a day of sun; give arrivals_per_hour for 24 hours"
         )
-    sample = sample_load(scenario, policy, search_seed(Purpose.EQUIPMENT_SEARCH, check_seed(seed)))
+    sample = sample_load(scenario, policy, search_seed(Search.EQUIPMENT, check_seed(seed)))
     return [
         Meter(sample, i, modules, pv, _room_kw(scenario, station, pv, options), station.site.competitor)
         for i, station in enumerate(scenario.stations)

@@ -15,7 +15,7 @@ from evcs_gym.evaluation import half_width
 from evcs_gym.policy import Policy
 from evcs_gym.queueing import mmck, modified_offered_load
 from evcs_gym.scenario import Scenario
-from evcs_gym.simulator import Purpose, search_seed
+from evcs_gym.simulator import Search, search_seed
 from planning.costs import capital
 from planning.economics.ledger import ledger
 from planning.operation.running import affordable_runs, operate
@@ -80,7 +80,7 @@ def relocate(
 
     @cache
     def profit(placement: Placement) -> float:
-        return float(daily_profits(placement, 3e5, 7, search_seed(Purpose.RELOCATION_SEARCH, seed)).mean())
+        return float(daily_profits(placement, 3e5, 7, search_seed(Search.RELOCATION, seed)).mean())
 
     best, moves = start, []
     for _ in range(rounds):

@@ -135,7 +135,7 @@ def _add_random(model: Model, slot: Slot, source: Source, rate: float, drivers: 
         time += mean_gap * exponential(key)
         if time >= slot.end:
             return count
-        # An unwilling driver is written too, and overwritten by the next. That avoids a branch which is hard to predict.
+        # An unwilling driver is written too, and overwritten by the next. That avoids an unpredictable branch.
         _describe(drivers[min(count, len(drivers) - 1)], time, key, source.station, NO_SESSION)
         count += second_uniform_step(key) < willing_steps
         number += 1

@@ -1,8 +1,8 @@
 """A tournament tree that names the charger whose session ends first.
 
 A station's tree has `2 * leaves` nodes from `first_node` on, with its root at 1. A node holds the bits of an end time,
-which order as whole numbers do, with the charger's number in place of the lowest 14. An update is then a fixed number of
-`min`s with no branch to mispredict, which is twice as fast as a heap. Ends that agree to 11 digits may swap places.
+which order as whole numbers do, with the charger's number in place of the lowest 14. An update is then a fixed number
+of `min`s with no branch to mispredict, which is twice as fast as a heap. Ends that agree to 11 digits may swap places.
 """
 
 import numpy as np
