@@ -2,7 +2,7 @@
 
 The simulator handles every scenario. Five methods handle only some, and would give wrong answers on the others:
 
-- `fast_path`: the event loop that serves drivers in their order of arrival (`simulator/in_order.py`).
+- `fast_path`: the event loop that serves drivers in their order of arrival (`simulator/kernel/in_order.py`).
 - `basic_kernel`: the simulator without its optional `extras`, which is quicker to compile and to run.
 - `exact`: the solvers and bounds that take the slot and the vehicles present as the whole state.
 - `queue_formulas`: the Markov queue formulas of the planners. Elsewhere they are only a first guess, to be simulated.
@@ -59,7 +59,8 @@ TABLE: dict[str, Feature] = {
     "operation=continuous": Feature("continuous operation", ("fast_path", "basic_kernel", "queue_formulas")),
     **_same_for(_PLAIN, "qos", "blocking_weight margin penalty"),
     **_same_for(_PLAIN, "demand", "model=linear elasticity_range return_hours"),
-    **_same_for(_CURVED_DEMAND, "demand", "model=constant-elasticity model=logit"),
+    "demand.model=constant-elasticity": Feature(_CURVED_DEMAND.description, METHODS),
+    "demand.model=logit": _CURVED_DEMAND,
     **_same_for(_PLAIN, "demand", "price_weight distance_weight_per_km stay_away_share max_neighbours"),
     **_same_for(_VARYING_DAYS, "demand", "daily_cv station_daily_cv daily_levels"),
     "demand.draw_elasticity": Feature("a hidden elasticity that is drawn for each episode", _ALL_BUT_EXACT),

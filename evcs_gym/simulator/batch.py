@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import MAX_RATE
-from evcs_gym.simulator import kernel, records, thread_pool, timetable
-from evcs_gym.simulator.compiling import compile_for
+from evcs_gym.simulator import records, thread_pool
+from evcs_gym.simulator.kernel import sharing, time_order
+from evcs_gym.simulator.kernel import step as kernel
 from evcs_gym.simulator.model import build_model, kernel_parts
-from evcs_gym.simulator.records import Model, Outcome, Records, Scratch, State
+from evcs_gym.simulator.records import Model, Outcome, Records, Request, Scratch, State, filled
 from evcs_gym.simulator.replay import Replay
 
 FIELDS: tuple[str, ...] = records.REPORT.names or ()
@@ -58,36 +59,26 @@ class Simulator:
         for name, value in (("copies (num_envs)", copies), ("threads", threads), ("slots", slots)):
             if value is not None and (not isinstance(value, int | np.integer) or value < 1):
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
-        self.scenario, self.copies, self.slots = scenario, int(copies), int(slots or scenario.slots)
+        self.scenario = scenario
+        self.copies = int(copies)
+        self.slots = scenario.slots if slots is None else int(slots)
         self.demand_fn, self.reward_fn = demand_fn, reward_fn
-        self.replay, self._log_visits = replay, log_visits
+        self.replay = replay
+        self._log_visits = log_visits
         if replay and self.slots > replay.slots(scenario):
             raise InputError(f"the replay has only {replay.weeks} weeks, fewer than the run; give a longer period")
-        self._model = model = self._build_model()
-        self.continuous = bool(model.rules["continuous"][0])
+        self._model = self._build_model()
+        self.continuous = bool(self._model.rules["continuous"][0])
         """Whether episodes start from running operation, so that their end is a truncation."""
-        chargers = int(model.stations["chargers"].sum())
-        self._shape = (self.copies, len(model.stations))
-        self._state = State(
-            np.zeros((copies, 1), records.COPY),
-            np.zeros(self._shape, records.QUEUE),
-            np.zeros((copies, len(model.banks)), records.BANK_USE),
-            np.zeros((copies, chargers), records.CHARGER),
-            np.zeros((copies, chargers if model.stations["has_stays"].any() else 0), records.DRAW),
-            np.zeros((copies, 2 * int(model.stations["leaves"].sum())), np.int64),
-            np.zeros((copies, int(model.stations["line_length"].sum())), records.WAITING),
-            np.zeros((copies, 0), records.DRIVER),
-            np.zeros((copies, int(log_visits)), records.VISIT),
-        )
-        self._state.copies["slot"] = self.slots
+        self._shape = (self.copies, len(scenario.stations))
+        self._state = _new_state(self._model, self.copies, log_visits)
         if threads is None:
-            drivers = copies * scenario.slot_hours * model.slots["ceiling"].mean(axis=0).sum()
+            drivers = copies * scenario.slot_hours * self._model.slots["ceiling"].mean(axis=0).sum()
             threads = min(thread_pool.usable_cores(), 1 + int(drivers / _DRIVERS_PER_THREAD))
-        self._all = np.arange(copies)
         self._threads = min(threads, copies)
-        self._scratch = self._new_scratch(1)
+        self._all = np.arange(copies)
         self._no_rates = np.zeros((copies, 0))
-        self._step: Callable[..., None] | None = None
+        self._scratch = self._new_scratch(1)
 
     @property
     def slot(self) -> np.ndarray:
@@ -99,13 +90,18 @@ class Simulator:
         """For each copy, its episode's elasticity ÷ the scenario's. It is 1 unless `demand.draw_elasticity` is on."""
         return self._state.copies["response"][:, 0].copy()
 
+    def episode_of(self, copy: int) -> tuple[int, int]:
+        """Return the seed of a copy and the number of the episode that it is in, or has last been in."""
+        record = self._state.copies[copy, 0]
+        return int(record["seed"]), int(record["episode"])
+
     def reseed(self, seeds: ArrayLike) -> None:
         """Give the rest of each copy's running episode other random draws.
 
         The drivers present stay, but how much longer they stay is drawn again, and so are a hidden day's demand and a
         hidden elasticity. Replayed sessions remain the real ones.
         """
-        from evcs_gym.simulator.redraw import redraw
+        from evcs_gym.simulator.kernel.redraw import redraw
 
         self._state.copies["seed"][:, 0] = np.asarray(seeds, np.uint64)
         if not self.replay:
@@ -136,17 +132,21 @@ class Simulator:
         return self.step_checked(check_actions(actions, self._shape))
 
     def step_checked(self, checked: np.ndarray) -> Outcome:
-        """`step`, for actions that have been through `check_actions`."""
-        slots = self.slot if self.demand_fn or self.reward_fn else self._all
+        """Do the same as `step`, with actions that `check_actions` has returned."""
+        if self.demand_fn is None and self.reward_fn is None:
+            out = self._blank(np.empty)  # the kernel clears the reports
+            self._run(checked, self._no_rates, self._all, out)
+            return out
+        slots = self.slot
         rates = self._custom_rates(self.demand_fn, slots, checked) if self.demand_fn else self._no_rates
-        out = self._blank(np.empty)  # each thread clears its own reports
+        out = self._blank(np.empty)
         self._run(checked, rates, self._all, out)
         if self.reward_fn:
             self._custom_rewards(self.reward_fn, slots, out)
         return out
 
     def visits(self, copy: int = 0) -> Records:
-        """A record of each arrival of the current episode, in hours since its start, if `log_visits` is on."""
+        """Return a record of each arrival of the episode, in hours since its start. It needs `log_visits`."""
         visits = self._state.visits[copy, : self._state.copies["visits"][copy, 0]]
         start = self._model.rules["warm_up_slots"][0] * self.scenario.slot_hours
         visits = visits[visits["arrival"] >= start]
@@ -166,26 +166,14 @@ class Simulator:
             copies = self._grow_buffers()
 
     def _try_to_run(self, actions: np.ndarray, rates: np.ndarray, copies: np.ndarray, out: Outcome) -> bool:
-        """Returns whether some copies wait for longer buffers."""
-        model, state, scratch, counters = (
-            self._model,
-            self._state,
-            self._scratch,
-            thread_pool.new_counters(self._threads),
-        )
-        if self._step is None:  # the types never change
-            arguments = (model, state, scratch[0], actions, rates, copies, counters, thread_pool.STEPS, 0, out)
-            self._step = compile_for(kernel.step, arguments)
-        step = self._step
-
-        def work(thread: int) -> None:
-            step(model, state, scratch[thread], actions, rates, copies, counters, thread_pool.STEPS, thread, out)
-
+        """Step the copies, and return whether some of them wait for longer buffers."""
+        model, state, scratch = self._model, self._state, self._scratch
+        request = Request(copies, actions, rates, sharing.new_counters(self._threads), thread_pool.STEPS_BEGUN)
         if self._threads == 1:
-            work(0)
+            kernel.step(model, state, scratch[0], request, out, 0)
         else:
-            thread_pool.share(work, self._threads, counters, len(copies))
-        return counters[thread_pool.WANTING] > 0
+            thread_pool.share(lambda k: kernel.step(model, state, scratch[k], request, out, k), self._threads, request)
+        return request.counters[sharing.WAITING_FOR_BUFFERS] > 0
 
     def _blank(self, allocate: Callable[..., Records]) -> Outcome:
         copies, stations = self._shape
@@ -194,15 +182,13 @@ class Simulator:
         return Outcome(observations, np.zeros(copies), np.zeros(copies), np.zeros(copies, bool), reports)
 
     def _new_scratch(self, drivers: int) -> list[Scratch]:
-        in_time_order = drivers * (self.scenario.overflow.rule != "leave")
-        return [
-            Scratch(np.zeros(drivers, records.DRIVER), *timetable.allocate(in_time_order)) for _ in range(self._threads)
-        ]
+        overflow = self.scenario.overflow.rule != "leave"
+        return [time_order.new_scratch(drivers, overflow) for _ in range(self._threads)]
 
     def _grow_buffers(self) -> np.ndarray:
         """Make room for the drivers of the copies that wait for it, and return those copies."""
         state, moves = self._state, int(self._model.rules["max_moves"][0])
-        drivers = int(state.copies["wanted"].max() * 1.5) + 16
+        drivers = int(state.copies["buffers_needed"].max() * 1.5) + 16
         if drivers > len(self._scratch[0].drivers):
             self._scratch = self._new_scratch(drivers)
         if moves:
@@ -211,7 +197,7 @@ class Simulator:
             rows = 2 * int(state.copies["visits"].max()) + drivers * (moves + 1)
             state = state._replace(visits=_widened(state.visits, rows))
         self._state = state
-        return np.flatnonzero(state.copies["wanted"])
+        return np.flatnonzero(state.copies["buffers_needed"])
 
     def _custom_rates(self, demand_fn: DemandFunction, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
         slots = slots % self.scenario.slots
@@ -229,39 +215,61 @@ class Simulator:
         out.reports["station_reward"] = terms[:, None] / self._shape[1] if terms.ndim == 1 else terms
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_model": None, "_scratch": None, "_step": None}
+        return self.__dict__ | {"_model": None, "_scratch": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self._model = self._build_model()
-        self._state = State(*(np.array(array) for array in self._state))  # unpickled arrays may be read-only
+        self._state = State(*(np.array(array, order="C") for array in self._state))  # unpickled ones may be read-only
         self._all, self._no_rates = np.arange(self.copies), np.zeros((self.copies, 0))
         self._scratch = self._new_scratch(1)
 
 
+def _new_state(model: Model, copies: int, log_visits: bool) -> State:
+    """Return the state of copies whose episodes have ended. `road` and `visits` grow when they are needed."""
+    stations = model.stations
+    chargers = int(stations["chargers"].sum())
+    state = State(
+        copies=np.zeros((copies, 1), records.COPY),
+        queues=np.zeros((copies, len(stations)), records.QUEUE),
+        full_until=np.zeros((copies, len(stations))),
+        banks=np.zeros((copies, len(model.banks)), records.BANK_USE),
+        chargers=np.zeros((copies, chargers), records.CHARGER),
+        draws=np.zeros((copies, chargers if stations["has_stays"].any() else 0), records.DRAW),
+        ends=np.zeros((copies, 2 * int(stations["leaves"].sum())), np.int64),
+        waiting=np.zeros((copies, int(stations["line_length"].sum())), records.WAITING),
+        road=np.zeros((copies, 0), records.DRIVER),
+        visits=np.zeros((copies, 1 if log_visits else 0), records.VISIT),
+    )
+    state.copies["slot"] = model.rules["horizon_slots"][0]
+    return state
+
+
 def as_info(reports: Records) -> dict[str, Any]:
-    """The reports' fields as separate arrays."""
+    """Return the reports' fields as separate arrays."""
     return {name: reports[name] for name in FIELDS}
 
 
 def quote(scenario: Scenario, slots: ArrayLike, actions: ArrayLike, last_prices: ArrayLike | None = None) -> Records:
-    """The `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations).
+    """Return the `price` and `arrival_rate` of an average day for each slot and row of actions, (rows, stations).
 
     The prices obey the scenario's price rules. The limit on a step applies only if `last_prices` are given.
     """
-    rows = np.array(slots, np.int64)
+    rows = np.array(slots, np.int64).ravel()
     if rows.size and not 0 <= rows.min() <= rows.max() < scenario.slots:
         raise InputError(f"slots must be from 0 to {scenario.slots - 1}")
     reports = np.zeros((len(rows), len(scenario.stations)), records.REPORT)
-    queues = np.zeros((len(rows), 0 if last_prices is None else reports.shape[1]), records.QUEUE)
-    queues["last_price"] = 0 if last_prices is None else last_prices
+    if last_prices is None:
+        queues = np.zeros((len(rows), 0), records.QUEUE)
+    else:
+        queues = filled(records.QUEUE, reports.shape, last_price=last_prices)
     model = build_model(scenario, scenario.slots)._replace(parts=_GENERAL)
     kernel.quote(model, rows, check_actions(actions, reports.shape), queues, reports)
     return reports
 
 
 def check_actions(actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    """A float64 copy of the actions, which must have this shape and no NaN."""
+    """Return a float64 copy of the actions, which must have this shape and no NaN."""
     try:
         checked = np.array(actions, np.float64, order="C")
     except (TypeError, ValueError) as error:

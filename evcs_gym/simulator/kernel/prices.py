@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from evcs_gym.simulator.compiling import inlined, part
+from evcs_gym.simulator.kernel.compiling import inlined, part
 from evcs_gym.simulator.records import Model, Record, Records
 
 _TOLERANCE = 1e-9
@@ -16,12 +16,6 @@ def post(model: Model, actions: np.ndarray, reports: Records) -> None:
     for i in range(len(reports)):
         station = model.stations[i]
         reports[i].price = station.lowest_price + station.price_span * (min(max(actions[i], -1.0), 1.0) + 1) / 2
-
-
-@inlined
-def post_reference(model: Model, reports: Records) -> None:
-    for i in range(len(reports)):
-        reports[i].price = model.stations[i].reference_price
 
 
 @part("extras")
@@ -50,11 +44,12 @@ def apply_rules(model: Model, queues: Records, reports: Records) -> None:
 
 @inlined
 def _nearest_band(model: Model, station: Record, price: float, low: float, high: float) -> float:
-    """The band from `low` to `high` that is nearest to `price`. If there is none, the one nearest to those limits."""
+    """Return the band from `low` to `high` that is nearest to `price`, or else the one nearest to those limits."""
     best, least_outside, least_distance = 0.0, math.inf, math.inf
     for k in range(station.first_band, station.end_band):
         band = model.samples[k]
-        outside, distance = max(low - band - _TOLERANCE, band - high - _TOLERANCE, 0.0), abs(band - price)
+        outside = max(low - band - _TOLERANCE, band - high - _TOLERANCE, 0.0)
+        distance = abs(band - price)
         if outside < least_outside or (outside == least_outside and distance < least_distance):
             best, least_outside, least_distance = band, outside, distance
     return best

@@ -3,33 +3,45 @@
 import math
 
 from evcs_gym.scenario.qos import qos_loss
-from evcs_gym.simulator.compiling import compiled, inlined
-from evcs_gym.simulator.queue import bill, place_in_line
-from evcs_gym.simulator.records import GRID, THROUGHPUT, UTILIZATION, Model, Record, Records, Site, Slot, State
+from evcs_gym.simulator.kernel.compiling import compiled, inlined
+from evcs_gym.simulator.kernel.events import place_in_line
+from evcs_gym.simulator.kernel.sessions import bill
+from evcs_gym.simulator.records import (
+    GRID,
+    THROUGHPUT,
+    UTILIZATION,
+    Model,
+    Record,
+    Records,
+    Slot,
+    State,
+    StationRecords,
+)
 
 QOS_STEEPNESS = 300.0  # of the penalty factor in Abdalrahman (4.13b)
 _qos_loss = inlined(qos_loss)
 
 
 @inlined
-def count_drivers(rules: Record, site: Site) -> None:
-    """Q of Abdalrahman (4.4), and the shortfall: arrivals × max(0, target − Q)."""
-    station, queue, report = site
+def count_drivers(rules: Record, here: StationRecords) -> None:
+    """Report the slot's counts, its QoS (Abdalrahman 4.4), and the shortfall: arrivals × max(0, target − QoS)."""
+    station, queue, report = here.station, here.queue, here.report
     report.admitted = report.arrivals - report.blocked
     report.lost = report.blocked - report.redirected_out + report.abandoned
     report.occupancy, report.travelling = queue.charging + queue.waiting, queue.travelling
     report.wait_hours = max(report.wait_hours, 0.0)
-    queue.last_price, queue.deferred = report.price, queue.deferred + report.deferred - report.returned
+    queue.last_price = report.price
+    queue.deferred += report.deferred - report.returned
     loss = _qos_loss(rules.blocking_weight, report.blocked, report.delayed)
     report.qos = max(1 - loss / max(report.arrivals, 1), 0.0)
     report.shortfall = report.arrivals * max(station.qos_target - report.qos, 0.0)
 
 
 @inlined
-def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> None:
+def meter_energy(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
     """Net the chargers' draw against PV and the battery, and price the rest."""
-    station, queue, report = site
-    rules, tariff = model.rules[0], model.slots[slot.row, i]
+    station, queue, report = here.station, here.queue, here.report
+    rules, tariff = model.rules[0], model.slots[slot.row][here.number]
     for b in range(station.first_bank, station.end_bank):
         hours = max(state.banks[b].hours, 0.0)
         report.charging_hours += hours
@@ -38,7 +50,7 @@ def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> 
             report.metered_kwh += hours * model.banks[b].draw_kw
     net = report.metered_kwh - tariff.pv_kw * rules.slot_hours
     if station.battery_kwh > 0:
-        net += _charge_battery(site, tariff.grid_target_kw * rules.slot_hours - net, rules.slot_hours)
+        net += _charge_battery(here, tariff.grid_target_kw * rules.slot_hours - net, rules.slot_hours)
     report.curtailed_kwh = max(-net - station.export_limit_kw * rules.slot_hours, 0.0)
     net += report.curtailed_kwh
     report.grid_kwh, report.stored_kwh = net, queue.stored_kwh
@@ -49,9 +61,9 @@ def meter_energy(model: Model, state: State, slot: Slot, site: Site, i: int) -> 
 
 
 @inlined
-def _charge_battery(site: Site, wanted_kwh: float, hours: float) -> float:
-    """Take in as much of `wanted_kwh` as the battery can, or give it out if negative. Returns the amount metered."""
-    station, queue, _ = site
+def _charge_battery(here: StationRecords, wanted_kwh: float, hours: float) -> float:
+    """Take in as much of `wanted_kwh` as the battery can, or give it out if negative. Return the amount metered."""
+    station, queue = here.station, here.queue
     limit, efficiency = station.battery_kw * hours, station.battery_efficiency
     if wanted_kwh > 0:
         taken = min(wanted_kwh, limit, (station.battery_kwh - queue.stored_kwh) / efficiency)
@@ -63,18 +75,19 @@ def _charge_battery(site: Site, wanted_kwh: float, hours: float) -> float:
 
 
 @compiled
-def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
+def value_backlog(model: Model, state: State, slot: Slot, here: StationRecords) -> None:
     """Estimate what those present will still draw, and what those in line will pay, before the horizon.
 
     In continuous operation the energy that has been billed but not yet drawn is also booked as a cost. Otherwise an
     episode would be paid for its last sessions and leave their cost to the next.
     """
-    station, queue, report = site
+    station, queue, report = here.station, here.queue, here.report
     hours_left, bank = slot.horizon - slot.end, model.banks[station.first_bank]
     free_hours = queue.working * hours_left
     for number in range(station.chargers):
         charger = state.chargers[station.first_charger + number]
-        hours = min(charger.end - slot.end, hours_left) if slot.end < charger.end < math.inf else 0.0
+        is_busy = slot.end < charger.end < math.inf
+        hours = min(charger.end - slot.end, hours_left) if is_busy else 0.0
         free_hours -= hours
         if station.has_stays:
             draw = state.draws[station.first_charger + number]
@@ -85,12 +98,12 @@ def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
         report.accrued_cost = station.mean_energy_price * (report.owed_kwh - queue.sold_kwh)
         queue.sold_kwh = report.owed_kwh
     for position in range(queue.waiting):
-        place = place_in_line(state, site, position)
+        place = place_in_line(state, here, position)
         hours = billed_hours = max(min(place.kwh * bank.hours_per_kwh, hours_left, free_hours), 0.0)
         if station.has_stays and not station.per_kwh:
             billed_hours = min(place.kwh * model.sessions[place.session].stay_hours_per_kwh, hours_left)
         report.owed_kwh += hours * bank.draw_kw
-        report.queued_revenue += bill(station, bank, place.price, billed_hours)
+        report.queued_revenue += bill(bank, place.price, billed_hours)
         free_hours -= hours
 
 
@@ -98,12 +111,14 @@ def value_backlog(model: Model, state: State, slot: Slot, site: Site) -> None:
 def share_overload(model: Model, slot: Slot, reports: Records) -> None:
     """Split the energy above the feeder's headroom among the importing stations, by their imports."""
     net = imported = 0.0
-    for report in reports:
+    for i in range(len(reports)):
+        report = reports[i]
         net += report.grid_kwh
         imported += max(report.grid_kwh, 0.0)
     overload = net - model.headroom_kw[slot.row] * model.rules[0].slot_hours
     if overload > 0:
-        for report in reports:
+        for i in range(len(reports)):
+            report = reports[i]
             report.overload_kwh = overload * max(report.grid_kwh, 0.0) / imported
 
 
@@ -116,7 +131,8 @@ def reward(model: Model, reports: Records) -> float:
     for i in range(len(reports)):
         station, report = model.stations[i], reports[i]
         if rules.objective == UTILIZATION:
-            term = scale * (report.occupancy / (station.chargers + station.waiting_places)) ** 2
+            share_taken = report.occupancy / (station.chargers + station.waiting_places)
+            term = scale * (share_taken * share_taken)
         elif rules.objective == THROUGHPUT:
             term = report.admitted - report.abandoned - station.penalty * report.shortfall
         else:
@@ -131,8 +147,9 @@ def reward(model: Model, reports: Records) -> float:
 
 @inlined
 def _qos_factor(model: Model, reports: Records) -> float:
-    """Π exp(−300·max(0, target + margin − Q)²)."""
+    """Return the penalty factor of Abdalrahman (4.13b): the product of exp(−300·max(0, target + margin − QoS)²)."""
     squares = 0.0
     for i in range(len(reports)):
-        squares += max(model.stations[i].qos_target + model.rules[0].margin - reports[i].qos, 0.0) ** 2
+        gap = max(model.stations[i].qos_target + model.rules[0].margin - reports[i].qos, 0.0)
+        squares += gap * gap
     return math.exp(-QOS_STEEPNESS * squares)
