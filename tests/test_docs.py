@@ -3,10 +3,12 @@
 import re
 import runpy
 import shlex
+import shutil
 import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import agents
@@ -28,14 +30,24 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def commands(page):
+    return re.findall(r"^evcs (.*)", "".join(blocks(page, "sh")), re.M)
+
+
+def run_python(page):
+    Path("page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path("page.py")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """The guides' commands name the reader's own files, so they are only parsed. The tutorials' are run below."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    runpy.run_path("page.py")
+    if not page.stem.startswith("tutorial"):
+        run_python(page)
     for data in map(tomllib.loads, blocks(page, "toml")):
         (Scenario if "stations" in data else Study).from_dict(data)
-    for line in re.findall(r"^evcs (.*)", "".join(blocks(page, "sh")), re.M):
+    for line in commands(page):
         build_app().parse_args(shlex.split(line, comments=True), exit_on_error=False)
     text = page.read_text(encoding="utf-8")
     assert "-->\n<!-- end" not in text, "a table is empty; run make bench"
@@ -43,6 +55,47 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         target = page.parent / (file or page.name)
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_the_tutorial_on_pricing(evcs):
+    page = ROOT / "docs/tutorial-price.md"
+    shutil.copytree(ROOT / "examples", "examples")
+    (command,) = commands(page)
+    assert command in commands(ROOT / "README.md")
+    evcs(*shlex.split(command), "--steps", 1, "--set", "effort=0.02")
+    prices = pd.read_csv("priced/prices.csv").filter(like=":00").stack()
+    assert (prices > 0.45).all() and (100 * prices).round(6).mod(1).eq(0).all()
+    assert "Market Square" in Path("priced/report.html").read_text(encoding="utf-8")
+    run_python(page)
+
+
+def test_the_tutorial_on_benchmarking(evcs, capsys, monkeypatch):
+    page = ROOT / "docs/tutorial-benchmark.md"
+    run_python(page)
+    printed = capsys.readouterr().out
+    scores = {name: float(score) for name, score in re.findall(r"^\d +(\S+) +\w+ +(\S+) +\S+$", printed, re.M)}
+    assert 0 < scores["surge"] < scores["queue-rule"] < scores["optimal"] == pytest.approx(1, abs=0.03)
+    assert Path("runs/tutorial/scores.png").exists()
+
+    (learner,) = (block for block in blocks(page, "python") if "def train_ppo" in block)
+    Path("my_agent.py").write_text("import agents\n" + learner.replace("30_000", "1"), encoding="utf-8")
+    monkeypatch.delitem(sys.modules, "my_agent", raising=False)
+    (command,) = commands(page)
+    shorter = command.replace(" HiddenDemand Overflow", "").replace("--seeds 5", "--seeds 1")
+    result = evcs(*shlex.split(shorter), "--episodes", 100, "--no-robustness", "--workers", 0)
+    assert len(result["leaderboard"]) == 2 and not result["failures"]
+
+
+def test_the_tutorial_on_planning(evcs):
+    page = ROOT / "docs/tutorial-town.md"
+    run_python(page)
+    from_python = load_scenario("plan.toml")
+    site, appraise, train = map(shlex.split, commands(page))
+    evcs(*site, text=True)
+    assert load_scenario("plan.toml").stations == from_python.stations
+    assert 0 < sum(evcs(*appraise)["capital"].values()) <= 300_000
+    evcs(*train, "--steps", 1, "--episodes", 10)
+    assert agents.load_policy("run", "plan.toml")
 
 
 def test_the_reference_pages_are_current():
@@ -79,9 +132,8 @@ def test_planning_a_town(example):
 
 
 def test_the_three_stations(example):
-    assert all(
-        float(share) >= 0.9 for share in re.findall(r"\] \| 0\.\d+ / (0\.\d+)", example("three_stations.py")) or [0]
-    )
+    admitted = [float(share) for share in re.findall(r"\] \| 0\.\d+ / (0\.\d+)", example("three_stations.py"))]
+    assert admitted and min(admitted) >= 0.9
 
 
 def test_the_example_studies(tmp_path, monkeypatch):

@@ -1,8 +1,10 @@
 """The simulator's queues against closed forms, exact chains and Ciw."""
 
+import gc
 import itertools
 
 import ciw
+import numba
 import numpy as np
 import pytest
 from builders import (
@@ -25,6 +27,8 @@ from scipy.linalg import expm
 import agents
 from evcs_gym import evaluate, load_scenario, synthetic_city
 from evcs_gym.queueing import erlang_b, mmck
+from evcs_gym.simulator import REDIRECTED
+from evcs_gym.simulator.kernel import compiling
 
 
 def test_slot_counts_match_the_transient_chain():
@@ -220,6 +224,29 @@ def test_a_large_city_is_served_in_time_order_and_every_drive_takes_its_time():
     assert (np.diff(visits["moves"])[drove] == 1).all()
     legs = np.diff(np.array([s.position_km for s in city.stations])[visits["station"]], axis=0)[drove]
     np.testing.assert_allclose(np.diff(visits["arrival"])[drove], np.hypot(*legs.T) / 30, atol=1e-9)
+
+
+def test_drivers_who_try_many_full_stations_at_once_stay_in_time_order():
+    """Each driver arrives many times within seconds, which is far more than a window's bucket holds."""
+    full = [station(str(i), 40, 3, chargers=1, waiting_places=0, position_km=(0.01 * i, 0)) for i in range(6)]
+    scenario = network(*full, overflow={"rule": "logit", "max_moves": 20, "speed_kmh": 3})
+    visits = assert_the_same_with_and_without_a_log(scenario, 0)
+    assert len(visits) > 15 * len(set(visits["driver"])) > 5000
+    assert np.diff(visits["arrival"]).min() >= 0
+    visits = visits[np.lexsort((visits["moves"], visits["driver"]))]
+    same_driver = visits["driver"][1:] == visits["driver"][:-1]
+    assert (np.diff(visits["moves"])[same_driver] == 1).all()
+    last_tries = visits[np.append(~same_driver, True)]
+    still_driving = last_tries[last_tries["outcome"] == REDIRECTED]
+    assert (still_driving["arrival"] > 3 - 0.05 / 3).all(), "nobody vanishes on the road"
+
+
+def test_compiling_leaves_numbas_settings_as_they_were():
+    before = (numba.config.OPT, numba.config.LOOP_VECTORIZE, gc.isenabled())
+    with pytest.raises(KeyboardInterrupt), compiling._quick_compilation():
+        assert before[0] > numba.config.OPT
+        raise KeyboardInterrupt
+    assert before == (numba.config.OPT, numba.config.LOOP_VECTORIZE, gc.isenabled())
 
 
 def test_transfer_probabilities_vary_by_slot():

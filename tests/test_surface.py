@@ -18,7 +18,10 @@ from planning import Study
 
 RECORD = Path(__file__).parent / "stored/surface.json"
 MODULES = [
-    *(f"evcs_gym{part}" for part in ("", ".data", ".envs", ".envs.multiagent", ".plots", ".queueing", ".response")),
+    *(
+        f"evcs_gym{part}"
+        for part in ("", ".scenario", ".data", ".envs", ".envs.multiagent", ".plots", ".queueing", ".response")
+    ),
     *(f"agents{part}" for part in ("", ".pricing", ".export", ".wrappers")),
     *(f"planning{part}" for part in ("", ".traffic", ".town", ".siting", ".sizing", ".grid", ".appraisal")),
 ]

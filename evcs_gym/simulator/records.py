@@ -180,8 +180,8 @@ REPORT = _record(
     float64="arrival_rate qos shortfall charging_hours energy_kwh metered_kwh grid_kwh stored_kwh queued_revenue "
     "owed_kwh accrued_cost curtailed_kwh energy_cost demand_charge overload_kwh station_reward "
     "price wait_hours revenue",
-    int64="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy travelling "
-    "deferred returned",
+    int64="arrivals blocked delayed redirected_in redirected_out admitted completed abandoned lost occupancy "
+    "travelling deferred returned",
 )
 
 
