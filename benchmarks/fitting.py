@@ -54,17 +54,18 @@ def fit_errors() -> Table:
 def _present(log: ChargingLog, first: datetime.date) -> np.ndarray:
     """The mean number of vehicles at the end of each hour of the day, over the four weeks from `first`."""
     starts = hours_since(first, log.sessions["start"])
-    ends, hours = starts + log.sessions["stay_hours"].to_numpy(), np.arange(1, 24 * FOUR_WEEKS.days + 1)
-    return (
-        (np.searchsorted(np.sort(starts), hours) - np.searchsorted(np.sort(ends), hours)).reshape(-1, 24).mean(axis=0)
-    )
+    ends = starts + log.sessions["stay_hours"].to_numpy()
+    hours = np.arange(1, 24 * FOUR_WEEKS.days + 1)
+    present = np.searchsorted(np.sort(starts), hours) - np.searchsorted(np.sort(ends), hours)
+    return present.reshape(-1, 24).mean(axis=0)
 
 
 def forecasts() -> Table:
     """An origin lies every four weeks from the log's ninth week on, and every week in a log of under half a year."""
     rows = []
     for name in LOGS:
-        log, errors = _read(name), []
+        log = _read(name)
+        errors = []
         whole = Period.of(log.sessions)
         for day in range(56, whole.days - 27, 28 if whole.days > 182 else 7):
             origin = whole.first + datetime.timedelta(day)

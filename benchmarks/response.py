@@ -1,14 +1,15 @@
-"""The estimate of the elasticity on public data, and its speed."""
+"""The estimate of the elasticity on public data and on simulated logs, and its speed."""
 
+import runpy
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measuring import Table, command, data, row
+from benchmarks.measuring import ROOT, Table, command, data, row
 from evcs_gym.data import Hints
-from evcs_gym.response import estimate_response
+from evcs_gym.response import estimate_elasticity, estimate_response
 
 
 def public_data() -> Table:
@@ -36,14 +37,29 @@ def public_data() -> Table:
     return rows
 
 
+def bias() -> Table:
+    """Stations that are often full, and whose demand swings from day to day."""
+    log_priced = runpy.run_path(str(ROOT / "tests/priced_logs.py"))["log_priced"]
+    rows = []
+    for prices, chargers, rate, swing in (("daily", 1, 1.5, 0.4), ("daily", 2, 1.5, 0.6), ("hourly", 2, 2.0, 0.4)):
+        world = {"stations": 80, "weeks": 8, "rate": rate, "chargers": chargers, "daily_sigma": swing}
+        estimates = [estimate_elasticity(log_priced(prices, 0.7, seed, **world)).elasticity for seed in range(10, 20)]
+        error = np.std(estimates, ddof=1) / np.sqrt(len(estimates))
+        case = f"{prices.capitalize()} prices, {chargers} charger{'s' if chargers > 1 else ''}, swing {swing}"
+        rows.append(row(case, f"{np.mean(estimates):.3f} ± {error:.3f}"))
+    return rows
+
+
 def million_sessions(stations: int, elasticity: float) -> pd.DataFrame:
     """A year in which each station draws its price each day."""
     random = np.random.default_rng(0)
     prices = random.choice([0.3, 0.5], (stations, 364))
     means = prices**-elasticity
-    station, day = np.indices(prices.shape).reshape(2, -1).repeat(random.poisson(1e6 * means / means.sum()).ravel(), 1)
+    counts = random.poisson(1e6 * means / means.sum())
+    station, day = np.indices(prices.shape).reshape(2, -1).repeat(counts.ravel(), axis=1)
     seconds = (day * 86400 + random.triangular(0, 50_000, 86400, len(day))).astype(int)
-    start, minutes = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s"), random.integers(10, 90, len(day))
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s")
+    minutes = random.integers(10, 90, len(day))
     columns = {"station": station, "start": start, "end": start + pd.to_timedelta(minutes, "min")}
     return pd.DataFrame(columns | {"energy_kwh": minutes / 2, "price": prices[station, day]})
 
@@ -60,4 +76,4 @@ def speed() -> Table:
     return rows
 
 
-SECTIONS = {"response-data": public_data, "response-speed": speed}
+SECTIONS = {"response-data": public_data, "response-bias": bias, "response-speed": speed}

@@ -1,4 +1,4 @@
-"""The commands that turn a charging log into a scenario, and hold a scenario against a log."""
+"""The commands that turn a charging log into a scenario, and compare a scenario with a log."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -70,22 +70,22 @@ def fit(
     """Turn a charging log into a scenario, and say how far the scenario is from the log.
 
     Args:
-        log: CSV, TSV, xlsx, JSON, JSON Lines or Parquet.
+        log: A file of charging sessions: CSV, TSV, xlsx, JSON, JSON Lines or Parquet.
         out: The scenario file to write.
         model: observed reproduces the log, by default its recent weeks if it is long. markov is rougher, but has an
             exact optimum.
         elasticity: Per cent of demand lost per 1% of price. By default it is estimated if the prices allow, else 0.76.
         tariffs: A table of prices by time and station, to estimate the elasticity from. May be repeated.
-        growth: Multiplies demand.
+        growth: The factor by which the log's demand is multiplied.
         price: The price while the log was recorded. For markov it is per hour, by default 1, and the lowest price.
             For observed it is per kWh, by default the log's, and discounts from it are possible.
-        max_price_ratio: Highest price ÷ lowest.
-        qos_target: For every station.
+        max_price_ratio: The highest price that policies may ask, divided by the lowest.
+        qos_target: The lowest acceptable quality of service at every station.
         objective: What policies will be rewarded for.
-        slot_minutes: Length of a slot.
-        service: Distribution of the stays, for markov.
+        slot_minutes: The time between two changes of price. It must divide a day.
+        service: The distribution of the stays in the markov model.
         weekends: Fit weekends apart, and make the episode a week. The observed model always does.
-        power_kw: Assumed if the log has no energy.
+        power_kw: The power that is assumed if the log has no energy.
         energy_price_per_kwh: What the operator pays. It matters under the profit objective.
     """
     from evcs_gym import save_scenario
@@ -166,10 +166,9 @@ def validate(
         update(2, 2)
     if figure:
         save_figure(result.plot(), figure, force=force)
-    summary: dict[str, Any] = result.to_dict() | {
-        "notes": [*read.notes, *result.notes],
-        "figure": figure and str(figure),
-    }
+    summary = result.to_dict()
+    summary["notes"] = [*read.notes, *result.notes]
+    summary["figure"] = str(figure) if figure else None
     if as_json:
         return print_json(summary)
     print_table(summary["stations"], _VALIDATION_COLUMNS)
@@ -197,11 +196,10 @@ def _print_reading(log: "ChargingLog", commonest_hour: int) -> None:
 
 
 def _print_comparison(summary: dict[str, Any]) -> None:
-    rows = [
-        {"measure": name}
-        | {side: None if value is None else format(value, style) for side, value in summary[key].items()}
-        for key, (name, style) in _MEASURES.items()
-    ]
+    rows = []
+    for key, (name, style) in _MEASURES.items():
+        known = {side: format(value, style) for side, value in summary[key].items() if value is not None}
+        rows.append({"measure": name, "log": None} | known)
     print_table(rows, {"measure": ("", ""), "log": ("Log", ">"), "model": ("Model", ">")})
     load = "" if summary["load_error"] is None else f", and load by hour {summary['load_error']:.1%}"
     say(f"Error: occupancy by hour is {summary['occupancy_error']:.1%} off the log{load}.")

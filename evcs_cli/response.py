@@ -83,10 +83,19 @@ def experiment(
     from evcs_gym.io import check_writable
     from evcs_gym.response import ExperimentOptions, design_experiment
 
-    limits = {"low": low, "high": high, "price": price, "precision": precision, "together": together, "start": start}
-    options = ExperimentOptions.from_dict(limits | {"energy_price_per_kwh": energy_price_per_kwh}, "evcs experiment")
+    flags = {
+        "low": low,
+        "high": high,
+        "price": price,
+        "precision": precision,
+        "together": together,
+        "energy_price_per_kwh": energy_price_per_kwh,
+        "start": start,
+    }
+    options = ExperimentOptions.from_dict(flags, "evcs experiment")
     check_writable(out, force=force)
-    is_log = Path(source).suffix.lower() != ".toml" and (Path(source).is_file() or bool(Path(source).suffix))
+    path = Path(source)
+    is_log = path.suffix.lower() != ".toml" if path.suffix else path.is_file()  # a built-in id has no suffix
     with progress_bar("Planning") as update:
         network = read_log(source, reading.hints()) if is_log else load_scenario(source)
         result = design_experiment(network, options, seed=seed)

@@ -68,16 +68,8 @@ def test_real_logs(data, name, rows, kwh, first, last, stations):
 
 
 def test_boulder_from_the_command_line(evcs, data):
-    command = [
-        "fit",
-        data / "sessions/boulder_2021-03.csv",
-        "--timezone",
-        "America/Denver",
-        "--growth",
-        10,
-        "--out",
-        "b.toml",
-    ]
+    flags = ("--timezone", "America/Denver", "--growth", 10, "--out", "b.toml")
+    command = ("fit", data / "sessions/boulder_2021-03.csv", *flags)
     assert "commonest start hour is 12" in evcs(*command, text=True)
     # Boulder-v0 was fitted with every correction for blocking trusted, and a few stations' days in service too short.
     fitted, shipped = load_scenario("b.toml"), load_scenario("Boulder")

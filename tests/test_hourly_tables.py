@@ -58,7 +58,7 @@ def test_the_hour_that_repeats_or_is_missing(day, third_hour):
         {"time": local.tz_localize(None)},
         {"date": local.date, "hour": count + 1},
     ):
-        prices = read_prices(pd.DataFrame(columns | {"price per kWh": count}), Hints(timezone="Europe/Berlin"))
+        prices = read_prices(pd.DataFrame(columns | {"price": count}), Hints(timezone="Europe/Berlin", unit="kWh"))
         assert prices.values[0, 2] == third_hour and prices.values[1].tolist() == list(range(24))
         assert any("clocks go" in note for note in prices.notes)
 
@@ -125,8 +125,9 @@ def test_a_scenario_points_to_tables_beside_it(tmp_path):
         linked(tmp_path, '{ file = "../a.csv" }')
 
 
-def test_another_stations_column_is_never_taken(tmp_path):
-    pd.DataFrame({"hour": range(24), "Süd": 3.0}).to_csv(tmp_path / "a.csv", index=False)
+@pytest.mark.parametrize("heading", ["Süd", "SÜD"])
+def test_another_stations_column_is_never_taken(tmp_path, heading):
+    pd.DataFrame({"hour": range(24), heading: 3.0}).to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(InputError, match=r"stations\['b'\]"):
         linked(tmp_path, '"a.csv"')
 

@@ -207,3 +207,60 @@ def test_a_row_of_units_and_a_stray_byte(tmp_path):
     log = read_log(tmp_path / "log.csv")
     assert (log.rows_read, log.energy_kwh_read, log.sessions["stay_hours"].sum()) == (10, 15, 15)
     assert set(log.sessions["station"]) == {"Café"}
+
+
+def read_names(tmp_path, *names, **hints):
+    rows = [name + b",2023-05-13 %02d:00,30" % hour for hour, name in enumerate(names)]
+    (tmp_path / "log.csv").write_bytes(b"\n".join([b"station,start,minutes", *rows]))
+    return read_log(tmp_path / "log.csv", Hints(**hints)).sessions["station"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "damaged"),
+    [("North", b"Nor\xffth"), ("North", b"Nor\x81h"), ("Café", b"Caf\xc3"), ("Café", b"C\xffaf\xc3\xa9")],
+)
+def test_a_stray_byte_does_not_split_a_station(tmp_path, name, damaged):
+    with pytest.warns(UserWarning, match=f"was taken for '{name}'"):
+        assert read_names(tmp_path, damaged, name.encode(), b"South") == [name, name, "South"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_letters_of_a_code_page_are_no_stray_bytes(tmp_path):
+    assert read_names(tmp_path, "Café".encode(), "Café".encode("cp1252")) == ["Café"] * 2
+    assert read_names(tmp_path, *[b"S\xfcd"] * 4, *[b"Sad"] * 9) == ["Süd"] * 4 + ["Sad"] * 9
+    assert read_names(tmp_path, b"S\xfcd", b"Sad", encoding="cp1252") == ["Süd", "Sad"]
+    for name, code_page in (("イオンモール横浜駅前", "cp932"), ("深圳市民中心充电站", "gbk")):
+        assert read_names(tmp_path, *[name.encode(code_page)] * 20) == [name] * 20
+
+
+def test_a_damaged_name_that_may_be_either_of_two_is_reported(tmp_path):
+    with pytest.warns(UserWarning, match="may be 'Gate 1' or 'Gate 2'"):
+        assert len(set(read_names(tmp_path, b"Gate 1", b"Gate 2", b"Gate \xff"))) == 3
+
+
+def test_invisible_characters_and_a_decimal_point_do_not_split_a_station(tmp_path):
+    assert read_names(tmp_path, b"17", b"17.0", b"North", "North\u200b".encode()) == ["17", "17", "North", "North"]
+
+
+@pytest.mark.parametrize(
+    "start",
+    ["13/05/2024 3:04 p. m.", "2024/5/13 下午 3:04", "2024-05-13 오후 3:04", "5/13/2024 3:04p", "15:04 13-05-2024",
+     "15:04 am 13.05.2024", "2024-05-13 15:04:00 CST"],
+)  # fmt: skip
+def test_an_afternoon_in_other_spellings(start):
+    log = read_log(pd.DataFrame({"start": [start], "minutes": 30}), Hints(timezone="Asia/Shanghai"))
+    assert log.first_start == "2024-05-13 15:04:00"
+
+
+def test_other_spellings_among_iso_times(tmp_path):
+    starts = ["2024-05-13", "2024-05-13T08:00:00+02:00", "2024-02-30 08:00:00", "2024-05-13 09:00:00",
+              "2024-05-13 24:00:00", "now", "0024-05-14 10:00:00"]  # fmt: skip
+    log = read_lines(tmp_path, "start,minutes", *(f"{start},30" for start in starts), timezone="UTC")
+    assert log.sessions["start"].dt.strftime("%d %H").tolist() == ["13 00", "13 06", "13 09", "14 00", "14 10"]
+    assert log.dropped == {"no readable start": 2}
+
+
+def test_a_duration_supplies_the_whole_days_that_a_time_of_day_lacks(tmp_path):
+    rows = ["2024-05-13,08:00,10:00,2", "2024-05-14,22:00,07:00,9", "2024-05-15,08:00,10:00,50"]
+    log = read_lines(tmp_path, "date,start time,end time,duration (h)", *rows)
+    assert log.sessions["stay_hours"].tolist() == [2, 9, 50]

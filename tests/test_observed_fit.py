@@ -109,6 +109,11 @@ def test_validate_compares_the_period_asked_for_and_draws_it(evcs, office_fit):
     assert "no session of the period" in evcs("validate", "TwoStations", "log.csv", code=2)
 
 
+def test_a_later_export_may_spell_the_stations_otherwise(office_fit):
+    rows = office(2, name="OFFICE")
+    assert Replay.from_log(read_log(rows), office_fit.scenario).weeks == 2
+
+
 def test_a_models_own_log_validates_against_it(evcs, office_fit):
     save_scenario(office_fit.scenario, "office.toml")
     assert evcs("simulate", "office.toml", "--days", 700, "--log", "own.csv")["policy"] == "current"
@@ -342,18 +347,8 @@ def test_the_replay_environment(tmp_path):
 def test_evaluate_replays_a_log_from_the_command_line(evcs, office_fit):
     pd.concat([office(), office(1, name="elsewhere")]).to_csv("log.csv", index=False)
     save_scenario(office_fit.scenario, "office.toml")
-    result = evcs(
-        "evaluate",
-        "current",
-        "--scenario",
-        "office.toml",
-        "--log",
-        "log.csv",
-        "--from",
-        "2024-01-08",
-        "--until",
-        "2024-01-22",
-    )
+    period = ("--from", "2024-01-08", "--until", "2024-01-22")
+    result = evcs("evaluate", "current", "--scenario", "office.toml", "--log", "log.csv", *period)
     assert result["episodes"] == 2
     assert 2 * result["stations"][0]["served"] == len(office().query("'2024-01-08' <= start < '2024-01-22'"))
     assert "--log" in evcs("evaluate", "current", "--growth", 2, code=2)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evcs_gym import InputError
-from evcs_gym.data import Hints, read_log, read_prices, read_pv
+from evcs_gym.data import Hints, fit_scenario, read_log, read_prices, read_pv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -126,6 +126,11 @@ def test_the_time_drawing_power(columns):
     [
         ({"price": 0.4}, 0.4, None),
         ({"Tariff (p/kWh)": 40}, 0.4, "kWh"),
+        ({"Tariff (c/kWh)": 40}, 0.4, "kWh"),
+        ({"Prijs p/kWh": 0.4}, 0.4, "kWh"),
+        ({"Tariff": "0,40 €/kWh"}, 0.4, "kWh"),
+        ({"amount_cents": (40 * KWH).round()}, 0.4, "kWh"),
+        ({"Cost": [f"CHF {0.4 * kwh:.2f}" for kwh in KWH]}, 0.4, "kWh"),
         ({"price per minute": 0.05}, 3, "hour"),
         ({"price": 2, "Amount": 2 * HOURS}, 2, "hour"),
         ({"Fee": (1.5 * HOURS).round(2)}, 1.5, "hour"),
@@ -141,9 +146,9 @@ def test_the_price_paid(columns, price, unit):
 
 def test_energy_from_meter_readings():
     meter = np.concatenate([[0], KWH.cumsum()]) * 1000 + 5e6
-    assert_sessions(
-        read_log(pd.DataFrame({"start": START, "stop": END, "meterStart": meter[:-1], "meterStop": meter[1:]}))
-    )
+    log = read_log(pd.DataFrame({"start": START, "stop": END, "meterStart": meter[:-1], "meterStop": meter[1:]}))
+    assert_sessions(log)
+    assert not any("no energy" in assumption for assumption in fit_scenario(log).assumptions)
 
 
 def test_charge_detail_records(write):

@@ -15,6 +15,7 @@ from priced_logs import HIGH, LOW, MONDAY, log_priced, simulated_log
 from evcs_gym import InputError, simulate
 from evcs_gym.data import Hints, read_log
 from evcs_gym.response import ExperimentOptions, design_experiment, estimate_elasticity, estimate_response
+from evcs_gym.response.panel import Tariff, session_panel
 from evcs_gym.response.reading import read_tariffs
 
 TRUTH = 0.7
@@ -103,7 +104,31 @@ def test_a_short_log_of_many_full_stations_is_not_biased():
         log_priced("daily", TRUTH, 1, stations=200, weeks=4, rate=1, chargers=1, daily_sigma=0)
     )
     assert response.standard_error < 0.03
+    assert "allows for that" in response.notes[0]
     assert_near_truth(response)
+
+
+@pytest.mark.parametrize("rate", [0.5, 4])
+def test_the_weights_restore_the_time_and_the_drivers_that_a_full_station_hides(rate):
+    """One charger with stays of an hour has room for the share 1 ÷ (1 + rate) of the time (Erlang's loss formula)."""
+    random, count = np.random.default_rng(0), 20_000
+    stays = random.gamma(3, 1 / 3, count)
+    hours = np.cumsum(random.exponential(1 / rate, count) + np.roll(stays, 1))
+    times = MONDAY + pd.to_timedelta(hours, "h")
+    sessions = pd.DataFrame({"station": "a", "arrival": times, "start": times, "stay_hours": stays})
+    tariffs = {"a": Tariff(np.array([-np.inf]), np.ones(1))}
+    panel = session_panel(sessions, {}, tariffs, weighted=True)
+    assert panel.exposure.sum() == pytest.approx(np.ptp(hours), rel=0.01)
+    assert panel.demand.sum() == pytest.approx(rate * np.ptp(hours), rel=4 / np.sqrt(count))
+    assert panel.blocked_share == pytest.approx(rate / (1 + rate), abs=0.01)
+    unweighted = session_panel(sessions, {}, tariffs, weighted=False)
+    assert unweighted.exposure.sum() == pytest.approx(np.ptp(hours) / (1 + rate), rel=4 / np.sqrt(count))
+
+
+def test_a_result_says_what_may_make_it_too_low():
+    full, uncounted = estimate_elasticity(log_priced("hourly", TRUTH, rate=3, chargers=2)).notes
+    assert "often full" in full and "a tenth too low" in full and "`tariffs`" in uncounted
+    assert estimate_elasticity(log_priced("daily", TRUTH, chargers=9)).notes == ()
 
 
 def test_a_log_of_the_simulator_with_waiting_places():
@@ -193,13 +218,18 @@ def test_long_wide_and_daily_tables_agree(tmp_path):
     changes = table[table["time"].dt.hour == 0].assign(time=lambda t: t["time"].dt.strftime("%d.%m.%Y"))
     changes[["station", "time", "price"]].to_csv(tmp_path / "t.csv", sep=";", decimal=",", index=False)
     daily = table.groupby(["station", table["time"].dt.date]).agg({"price": "first", "sessions": "sum"})
+    midnights = table.loc[table["time"].dt.hour == 0, ["station", "time", "price"]]
+    later = midnights.assign(time=midnights["time"] + pd.Timedelta("1min"))
+    with_a_flat_first_minute = pd.concat([midnights.assign(price=0.4), later])
     for other in (
         estimate_response(
             wide["sessions"], [wide["price"] - 0.1, pd.DataFrame({"from": ["2023-12-01"], "fee": [0.1]})]
         ),
         estimate_response(table.drop(columns="price"), tmp_path / "t.csv"),
         estimate_response(table.drop(columns="price").assign(**{"discount %": 100 - table["price"] / 0.006})),
+        estimate_response(table.drop(columns="price").assign(discount=table["price"].map({0.3: "50%", 0.6: "0%"}))),
         estimate_response(daily),
+        estimate_response(daily.drop(columns="price"), with_a_flat_first_minute),
     ):
         assert other.elasticity == pytest.approx(long.elasticity, abs=0.01)
 

@@ -1,5 +1,6 @@
 """The quantities by which a log and a simulation are compared."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,14 @@ from evcs_gym.data.periods import Period, hours_since
 from evcs_gym.scenario import PriceRules, Scenario
 from evcs_gym.simulator import Simulator
 
-_SESSIONS, _STATION_SLOTS = 300_000, 8_000_000  # a simulation stops at whichever it reaches first
+# A simulation runs as many episodes as give this many sessions or station-slots, whichever is fewer.
+_SESSIONS = 300_000
+_STATION_SLOTS = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Activity:
-    """What happened at the stations on a mean day of a period.
+    """What happened at the stations on a mean day of a period. A `Validation` has one for the log and for the model.
 
     Attributes:
         occupancy: The vehicles present at the end of each slot of the day, (slots, stations).
@@ -23,6 +26,13 @@ class Activity:
         sessions: Each station's sessions a day.
         time_full: For each station, the share of the slots at whose end it had no room.
         daily_sessions: The network's sessions on each day.
+
+    Example:
+        >>> from evcs_gym.data import fit_scenario, read_log
+        >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01-01", periods=84, freq="8h"), "minutes": 90}))
+        >>> logged = fit_scenario(log).validation.log
+        >>> logged.sessions.tolist(), logged.occupancy.shape
+        ([3.0], (24, 1))
     """
 
     occupancy: np.ndarray
@@ -33,68 +43,95 @@ class Activity:
 
     @property
     def daily_sessions_sd(self) -> float:
-        """The standard deviation of the network's sessions from one day to another, weekends included."""
+        """The standard deviation of the network's sessions from one day to another, weekends included.
+
+        Example:
+            >>> by_slot, by_station = np.zeros((24, 1)), np.zeros(1)
+            >>> Activity(by_slot, by_slot, by_station, by_station, daily_sessions=np.array([8, 12])).daily_sessions_sd
+            2.0
+        """
         return float(self.daily_sessions.std())
 
 
 def logged_activity(sessions: pd.DataFrame, scenario: Scenario, period: Period) -> Activity:
-    """Sessions that began before the period count for as long as they last into it."""
-    arrives, starts = (hours_since(period.first, sessions[column]) for column in ("arrival", "start"))
-    lasting = (starts + sessions["stay_hours"] > 0) & (arrives < 24 * period.days)
-    rows = sessions.assign(arrives=arrives, starts=starts)[lasting]
-    rows = rows.assign(ends=rows["starts"] + rows["stay_hours"], charging_hours=charging_hours(rows))
-    per_day, count = scenario.profile_slots, len(scenario.stations)
-    edges = np.arange(period.days * per_day + 1) * scenario.slot_hours
-    occupancy, load_kw = np.zeros((2, per_day, count))
-    per_station, time_full, daily = np.zeros(count), np.zeros(count), np.zeros(period.days)
+    """Return what a log shows. Sessions that began before the period count for as long as they last into it."""
+    starts = hours_since(period.first, sessions["start"])
+    rows = sessions.assign(
+        arrives=hours_since(period.first, sessions["arrival"]), starts=starts, ends=starts + sessions["stay_hours"]
+    )
+    rows = rows[(rows["ends"] > 0) & (rows["arrives"] < 24 * period.days)]
+    rows = rows.assign(charging_hours=charging_hours(rows))
     rows_of = rows.groupby("station").indices
+    rows = rows[["arrives", "starts", "ends", "charging_hours", "energy_kwh"]]
+
+    slots, stations = scenario.profile_slots, len(scenario.stations)
+    edges = np.arange(period.days * slots + 1) * scenario.slot_hours
+    occupancy, load_kw = np.zeros((2, slots, stations))
+    time_full = np.zeros(stations)
+    daily = np.zeros((period.days, stations))
     for i, station in enumerate(scenario.stations):
         own = rows.iloc[rows_of.get(station.name, [])]
-        came, left = (np.searchsorted(np.sort(own[column]), edges[1:]) for column in ("arrives", "ends"))
-        occupancy[:, i] = (came - left).reshape(-1, per_day).mean(axis=0)
-        time_full[i] = np.mean(came - left >= station.capacity)
-        load_kw[:, i] = np.diff(_energy_before(own, edges)).reshape(-1, per_day).mean(axis=0) / scenario.slot_hours
-        by_day = np.bincount((own["arrives"][own["arrives"] >= 0] // 24).astype(int), minlength=period.days)
-        per_station[i], daily = by_day.mean(), daily + by_day
-    return Activity(occupancy, load_kw.clip(0), per_station, time_full, daily)
+        arrives = np.sort(own["arrives"])
+        present = np.searchsorted(arrives, edges[1:]) - np.searchsorted(np.sort(own["ends"]), edges[1:])
+        occupancy[:, i] = present.reshape(-1, slots).mean(axis=0)
+        time_full[i] = np.mean(present >= station.capacity)
+        load_kw[:, i] = np.diff(_energy_before(own, edges)).reshape(-1, slots).mean(axis=0) / scenario.slot_hours
+        daily[:, i] = np.bincount((arrives[arrives >= 0] // 24).astype(int), minlength=period.days)
+    return Activity(occupancy, load_kw.clip(0), daily.mean(axis=0), time_full, daily.sum(axis=1))
 
 
 def _energy_before(sessions: pd.DataFrame, times: np.ndarray) -> np.ndarray:
-    """The kWh delivered before each time, with each session's energy spread evenly over its charging time."""
-    known = sessions[sessions["energy_kwh"].notna()]
-    if known.empty:
+    """Return the kWh delivered before each time, with each session's energy spread evenly over its charging time."""
+    known = sessions[["starts", "charging_hours", "energy_kwh"]].to_numpy()[sessions["energy_kwh"].notna()]
+    if not len(known):
         return np.zeros(len(times))
-    power = (known["energy_kwh"] / known["charging_hours"]).to_numpy()
-    moments = np.concatenate([known["starts"], known["starts"] + known["charging_hours"]])
+    starts, hours, kwh = known.T
+    moments = np.concatenate([starts, starts + hours])
     order = np.argsort(moments)
-    total_kw = np.cumsum(np.concatenate([power, -power])[order])
-    return np.interp(times, moments[order], np.concatenate([[0], np.cumsum(total_kw[:-1] * np.diff(moments[order]))]))
+    total_kw = np.cumsum(np.concatenate([kwh / hours, -kwh / hours])[order])
+    total_kwh = np.cumsum(total_kw[:-1] * np.diff(moments[order]))
+    return np.interp(times, moments[order], np.append(0, total_kwh))
+
+
+def reference_reports(scenario: Scenario, episodes: int, seed: int) -> Iterator[np.ndarray]:
+    """Simulate episodes side by side at the reference prices, and yield each slot's reports (episodes, stations)."""
+    simulator = Simulator(scenario, episodes)
+    simulator.seed(seed, np.arange(episodes))
+    simulator.reset()
+    actions = np.tile(scenario.reference_actions, (episodes, 1))
+    for _ in range(scenario.slots):
+        yield simulator.step(actions).reports
 
 
 def simulated_activity(scenario: Scenario, period: Period, seed: int) -> Activity:
-    """At the reference prices, with weekdays and weekend days weighted as the period has them."""
+    """Return what a scenario gives at its reference prices. Weekdays and weekends are weighted as in the period."""
     scenario = scenario.replace(price_rules=PriceRules())
-    per_day, count = scenario.profile_slots, len(scenario.stations)
+    slots, stations = scenario.profile_slots, len(scenario.stations)
     drivers = max(scenario.base_rates().clip(0).sum() * scenario.slot_hours, 1e-9)
-    copies = int(np.clip(min(_SESSIONS / drivers, _STATION_SLOTS / (scenario.slots * count)), 4, 20_000))
-    simulator = Simulator(scenario, copies)
-    simulator.seed(seed, np.arange(copies))
-    simulator.reset()
-    actions, room = (
-        np.tile(scenario.reference_actions, (copies, 1)),
-        [station.capacity for station in scenario.stations],
-    )
-    means, daily = np.zeros((4, scenario.slots, count)), np.zeros((copies, scenario.days))
-    for slot in range(scenario.slots):
-        reports = simulator.step(actions).reports
-        served = reports["admitted"] - reports["abandoned"]
-        for k, values in enumerate((reports["occupancy"], reports["energy_kwh"], served, reports["occupancy"] >= room)):
-            means[k, slot] = values.mean(axis=0)
-        daily[:, slot // per_day] += served.sum(axis=1)
-    weekend = scenario.is_weekend()[::per_day]
+    episodes = int(np.clip(min(_SESSIONS / drivers, _STATION_SLOTS / (scenario.slots * stations)), 4, 20_000))
+    capacities = np.array([station.capacity for station in scenario.stations])
+    occupancy, kwh, served, full = np.zeros((4, scenario.slots, stations))
+    daily = np.zeros((episodes, scenario.days))
+    for slot, reports in enumerate(reference_reports(scenario, episodes, seed)):
+        sessions = reports["admitted"] - reports["abandoned"]
+        occupancy[slot] = reports["occupancy"].mean(axis=0)
+        kwh[slot] = reports["energy_kwh"].mean(axis=0)
+        served[slot] = sessions.mean(axis=0)
+        full[slot] = (reports["occupancy"] >= capacities).mean(axis=0)
+        daily[:, slot // slots] += sessions.sum(axis=1)
+
+    weekend = scenario.is_weekend()[::slots]
     weights = np.ones(scenario.days)
-    if 0 < weekend.sum() < scenario.days:
+    if weekend.any() and not weekend.all():
         weights = np.where(weekend, period.weekend.sum() / weekend.sum(), (~period.weekend).sum() / (~weekend).sum())
-    occupancy, kwh, served, full = np.average(means.reshape(4, -1, per_day, count), axis=1, weights=weights)
-    load_kw = kwh / scenario.slot_hours
-    return Activity(occupancy, load_kw, served.sum(axis=0), full.mean(axis=0), daily.ravel())
+
+    def mean_day(values: np.ndarray) -> np.ndarray:
+        return np.average(values.reshape(-1, slots, stations), axis=0, weights=weights)
+
+    return Activity(
+        occupancy=mean_day(occupancy),
+        load_kw=mean_day(kwh) / scenario.slot_hours,
+        sessions=mean_day(served).sum(axis=0),
+        time_full=mean_day(full).mean(axis=0),
+        daily_sessions=daily.ravel(),
+    )

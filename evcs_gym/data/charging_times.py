@@ -1,4 +1,4 @@
-"""How long each session drew power, where the log does not say or says something impossible."""
+"""Estimating how long each session drew power, where the log does not say or says something impossible."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ _FEWEST_SESSIONS = 20  # for a port or a station to show its own power
 
 
 def charging_hours(sessions: pd.DataFrame) -> pd.Series:
-    """The logged charging times, with the missing ones estimated from the energy. NaN where that is missing too.
+    """Return the logged charging times, with missing ones estimated from the energy, or NaN if that is missing too.
 
     A session that averaged more than 22 kW is taken to have charged throughout. Any other charged from its start at
     the usual power of its port: the median of the sessions with a charging time, or else the power that a tenth of
@@ -20,24 +20,29 @@ def charging_hours(sessions: pd.DataFrame) -> pd.Series:
     energy, stay, logged = sessions["energy_kwh"], sessions["stay_hours"], sessions["charging_hours"]
     slow = energy / stay <= FAST_KW
     usual_kw = _quantile_nearby(sessions, (energy / logged).where(slow), 0.5)
-    usual_kw = usual_kw.fillna(_quantile_nearby(sessions, (energy / stay).where(slow), 0.9, fewest=1))
+    if usual_kw.isna().any():
+        usual_kw = _quantile_nearby(sessions, (energy / stay).where(slow), 0.9, fewest_in_log=1)
     hours = logged.fillna((energy / usual_kw).where(slow, stay).where(energy.notna()))
     shortest = energy / sessions["station"].map(rated_kw(sessions.assign(charging_hours=hours)))
     return np.minimum(np.fmax(hours, shortest), stay)
 
 
 def rated_kw(sessions: pd.DataFrame) -> pd.Series:
-    """For each station, the charging power that only 2% of its sessions exceed."""
+    """Return, for each station, the charging power that only 2% of its sessions exceed."""
     power = sessions["energy_kwh"] / sessions["charging_hours"]
     return power.groupby(sessions["station"]).quantile(0.98, interpolation="lower")
 
 
 def _quantile_nearby(
-    sessions: pd.DataFrame, values: pd.Series, level: float, fewest: int = _FEWEST_SESSIONS
+    sessions: pd.DataFrame, values: pd.Series, level: float, fewest_in_log: int = _FEWEST_SESSIONS
 ) -> pd.Series:
-    """The quantile of each session's port, or of its station or the whole log where there are too few values."""
+    """Return the quantile of each session's port, or of its station or the whole log where there are too few values."""
     result = pd.Series(np.nan, sessions.index)
+    if values.count() < fewest_in_log:
+        return result
     for keys in (["station", "port"], ["station"]):
         groups = values.groupby([sessions[key] for key in keys])
         result = result.fillna(groups.transform("quantile", level).where(groups.transform("count") >= _FEWEST_SESSIONS))
-    return result.fillna(values.quantile(level) if values.count() >= fewest else np.nan)
+        if result.notna().all():
+            return result
+    return result.fillna(values.quantile(level))

@@ -1,4 +1,4 @@
-"""Hourly electricity prices and PV output."""
+"""Reading hourly electricity prices and PV output."""
 
 import re
 from dataclasses import replace
@@ -18,6 +18,8 @@ _PV = (
     r".* [km]?wh?",
 )
 _PER_KWH = {"kwh": 1.0, "mwh": 1e-3, "cents": 1e-2}
+_PRICE_UNITS = {"kwh": "per kWh", "mwh": "per MWh", "cents": "in cents per kWh"}
+_MARKET_PRICES = {"hoep", "lmp", "lbmp", "rrp", "mwhr"}  # names that markets give to prices per MWh
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
 _SIZE = re.compile(
     r"(?:system size|nominal power|peak[ _]power|capacity)(?:[^\d\n]*\((?P<before>[km]?w)p?\))?\W*"
@@ -49,45 +51,56 @@ def _values(table: TextTable, header: str) -> np.ndarray:
 
 
 def _given_unit(table: TextTable, known: dict[str, float]) -> str | None:
-    unit = table.hints.unit and table.hints.unit.lower()
-    if unit and unit not in known:
+    """Return the unit that the hints give, in lower case, or raise InputError if it is not a known one."""
+    if not table.hints.unit:
+        return None
+    unit = table.hints.unit.lower()
+    if unit not in known:
         raise InputError(f"{table.source}: unknown unit {table.hints.unit!r}; {suggest(unit, known)}")
     return unit
 
 
-def _usual(prices: np.ndarray) -> float:
-    return float(np.nanquantile(np.abs(np.append(prices, 0)), 0.9))
+def _stated_price_unit(table: TextTable, header: str) -> str | None:
+    """Return the unit of prices that their own column states, or else a column of units, or else a remark."""
+    unit_columns = [other for other in table.cells if re.fullmatch(r"(price )?(units?|uom)", words(other))]
+    in_column = " ".join([header, *numbers.units_in(table, header)])
+    beside = " ".join(cell for other in unit_columns for cell in table.sample(other)[:1])
+    for text in (in_column, beside, " ".join(table.remarks)):
+        text = words(text.replace("¢", " ct "))
+        stated = set(text.split())
+        if re.search(r"\b(c|p|ore|rp|rappen) (\w+ )?kwh", text):
+            return "cents"
+        if "kwh" in stated and stated & {"ct", "cts", "cent", "cents", "pence"}:
+            return "cents"
+        if "mwh" in stated:
+            return "mwh"
+        if "kwh" in stated:
+            return "kwh"
+        if stated & _MARKET_PRICES:
+            return "mwh"
+    return None
 
 
 def price_per_kwh(table: TextTable, header: str) -> np.ndarray:
     """Return a column's prices per kWh, in the unit that the user, the heading, a column of units or a remark gives."""
-    values, unit = _values(table, header), _given_unit(table, _PER_KWH)
-    unit_columns = [other for other in table.cells if re.fullmatch(r"(price )?(units?|uom)", words(other))]
-    beside = " ".join(cell for other in unit_columns for cell in table.sample(other)[:1])
-    for text in (f"{header} {' '.join(numbers.units_in(table, header))}", beside, " ".join(table.remarks)):
-        stated = set(words(text.replace("¢", " ct ")).split())
-        if not unit and re.search(r"\b(cts?|cents?|c|p|pence|ore) (\w+ )?kwh", words(text.replace("¢", " ct "))):
-            unit = "cents"
-        if not unit and "kwh" in stated and stated & {"ct", "cts", "cent", "cents", "pence"}:
-            unit = "cents"
-        unit = unit or next((name for name in ("mwh", "kwh") if name in stated), None)
-        unit = unit or ("mwh" if stated & {"hoep", "lmp", "lbmp", "rrp", "mwhr"} else None)
-    if not unit and (usual := _usual(values)) > 2:
-        raise InputError(
-            f"{table.source}: prices of about {usual:.3g} in {header!r} may be per MWh, per kWh or in cents; "
-            f"put the unit in the heading, or give {option('unit', 'MWh')}, {option('unit', 'kWh')} or "
-            f"{option('unit', 'cents')}"
-        )
-    if unit and not table.hints.unit and not 1e-3 <= (usual := _usual(values) * _PER_KWH[unit]) <= 5 and usual:
+    values = _values(table, header)
+    high_price = float(np.nanquantile(np.abs(np.append(values, 0)), 0.9))  # the 0 is for a column without numbers
+    unit = _given_unit(table, _PER_KWH) or _stated_price_unit(table, header)
+    if unit is None:
+        if high_price > 2:
+            raise InputError(
+                f"{table.source}: prices of about {high_price:.3g} in {header!r} may be per MWh, per kWh or in cents; "
+                f"put the unit in the heading, or give {option('unit', 'MWh')}, {option('unit', 'kWh')} or "
+                f"{option('unit', 'cents')}"
+            )
+        unit = "kwh"
+    elif not table.hints.unit and high_price > 0 and not 1e-3 <= high_price * _PER_KWH[unit] <= 5:
         table.warn(
-            f"The prices in {header!r} come to about {usual:.3g} a kWh, which is unusual in most currencies; "
-            f"confirm or correct their unit with {option('unit')}."
+            f"The prices in {header!r} come to about {high_price * _PER_KWH[unit]:.3g} a kWh, which is unusual in "
+            f"most currencies; confirm or correct their unit with {option('unit')}."
         )
-    table.notes.append(
-        f"{header!r} was read as the price "
-        f"{({'mwh': 'per MWh', 'cents': 'in cents per kWh'}).get(unit or '', 'per kWh')}."
-    )
-    return values * _PER_KWH[unit or "kwh"]
+    table.notes.append(f"{header!r} was read as the price {_PRICE_UNITS[unit]}.")
+    return values * _PER_KWH[unit]
 
 
 def read_prices(source: Source, hints: Hints | None = None) -> Hourly:
@@ -113,7 +126,7 @@ def read_prices(source: Source, hints: Hints | None = None) -> Hourly:
     table = read_table(source, hints or Hints())
     header = value_column(table, "price", _PRICE)
     values = price_per_kwh(table, header)
-    return hourly.whole_days(table, header, hourly.on_local_clock(table, hourly.stamps(table)), values)
+    return hourly.whole_days(table, header, hourly.on_local_clock(table, hourly.interval_starts(table)), values)
 
 
 def read_pv(source: Source, hints: Hints | None = None, size_kw: float | None = None) -> Hourly:
@@ -138,31 +151,43 @@ def read_pv(source: Source, hints: Hints | None = None, size_kw: float | None = 
     """
     table = read_table(source, hints or Hints())
     header = value_column(table, "pv", _PV)
-    values, read = _values(table, header), hourly.stamps(table)
+    values = _values(table, header)
+    read = hourly.interval_starts(table)
     if not (peak := np.nan_to_num(values).max()) > 0:
         raise InputError(f"{table.source}: column {header!r} has no output above zero; give {column_option('pv')}")
     if (bad := values < -0.05 * peak).any():  # an inverter draws a little at night
         raise table.fault(header, int(bad.argmax()), "is negative; correct it")
     values = values.clip(0)
     sun = hourly.whole_days(table, header, _daylight_clock(table, read, values), values)
-    size_kw = size_kw or _stated_size(table)
+    if not size_kw:
+        size_kw = _stated_size(table)
     if not size_kw:
         note = (
             f"{header!r} is the output. No system size is stated, so its peak is "
             f"taken as {_PEAK_PER_KW:.0%} of it ({_size_option()})."
         )
         return replace(sun, values=sun.values / sun.values.max() * _PEAK_PER_KW, notes=(*sun.notes, note))
-    stated = _given_unit(table, _KW) or next((word for word in words(header).split() if word in _KW), None)
-    stated = stated or table.unit_of(header, _KW)
-    for unit in [stated] if stated else ["w", "kw", "mw"]:
-        scale = _KW[unit] / size_kw * (hourly.HOUR / hourly.step_of(read.clock) if unit.endswith("h") else 1)
-        if 0.02 <= scale * sun.values.max() <= 1.5:
+    for unit in _possible_pv_units(table, header):
+        scale = _KW[unit] / size_kw
+        if unit.endswith("h"):  # the energy of each row's interval
+            scale *= hourly.HOUR / hourly.step_of(read.clock)
+        if 0.02 <= scale * sun.values.max() <= 1.5:  # the peak as a share of the size
             note = f"{header!r} was read as {unit.replace('w', 'W').replace('m', 'M')} from {size_kw:g} kW of panels."
             return replace(sun, values=sun.values * scale, notes=(*sun.notes, note))
     raise InputError(
         f"{table.source}: a peak of {peak:g} in {header!r} does not suit "
         f"{size_kw:g} kW of panels; give {option('unit')} and {_size_option()}"
     )
+
+
+def _possible_pv_units(table: TextTable, header: str) -> list[str]:
+    """Return the unit that the user, the heading or a remark gives, or else all units of power."""
+    if given := _given_unit(table, _KW):
+        return [given]
+    if in_heading := [word for word in words(header).split() if word in _KW]:
+        return in_heading[:1]
+    remarked = table.unit_of(header, _KW)
+    return [remarked] if remarked else ["w", "kw", "mw"]
 
 
 def _size_option() -> str:
@@ -181,14 +206,16 @@ def _daylight_clock(table: TextTable, read: Times, values: np.ndarray) -> np.nda
     """Return the times on the local clock. The hours of daylight show whether unmarked times are local or UTC."""
 
     def middle(clock: np.ndarray) -> float:
+        """Return the circular mean of the hours of the day, weighted by the output."""
         return float(np.angle(np.nansum(values * np.exp(2j * np.pi * clock / DAY))) * 12 / np.pi % 24)
 
     local = hourly.on_local_clock(table, read)
-    if 10 <= middle(local) <= 14.5 or table.hints.timezone == "UTC":
+    earliest_noon, latest_noon = 10, 14.5  # on the clock, in wide zones and in summer time
+    if earliest_noon <= middle(local) <= latest_noon or table.hints.timezone == "UTC":
         return local
     if table.hints.timezone and np.isnan(read.offset).all():
         shifted = hourly.on_local_clock(table, Times(read.clock, np.zeros(len(local))))
-        if 10 <= middle(shifted) <= 14.5:
+        if earliest_noon <= middle(shifted) <= latest_noon:
             table.notes.append("The times were read as UTC, as that puts the output around local noon.")
             return shifted
     raise InputError(

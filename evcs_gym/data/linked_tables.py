@@ -1,6 +1,6 @@
-"""Per-slot fields of a scenario file that point to a table beside it."""
+"""Reading the tables that a scenario file names in place of a list of values."""
 
-from dataclasses import replace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from evcs_gym.io.text import unguard_cell
 from evcs_gym.scenario.fields import ByName, Table
 from evcs_gym.scenario.resampling import resample
 from evcs_gym.tables import hourly, times
+from evcs_gym.tables.names import name_key
 from evcs_gym.tables.numbers import parse_numbers
 from evcs_gym.tables.reader import Hints, TextTable, read_table, words
 
@@ -71,38 +72,55 @@ def read_linked(
     path = folder / link.file.replace("\\", "/")
     if not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{link.file} is outside the scenario's folder; copy it there")
-    table = _rows_of(read_table(path, link.hints()), station)
+    table = read_table(path, link.hints())
+    if station:
+        table = _rows_of(table, station, others)
+    own = []
     if not link.column:
-        table = replace(
-            table, cells={h: cells for h, cells in table.cells.items() if unguard_cell(h) not in others - {station}}
-        )
-    own = [header for header in table.cells if station and not link.column and unguard_cell(header) == station]
-    patterns = (words(station or "-"), rf".*\b{words(field).split()[-3 if 'price_per' in field else 0]}.*")
-    header = own[0] if own else energy.value_column(table, "value", patterns)
+        if station:
+            own = _spellings_of(station, table.cells, others)
+        stations = {name_key(name) for name in others}
+        table = table.without(*(header for header in table.cells if name_key(header) in stations and header not in own))
+    header = own[0] if own else _value_column(table, field, station)
     values = parse_numbers(table, header)
     if field.endswith("price_per_kwh"):
         values = energy.price_per_kwh(table, header)
     elif field.endswith("_kw"):
-        stated = (link.unit or "").lower() or (words(header).split() or [""])[-1]
-        values = values * {"w": 1e-3, "mw": 1e3}.get(stated, 1.0)
-    if any(
-        times.kind_of(table, other) in ("moment", "date") for other in hourly.time_columns(table) if other != header
-    ) or table.find("month", "month"):
-        days = hourly.whole_days(table, header, hourly.on_local_clock(table, hourly.stamps(table)), values)
+        unit = link.unit.lower() if link.unit else words(header).rpartition(" ")[2]
+        values = values * {"w": 1e-3, "mw": 1e3}.get(unit, 1.0)
+    kinds = {times.kind_of(table, other) for other in hourly.time_columns(table) if other != header}
+    if kinds & {"moment", "date"} or table.find("month", "month"):
+        days = hourly.whole_days(table, header, hourly.on_local_clock(table, hourly.interval_starts(table)), values)
         return resample(days.values.mean(axis=0), 1, slot_hours, round(24 / slot_hours)).tolist()
     return values[_slot_order(table)].tolist()
 
 
-def _rows_of(table: TextTable, station: str | None) -> TextTable:
-    if not station or not (header := table.find("station", r"station( name| id)?")):
+def _spellings_of(station: str, texts: Iterable[str], others: set[str]) -> list[str]:
+    """Return the texts that name a station, in any letter case or spacing, but are not another station's name."""
+    key = name_key(station)
+    return [text for text in texts if name_key(text) == key and unguard_cell(text) not in others - {station}]
+
+
+def _value_column(table: TextTable, field: str, station: str | None) -> str:
+    """Return the column that the user names, or that is called like the station or the field, or the only one."""
+    keyword = "price" if "price_per" in field else words(field).split()[0]
+    like_field = rf".*\b{keyword}.*"
+    return energy.value_column(table, "value", (words(station), like_field) if station else (like_field,))
+
+
+def _rows_of(table: TextTable, station: str, others: set[str]) -> TextTable:
+    """Return the station's rows if a column names the stations, and else the whole table."""
+    header = table.find("station", r"station( name| id)?")
+    if header is None:
         return table
-    if not (kept := np.array([unguard_cell(cell) == station for cell in table.cells[header]])).any():
+    spellings = _spellings_of(station, set(table.cells[header]), others)
+    if not spellings:
         raise InputError(f"{table.source}: has no rows for the station {station!r}; add them")
-    cells = {name: column[kept] for name, column in table.cells.items() if name != header}
-    return replace(table, cells=cells, lines=table.lines[kept])
+    return table.rows(np.isin(table.cells[header], spellings)).without(header)
 
 
 def _slot_order(table: TextTable) -> np.ndarray:
+    """Return the rows' indices in order of their slot, or raise InputError if the slots are not evenly spaced."""
     if not (header := table.find("slot", rf"slot|time|{hourly.HOUR_HEADER}")):
         return np.arange(len(table.lines))
     when = times.time_of_day(table, header).clock if times.kind_of(table, header) else parse_numbers(table, header)

@@ -16,11 +16,12 @@ from evcs_gym.errors import InputError, option
 
 PathLike = str | os.PathLike[str]
 
-MAX_FILE_BYTES, MAX_TEXT_BYTES = 2**30, 2**28
+MAX_FILE_BYTES = 2**30
+MAX_TEXT_BYTES = 2**28  # of a scenario, a study or a JSON file of ours
 
 
 def check_writable(path: PathLike, *, force: bool) -> None:
-    """Refuse early what `replacing` would refuse after the work is done."""
+    """Raise InputError if the path is a folder, or exists and `force` is off. Call it before any long work."""
     target = Path(path)
     if target.is_dir():
         raise InputError(f"{target}: is a folder; give a file name")
@@ -48,15 +49,18 @@ def replacing(path: PathLike, *, force: bool = True) -> Iterator[Path]:
 
 
 def write_bytes(path: PathLike, data: bytes, *, force: bool = True) -> None:
+    """Write a file whole or not at all. An existing one is replaced only with `force`."""
     with replacing(path, force=force) as scratch:
         scratch.write_bytes(data)
 
 
 def write_text(path: PathLike, text: str, *, force: bool = True) -> None:
+    """Write a UTF-8 file whole or not at all. An existing one is replaced only with `force`."""
     write_bytes(path, text.encode(), force=force)
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
+    """Return a file's content, or raise InputError if it cannot be read or has more than `limit` bytes."""
     try:
         if Path(path).stat().st_size > limit:
             raise InputError(f"{path}: is larger than the limit of {limit >> 20} MiB; split it")
@@ -66,34 +70,35 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
-    """Decode UTF-8, or what a byte-order mark declares, or with a warning what old Windows editors call ANSI."""
+    """Return a file's text. It may be UTF-8, or UTF-16 with a byte-order mark, or with a warning Windows-1252."""
     data = read_bytes(path, MAX_TEXT_BYTES)
+    not_text = InputError(f"{path}: is not UTF-8 text; save the file as UTF-8")
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line, text = data.count(b"\n", 0, error.start) + 1, data.decode("cp1252", "replace")
-        if "\ufffd" not in text and "\0" not in text:
-            warnings.warn(
-                f"{path}: line {line} is not UTF-8 and was read as Windows-1252; check the names", stacklevel=2
-            )
-    if ("\ufffd" in text and "\ufffd".encode() not in data) or "\0" in text:
-        raise InputError(f"{path}: is not UTF-8 text; save the file as UTF-8")
+        text = data.decode("cp1252", "replace")
+        if "\ufffd" in text or "\0" in text:
+            raise not_text from None
+        line = data.count(b"\n", 0, error.start) + 1
+        warnings.warn(f"{path}: line {line} is not UTF-8 and was read as Windows-1252; check the names", stacklevel=2)
+    if "\0" in text:
+        raise not_text
     return text
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    """Return the tables of a TOML file with any line endings, or raise InputError."""
+    text = re.sub(r"\r+\n?", "\n", read_text(path))
     try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", read_text(path)))
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: it is nested too deeply; flatten it") from None
-    except InputError:
-        raise
     except ValueError as error:
-        paths = " (write Windows paths with / or in 'single quotes')" * bool(
-            re.search("Unescaped|hex value", str(error))
-        )
-        raise InputError(f"{path}: not valid TOML: {error}; correct it{paths}") from None
+        advice = "correct it"
+        if re.search("Unescaped|hex value", str(error)):
+            advice += " (write Windows paths with / or in 'single quotes')"
+        raise InputError(f"{path}: not valid TOML: {error}; {advice}") from None
 
 
 @contextmanager
@@ -115,12 +120,12 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 
 def file_name(text: str) -> str:
-    """A user's text as one harmless part of a path."""
+    """Return a user's text in a form that is safe as one part of a path."""
     return re.sub(r"[^\w-]+", "_", text, flags=re.ASCII).strip("-_")[:40] or "unnamed"
 
 
 def free_name(path: PathLike) -> Path:
-    """The path if nothing is there, and else the first free one of `name-2.suffix`, `name-3.suffix` and so on."""
+    """Return the path if nothing is there, or else the first free one of `name-2.suffix`, `name-3.suffix` and so on."""
     first = Path(path)
     numbered = (first.with_stem(f"{first.stem}-{number}") for number in itertools.count(2))
     return next(candidate for candidate in itertools.chain([first], numbered) if not candidate.exists())

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 
 def plain(value: Any) -> Any:
-    """In JSON's types, which have no NaN."""
+    """Return a value in the types that JSON has. NaN and infinity become None."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -27,15 +27,17 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write a JSON object with the format's version, whole or not at all."""
     write_text(path, json.dumps({"format_version": FORMAT_VERSION} | content, indent=2, allow_nan=False) + "\n")
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:
+    """Return what `write_json` wrote. Raise InputError if it is damaged, too new or lacks a `required` key."""
     return _checked(read_text(path), path, required)
 
 
 def write_arrays(path: Path, arrays: dict[str, np.ndarray], notes: dict[str, Any] | None = None) -> None:
-    """One safetensors file, so that the arrays and the notes are replaced together."""
+    """Write arrays and JSON notes into one safetensors file, so that they are replaced together."""
     text = json.dumps({"format_version": FORMAT_VERSION} | (notes or {}))
     tensors = {name: np.array(array, order="C", copy=None) for name, array in arrays.items()}
     tensors["notes"] = np.frombuffer(text.encode(), np.uint8)
@@ -43,6 +45,7 @@ def write_arrays(path: Path, arrays: dict[str, np.ndarray], notes: dict[str, Any
 
 
 def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the arrays and notes that `write_arrays` wrote. Raise InputError if the file is damaged or too new."""
     try:
         arrays = safetensors.numpy.load(read_bytes(path))
         intact = np.array_equal(arrays.pop("sha256"), _checksum(arrays))
@@ -54,6 +57,7 @@ def read_arrays(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 
 def damaged(path: Path) -> InputError:
+    """Return the error for a stored file that cannot be read."""
     return InputError(f"{path}: is damaged or was not written by evcs-gym; restore it from a copy or make it again")
 
 

@@ -22,8 +22,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def printable(text: str) -> str:
-    """With control characters, which a terminal would obey, spelled out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    """Return the text with its control characters spelled out, since a terminal would obey them."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def guard_cell(value: object) -> object:
@@ -47,17 +47,21 @@ def write_csv(table: "pd.DataFrame", path: PathLike, *, force: bool = True) -> N
 
 
 def heading(key: str) -> str:
-    """A field's name as words: `peak_kw` becomes `Peak kW`."""
+    """Return a field's name as words: `peak_kw` becomes `Peak kW`."""
     words = [_SPELLINGS.get(word, word) for word in key.replace("_", " ").split()]
-    return " ".join([words[0].capitalize() if words[0].islower() else words[0], *words[1:]])
+    if words and words[0].islower():
+        words[0] = words[0].capitalize()
+    return " ".join(words)
 
 
 def readable(value: object) -> str:
-    """A table's cell, with about as many digits as matter."""
+    """Return the text for a table's cell. Numbers get three digits, or are rounded to whole ones from 100 on."""
+    if value is None:
+        return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
-    return (
-        "" if value is None else printable(", ".join(map(readable, value)) if isinstance(value, list) else str(value))
-    )
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"  # adding 0.0 removes the sign of −0.0
+    if isinstance(value, list):
+        return ", ".join(map(readable, value))
+    return printable(str(value))

@@ -1,4 +1,4 @@
-"""A network under today's flat prices, which is what an experiment is planned from."""
+"""The description of a network under today's flat prices, from which an experiment is planned."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,13 +14,15 @@ from evcs_gym.response.panel import Panel, Tariff, session_panel
 from evcs_gym.response.regression import FixedEffects, informative_rows
 from evcs_gym.scenario import Scenario
 
-_RECENT_WEEKS, _SIMULATED_WEEKS, _FEWEST_DAYS = 26, 12, 14
-_LATEST_PRICE_DAYS = 28
+_RECENT_WEEKS = 26  # of a log, which give the level and the variation of demand
+_LATEST_PRICE_DAYS = 28  # of a log, which give today's prices and stations
+_SIMULATED_WEEKS = 12
+_FEWEST_DAYS = 14
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Each array has one row for each station."""
+    """A network's demand and prices today. Each array has a row for each station."""
 
     stations: list[str]
     prices: np.ndarray
@@ -36,22 +38,25 @@ class Baseline:
 
     def dispersion(self, period: str) -> float:
         """Return the variance of a station's daily sessions ÷ their mean, beyond what the regression explains."""
-        panel = self.panel
-        panel = panel.rows(informative_rows(panel.demand, panel.station_hour, panel.period(PERIODS[period])))
+        hours = PERIODS[period]
+        panel = self.panel.rows(informative_rows(self.panel.demand, self.panel.station_hour, self.panel.period(hours)))
         if not len(panel):
             return 1.0
-        means = FixedEffects(panel.station_hour, panel.period(PERIODS[period])).fitted(panel.demand, panel.exposure, 20)
-        days, first, row = np.unique(panel.station * 2**32 + panel.period(24), return_index=True, return_inverse=True)
-        effects = FixedEffects(
-            panel.station[first] * 7 + panel.period(24)[first] % 7, panel.period(PERIODS[period])[first]
-        )
-        free = max(len(days) - effects.count(), 1)
-        return max(float(np.square(np.bincount(row, panel.demand - means)).sum() / means.sum() * len(days) / free), 1.0)
+        means = FixedEffects(panel.station_hour, panel.period(hours)).fitted(panel.demand, panel.exposure, rounds=20)
+        station_day = panel.station_day
+        _, first_rows = np.unique(station_day, return_index=True)
+        days = panel.rows(first_rows)
+        effects = FixedEffects(days.station * 7 + days.period(24) % 7, days.period(hours))
+        freedom = max(len(days) - effects.count(), 1)
+        squares = np.square(np.bincount(station_day, panel.demand - means)).sum()
+        # The panel's weights stand for the blocked drivers too, but `sessions` leaves those out.
+        return max(float(squares / means.sum() * len(days) / freedom) * (1 - panel.blocked_share), 1.0)
 
 
 def from_log(log: ChargingLog, price: float | None) -> Baseline:
     """Describe the stations that were in use in a log's last weeks. `price` replaces the log's own."""
-    sessions, last = log.sessions, log.sessions["start"].max()
+    sessions = log.sessions
+    last = sessions["start"].max()
     latest = sessions[sessions["start"] > last - pd.Timedelta(days=_LATEST_PRICE_DAYS)]
     paid = latest["price"].where(latest["price"] > 0)
     prices = paid.groupby(latest["station"]).median().fillna(paid.median() if paid.count() else np.nan)
@@ -82,6 +87,8 @@ def from_scenario(scenario: Scenario, seed: int) -> Baseline:
 
 @dataclass(frozen=True)
 class _Flat:
+    """The policy that always takes the same actions."""
+
     actions: np.ndarray
 
     def predict(self, observation: np.ndarray, *, deterministic: bool = True) -> tuple[np.ndarray, Any]:
@@ -96,6 +103,7 @@ def _described(
     source: str,
     notes: tuple[str, ...],
 ) -> Baseline:
+    """Summarise the sessions. `prices` and `by_energy` (whether billing is by kWh) are indexed by station."""
     dates = sessions["start"].dt.normalize()
     if sessions.empty or (dates.max() - dates.min()).days + 1 < _FEWEST_DAYS:
         raise InputError(f"{source}: has under {_FEWEST_DAYS} days of sessions, too few to plan from; give more")
@@ -104,13 +112,14 @@ def _described(
     first_dates = dates.groupby(sessions["station"]).min().reindex(names)
     weeks_open = ((dates.max() - first_dates).dt.days + 1).clip(lower=_FEWEST_DAYS).to_numpy() / 7
     means = sessions.groupby("station")[["energy_kwh", "stay_hours"]].mean().reindex(names)
-    always = Tariff(np.array([-np.inf]), np.ones(1))
+    flat_tariff = Tariff(np.array([-np.inf]), np.ones(1))
     return Baseline(
-        names,
-        prices.to_numpy(float),
-        counts.to_numpy(float) / weeks_open[:, None],
-        np.where(by_energy, means["energy_kwh"], means["stay_hours"]),
-        means["energy_kwh"].fillna(0).to_numpy(),
-        session_panel(sessions, capacities, dict.fromkeys(names, always)),
-        notes,
+        stations=names,
+        prices=prices.to_numpy(float),
+        sessions=counts.to_numpy(float) / weeks_open[:, None],
+        billed=np.where(by_energy, means["energy_kwh"], means["stay_hours"]),
+        kwh=means["energy_kwh"].fillna(0).to_numpy(),
+        # The experiment's log may be large enough to be weighted, so its length must allow for the weights' noise.
+        panel=session_panel(sessions, capacities, dict.fromkeys(names, flat_tariff), weighted=True),
+        notes=notes,
     )

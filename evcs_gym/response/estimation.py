@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,24 @@ from evcs_gym.response.revealed_prices import revealed_tariffs
 from evcs_gym.tables.reader import Hints, Source
 
 _WIDEST = 0.5  # an interval wider than ± this says less than the published evidence does
-_FEWEST_DEGREES = 3
+_FEWEST_DEGREES = 3  # of freedom, for an interval
 _PLACEBO_CONFIDENCE = 0.99
 _HARMLESS_PLACEBO = 0.1
 _MOST_REWEIGHTINGS = 5
-_STEP_WINDOW = 4 * WEEK
+_STEP_WINDOW = 4 * WEEK  # on each side of the end of free charging
+_LARGE_SHARE = 0.2  # of drivers who are blocked or not counted; above it, a note says what bias may remain
+_FEWEST_WEIGHTED_SESSIONS = 10_000  # in a smaller log, the weights would add more noise than they remove bias
+
+
+class _Error(NamedTuple):
+    """A coefficient's standard error under one way of clustering the rows."""
+
+    standard_error: float
+    freedom: float
+    clusters: str
+
+    def half_width(self, confidence: float) -> float:
+        return critical_value(self.freedom, confidence) * self.standard_error
 
 
 def estimate_elasticity(
@@ -35,7 +48,8 @@ def estimate_elasticity(
     """Estimate the price elasticity of arrivals from a charging log.
 
     Arrivals are regressed on the logarithm of the price, with an effect for each station's hour of the week and for
-    each date. Only the time in which a station had room counts, since drivers who found it full are not in the log.
+    each date. Drivers who found a station full are not in the log, so only the time with room counts. In a log of at
+    least 10,000 sessions, that time is weighted to stand for the time without room too.
 
     Args:
         log: The sessions. Their prices are used unless `tariffs` is given.
@@ -61,7 +75,9 @@ def estimate_elasticity(
         by_station, noise = revealed_tariffs(log.sessions)
         notes: list[str] = []
     else:
-        hints = replace(hints or Hints(), timezone=log.timezone or (hints.timezone if hints else None))
+        hints = hints or Hints()
+        if log.timezone:
+            hints = replace(hints, timezone=log.timezone)
         by_station, notes = reading.read_tariffs(tariffs, sorted(log.sessions["station"].unique()), hints)
         if log.timezone is None and log.units.get("start", "").startswith("UTC"):
             warnings.warn(
@@ -72,10 +88,30 @@ def estimate_elasticity(
         noise = 0.0
     if not by_station:
         return _refusal(CannotTellError("no-prices", "the log has no price or cost, and no tariffs were given"))
-    panel = replace(session_panel(log.sessions, capacities or {}, by_station), price_noise=noise)
+    weighted = len(log.sessions) >= _FEWEST_WEIGHTED_SESSIONS
+    panel = replace(session_panel(log.sessions, capacities or {}, by_station, weighted=weighted), price_noise=noise)
     if tariffs is not None and not len(panel):
         raise InputError(f"the tariffs cover none of the dates of {log.source}; give those that were in force then")
-    return replace(estimate_panel(panel), notes=tuple(notes))
+    response = estimate_panel(panel)
+    if response.reason is None:
+        notes += _notes_on_bias(log, panel, weighted=weighted, prices_from_log=tariffs is None)
+    return replace(response, notes=tuple(notes))
+
+
+def _notes_on_bias(log: ChargingLog, panel: Panel, *, weighted: bool, prices_from_log: bool) -> list[str]:
+    """Say what may make a log's estimate too low. Both causes matter only if demand varies much between days."""
+    notes = []
+    if panel.blocked_share > _LARGE_SHARE:
+        bias = "If demand also varies much between days, the estimate may be up to a tenth too low."
+        if weighted:
+            bias = "The estimate allows for that, but may still be a few per cent too low."
+        notes.append(f"The stations were often full: about {panel.blocked_share:.0%} of drivers found no room. {bias}")
+    if prices_from_log and (uncounted := 1 - panel.sessions / log.sessions["price"].count()) > _LARGE_SHARE:
+        notes.append(
+            f"{uncounted:.0%} of the sessions served only to show the price, which can make the estimate a few per "
+            f"cent too low. To count them too, give the posted prices with {option('tariffs')}."
+        )
+    return notes
 
 
 def estimate_response(
@@ -127,7 +163,7 @@ def estimate_response(
 
 def estimate_panel(panel: Panel) -> PriceResponse:
     """Estimate the elasticity from the rows with a positive price, and the share lost from any free ones."""
-    share_lost, step = _free_to_paid(panel)
+    share_lost, on_share_lost = _free_to_paid(panel)
     try:
         if len(panel) and not panel.price.any():
             raise CannotTellError("constant-prices", "charging was always free")
@@ -135,7 +171,7 @@ def estimate_panel(panel: Panel) -> PriceResponse:
     except CannotTellError as refusal:
         no_percentage = CannotTellError("free-to-paid", "a step from free to paid is no percentage change of price")
         response = _refusal(no_percentage if share_lost else refusal)
-    return replace(response, share_lost=share_lost, explanation=response.explanation + step)
+    return replace(response, share_lost=share_lost, explanation=response.explanation + on_share_lost)
 
 
 def _refusal(refusal: CannotTellError) -> PriceResponse:
@@ -143,6 +179,7 @@ def _refusal(refusal: CannotTellError) -> PriceResponse:
 
 
 def _elasticity(panel: Panel) -> PriceResponse:
+    """Estimate the elasticity from rows with positive prices, or raise CannotTellError."""
     if not len(panel):
         raise CannotTellError("too-little-data", "no hour has both a known price and a known demand")
     comparison = identification.finest_comparison(panel)
@@ -150,92 +187,121 @@ def _elasticity(panel: Panel) -> PriceResponse:
     panel = comparison.panel
     log_price = np.log(panel.price)
     fit = _fit(panel, -log_price[None], comparison.effects)
-    elasticity, clusters = _interval(fit, panel, persistent=comparison.persistent, period=comparison.period)
+    elasticity, clusters = _interval(fit, _errors(fit, panel, comparison.period, persistent=comparison.persistent))
     placebo = _placebo(comparison, elasticity.estimate)
     if elasticity.high < 0:
         raise CannotTellError("prices-follow-demand", "demand was higher when prices were, so it must have set them")
-    if elasticity.high - elasticity.estimate > _WIDEST:
-        width = elasticity.high - elasticity.estimate
+    if (width := elasticity.high - elasticity.estimate) > _WIDEST:
         raise CannotTellError("too-little-data", f"the changes of price leave it uncertain by ±{width:.2f}")
     explanation = f"A price 1% higher loses {elasticity.estimate:.2f}% of demand: the elasticity is {elasticity}."
     if comparison.lasting:
         explanation += " This assumes that stations whose prices changed would otherwise have followed the others."
-    information = comparison.weights * comparison.variation**2
-    compared = np.bincount(comparison.effects.first, information)[comparison.effects.first]
-    shares = panel.exposure / np.bincount(comparison.effects.first, panel.exposure)[comparison.effects.first]
+    period = "four-week period" if comparison.period == "four-week" else comparison.period
     return PriceResponse(
         explanation,
         elasticity=elasticity.estimate,
         low=elasticity.low,
         high=elasticity.high,
         standard_error=elasticity.standard_error,
-        reference_price=float(np.exp(np.average(log_price, weights=compared * shares))),
+        reference_price=_reference_price(comparison),
         placebo=placebo,
         observations=len(panel),
-        method=f"Poisson regression with effects for each station's hour of the week and for each {comparison.period}"
-        f"{' period' if comparison.period == 'four-week' else ''}; errors clustered by {clusters}.",
+        method=f"Poisson regression with effects for each station's hour of the week and for each {period}; "
+        f"errors clustered by {clusters}.",
     )
 
 
-def _fit(panel: Panel, regressors: np.ndarray, effects: FixedEffects, guess: float | None = None) -> PoissonFit | None:
+def _reference_price(comparison: Comparison) -> float:
+    """Return the geometric mean of the prices, with each station's hour of the week weighted by what it tells."""
+    panel, station_hour = comparison.panel, comparison.effects.first
+    information = np.bincount(station_hour, comparison.weights * comparison.variation**2)[station_hour]
+    shares = panel.exposure / np.bincount(station_hour, panel.exposure)[station_hour]
+    return float(np.exp(np.average(np.log(panel.price), weights=information * shares)))
+
+
+def _fit(panel: Panel, regressors: np.ndarray, effects: FixedEffects, guess: float | None = None) -> PoissonFit:
     """Fit the regression. `guess` is an earlier estimate of the first coefficient, which saves passes over a log.
 
     The likelihood compares the weeks of each station-hour in pairs, and divides by their total exposure. In a log that
     total depends on the arrivals, because they fill the station, and this overstates the elasticity by up to 15% in a
     short log of busy stations. Weighting each station-hour by the same total undoes the division. The total depends
     on the coefficient, so the two are found in turn.
+
+    Raises:
+        CannotTellError: If the data do not determine the coefficients.
     """
-    if not panel.from_sessions:
-        return fit_poisson(panel.demand, panel.exposure, regressors, effects)
-    station_rows = np.bincount(panel.station).clip(1)
-    within = regressors[0] - (np.bincount(panel.station, regressors[0]) / station_rows)[panel.station]
-    fit = fit_poisson(panel.demand, panel.exposure, regressors, effects) if guess is None else None
-    for _ in range(_MOST_REWEIGHTINGS):
-        if (coefficient := fit.coefficients[0] if fit else guess) is None:
-            return None
-        totals = np.bincount(effects.first, panel.exposure * np.exp((coefficient * within).clip(-20, 20)))[
-            effects.first
-        ]
-        weights = totals / (np.bincount(panel.station, totals) / station_rows)[panel.station]
+
+    def fit_with(weights: np.ndarray | float) -> PoissonFit:
         fit = fit_poisson(panel.demand, panel.exposure, regressors, effects, weights)
-        if fit is None or guess is not None or abs(fit.coefficients[0] - coefficient) < fit.poisson_error() / 3:
+        if fit is None:
+            raise CannotTellError("too-little-data", "the regression has no finite solution")
+        return fit
+
+    if not panel.from_sessions:
+        return fit_with(1.0)
+    station_rows = np.bincount(panel.station).clip(1)
+
+    def station_means(values: np.ndarray) -> np.ndarray:
+        return (np.bincount(panel.station, values) / station_rows)[panel.station]
+
+    centred = regressors[0] - station_means(regressors[0])
+
+    def weights_at(coefficient: float) -> np.ndarray:
+        totals = np.bincount(effects.first, panel.exposure * np.exp((coefficient * centred).clip(-20, 20)))
+        return totals[effects.first] / station_means(totals[effects.first])
+
+    if guess is not None:
+        return fit_with(weights_at(guess))
+    fit = fit_with(1.0)
+    for _ in range(_MOST_REWEIGHTINGS):
+        previous = fit.coefficients[0]
+        fit = fit_with(weights_at(previous))
+        if abs(fit.coefficients[0] - previous) < fit.poisson_error() / 3:
             break
     return fit
 
 
-def _interval(
-    fit: PoissonFit | None,
-    panel: Panel,
-    *,
-    persistent: bool,
-    period: str = "date",
-    regressor: int = 0,
-    confidence: float = 0.95,
-) -> tuple[Interval, str]:
-    """Return a coefficient's interval and its clusters: dates or, for persistent prices, whichever give the widest."""
-    if fit is None:
-        raise CannotTellError("too-little-data", "the regression has no finite solution")
+def _errors(fit: PoissonFit, panel: Panel, period: str, *, persistent: bool) -> list[_Error]:
+    """Return the last coefficient's errors by date and, for persistent prices, by longer periods and by station.
+
+    Raises:
+        CannotTellError: If no way of clustering leaves enough degrees of freedom.
+    """
+    last = len(fit.coefficients) - 1
     clusterings = {"date": panel.period(PERIODS["date"])}
     if persistent:
         clusterings |= {"week": panel.period(WEEK), "four weeks": panel.period(4 * WEEK), "station": panel.station}
     # Unless stations are compared within dates, the effects of weekdays and periods take up some of the days' errors.
     absorbed = 1 if period == "date" else 6 + len(np.unique(panel.period(PERIODS[period])))
-    candidates = []
+    errors = []
     for name, clusters in clusterings.items():
-        error, freedom = fit.clustered_error(clusters, regressor, absorbed if name == "date" else 1)
+        error, freedom = fit.clustered_error(clusters, last, absorbed if name == "date" else 1)
         if panel.counted:  # few clusters can by chance show less noise than arrivals must have
-            error = max(error, fit.poisson_error(regressor))
+            error = max(error, fit.poisson_error(last))
         if freedom >= _FEWEST_DEGREES:
-            candidates.append((critical_value(freedom, confidence) * error, error, name))
-    if not candidates:
+            errors.append(_Error(error, freedom, name))
+    if not errors:
         raise CannotTellError("too-little-data", "prices differed on too few days")
-    width, error, name = max(candidates)
-    estimate = float(fit.coefficients[regressor])
-    return Interval(estimate, estimate - width, estimate + width, error), name
+    return errors
+
+
+def _interval(fit: PoissonFit, errors: list[_Error], confidence: float = 0.95) -> tuple[Interval, str]:
+    """Return the widest interval of the last coefficient that any of the errors gives, and that error's clusters."""
+    widest = max(errors, key=lambda error: error.half_width(confidence))
+    estimate = float(fit.coefficients[-1])
+    width = widest.half_width(confidence)
+    return Interval(estimate, estimate - width, estimate + width, widest.standard_error), widest.clusters
 
 
 def _placebo(comparison: Comparison, elasticity: float) -> Interval | None:
-    """Add a later price to the regression. It cannot have caused today's demand, so an effect shows a common cause."""
+    """Add a later price to the regression. It cannot have caused today's demand, so an effect shows a common cause.
+
+    Returns:
+        The apparent elasticity to the later price, or None if there are too few data for it.
+
+    Raises:
+        CannotTellError: If that elasticity is both large and significant.
+    """
     panel = comparison.panel
     lead, when = (4 * WEEK, "four weeks later") if comparison.lasting else (24, "of the next day")
     later = panel.later(panel.price, lead)
@@ -244,21 +310,16 @@ def _placebo(comparison: Comparison, elasticity: float) -> Interval | None:
     rows = rows[informative_rows(panel.demand[rows], panel.station_hour[rows], periods[rows])]
     if not len(rows):
         return None
-    panel, effects = panel.rows(rows), FixedEffects(panel.station_hour[rows], periods[rows])
-    fit = _fit(panel, -np.log([panel.price, later[rows]]), effects, elasticity)
+    panel = panel.rows(rows)
+    effects = FixedEffects(panel.station_hour, periods[rows])
     try:
-        placebo, _ = _interval(fit, panel, persistent=comparison.persistent, period=comparison.period, regressor=1)
-        strict, _ = _interval(
-            fit,
-            panel,
-            persistent=comparison.persistent,
-            period=comparison.period,
-            regressor=1,
-            confidence=_PLACEBO_CONFIDENCE,
-        )
+        fit = _fit(panel, -np.log([panel.price, later[rows]]), effects, elasticity)
+        errors = _errors(fit, panel, comparison.period, persistent=comparison.persistent)
     except CannotTellError:
         return None
-    if strict.low * strict.high > 0 and abs(placebo.estimate) > _HARMLESS_PLACEBO:
+    placebo, _ = _interval(fit, errors)
+    strict, _ = _interval(fit, errors, _PLACEBO_CONFIDENCE)
+    if not strict.low <= 0 <= strict.high and abs(placebo.estimate) > _HARMLESS_PLACEBO:
         raise CannotTellError(
             "placebo-failed",
             f"demand also seems to respond to the price {when}, by {placebo}, so something else moves both",
@@ -267,31 +328,37 @@ def _placebo(comparison: Comparison, elasticity: float) -> Interval | None:
 
 
 def _free_to_paid(panel: Panel) -> tuple[Interval | None, str]:
-    """Return the share of demand lost when charging stopped being free, and a sentence about it."""
+    """Return the share of demand lost when charging stopped being free, and a sentence about it, if the data tell."""
     paid = panel.price > 0
     steps = np.flatnonzero((paid[1:] != paid[:-1]) & (panel.station[1:] == panel.station[:-1])) + 1
     if not len(steps):
         return None, ""
-    with suppress(CannotTellError):
+    try:
         comparison = identification.compare(panel, paid.astype(float), "date")
-        if identification.keeps_variation(
-            comparison, comparison.panel.price > 0
-        ) and identification.has_control_stations(comparison):
-            panel, effects, persistent = comparison.panel, comparison.effects, comparison.persistent
+        varies_within_dates = identification.keeps_variation(comparison, comparison.panel.price > 0)
+        if varies_within_dates and identification.has_control_stations(comparison):
+            fall = _fall_when_paid(comparison.panel, comparison.effects, persistent=comparison.persistent)
             basis = "compared with stations that did not change then"
         else:
-            near = (panel.hour >= panel.hour[steps].min() - _STEP_WINDOW) & (
-                panel.hour < panel.hour[steps].max() + _STEP_WINDOW
-            )
-            panel = panel.rows(near)
-            panel = panel.rows(informative_rows(panel.demand, panel.station_hour, 0 * panel.hour))
-            if not len(panel):
-                return None, ""
-            effects, persistent = FixedEffects(panel.station_hour, 0 * panel.hour), True
+            fall = _fall_around(panel, panel.hour[steps])
             basis = "comparing the four weeks on each side, so whatever else changed then is included"
-        fit = _fit(panel, -(panel.price > 0).astype(float)[None], effects)
-        fall, _ = _interval(fit, panel, persistent=persistent)
-        lost, low, high = (float(-np.expm1(-value)) for value in (fall.estimate, fall.low, fall.high))
-        sentence = f" Ending free charging lost {lost:.0%} of demand (95% interval {low:.0%} to {high:.0%}), {basis}."
-        return Interval(lost, low, high, fall.standard_error * (1 - lost)), sentence
-    return None, ""
+    except CannotTellError:
+        return None, ""
+    lost, low, high = (float(-np.expm1(-value)) for value in (fall.estimate, fall.low, fall.high))
+    sentence = f" Ending free charging lost {lost:.0%} of demand (95% interval {low:.0%} to {high:.0%}), {basis}."
+    return Interval(lost, low, high, fall.standard_error * (1 - lost)), sentence
+
+
+def _fall_around(panel: Panel, steps: np.ndarray) -> Interval:
+    """Compare the weeks before and after the hours of the steps, with no effects for dates."""
+    panel = panel.rows((panel.hour >= steps.min() - _STEP_WINDOW) & (panel.hour < steps.max() + _STEP_WINDOW))
+    panel = panel.rows(informative_rows(panel.demand, panel.station_hour, np.zeros(len(panel), int)))
+    if not len(panel):
+        raise CannotTellError("too-little-data", "no hour of the week recurs around the step")
+    return _fall_when_paid(panel, FixedEffects(panel.station_hour, np.zeros(len(panel), int)), persistent=True)
+
+
+def _fall_when_paid(panel: Panel, effects: FixedEffects, *, persistent: bool) -> Interval:
+    """Return by how much the logarithm of demand is lower when charging is not free."""
+    fit = _fit(panel, -(panel.price > 0).astype(float)[None], effects)
+    return _interval(fit, _errors(fit, panel, "date", persistent=persistent))[0]

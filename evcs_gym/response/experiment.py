@@ -1,5 +1,6 @@
 """A randomised schedule of prices that measures the elasticity, with its length and its cost."""
 
+import bisect
 import datetime
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any, Literal, get_args
@@ -7,8 +8,9 @@ from typing import Annotated, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from scipy import stats
+from scipy import special
 
+from evcs_gym.data.fitting.stations import rounded
 from evcs_gym.data.logs.charging_log import ChargingLog
 from evcs_gym.envs.spaces import check_seed
 from evcs_gym.errors import InputError, option
@@ -17,14 +19,17 @@ from evcs_gym.io.text import write_csv
 from evcs_gym.response import baseline
 from evcs_gym.response.baseline import Baseline
 from evcs_gym.response.identification import ABSORBED_SHARE, PERIODS
-from evcs_gym.response.regression import FixedEffects
+from evcs_gym.response.regression import FixedEffects, critical_value
 from evcs_gym.response.results import DEFAULT_RANGE
-from evcs_gym.scenario import Scenario
+from evcs_gym.scenario import PriceRules, Scenario
 from evcs_gym.scenario.fields import Amount, Positive, Table
 
 Curve = Literal["constant-elasticity", "linear"]
 
-_FEWEST_WEEKS, _MOST_SCHEDULED_WEEKS, _MOST_WEEKS = 4, 104, 52_000
+_FEWEST_WEEKS = 4
+_MOST_SCHEDULED_WEEKS = 104
+_MOST_WEEKS = 52_000  # that the search for the length tries
+_SAMPLE_DAYS = 56  # of the schedule, from which its information a week is worked out
 _DEFAULT_RATIO = 1.25  # of the high price to today's, and of today's to the low one
 _ASSURANCE = 0.9  # the share of experiments whose interval should come out narrow enough
 _LEAST_DEMAND = 0.1  # a straight line would reach zero
@@ -56,48 +61,90 @@ class ExperimentOptions(Table):
 
 @dataclass(frozen=True)
 class ExperimentOutcome:
-    """What the whole experiment changes, against today's prices, if drivers respond in one way."""
+    """What the whole experiment changes, against today's prices, if drivers respond in one way.
+
+    Attributes:
+        elasticity: The assumed elasticity at today's price.
+        curve: The assumed shape of demand, "constant-elasticity" or "linear".
+        sessions: The change in the number of sessions.
+        revenue: The change in revenue.
+        profit: The change in revenue less the cost of energy.
+
+    Example:
+        >>> from evcs_gym.data import read_log
+        >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=400, freq="h"), "minutes": 30}))
+        >>> outcome = design_experiment(log, ExperimentOptions(price=2)).outcomes[0]
+        >>> outcome.elasticity, outcome.curve
+        (0.35, 'constant-elasticity')
+    """
 
     elasticity: float
-    """The assumed elasticity at today's price."""
     curve: Curve
-    """The assumed shape of demand."""
     sessions: float
-    """The change in the number of sessions."""
     revenue: float
-    """The change in revenue."""
     profit: float
-    """The change in revenue less the cost of energy."""
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A schedule of prices to post, and what it will tell and cost. `design_experiment` has an example."""
+    """A schedule of prices to post, and what it will tell and cost, as `design_experiment` returns it.
+
+    Attributes:
+        schedule: The `station`, `start`, `end` and `price` for each station and day, on the local clock.
+        weeks: The weeks that it takes to reach the precision.
+        scheduled_weeks: The weeks in the schedule. They are the same, but at most 104.
+        precision: Half the width of the 95% interval that nine in ten runs of the schedule reach.
+        cost: The profit that the schedule loses in the worst of the outcomes; 0 if it gains in all.
+        usual_revenue: The revenue of the same weeks at today's prices.
+        outcomes: An outcome for each end of the range of elasticities and each shape of demand.
+        notes: Sentences on what was assumed, and any advice.
+
+    Example:
+        >>> from evcs_gym.data import read_log
+        >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=400, freq="h"), "minutes": 30}))
+        >>> experiment = design_experiment(log, ExperimentOptions(price=2))
+        >>> len(experiment.schedule) == 7 * experiment.scheduled_weeks
+        True
+    """
 
     schedule: pd.DataFrame
-    """`station`, `start`, `end` and `price` for each station and day, on the local clock."""
     weeks: int
-    """The weeks that it takes to reach the precision."""
     scheduled_weeks: int
-    """The weeks in the schedule: the same, but at most 104."""
     precision: float
-    """Half the width of the 95% interval that nine in ten runs of the schedule reach."""
     cost: float
-    """The profit that the schedule loses in the worst of the outcomes; 0 if it gains in all."""
     usual_revenue: float
-    """The revenue of the same weeks at today's prices."""
     outcomes: tuple[ExperimentOutcome, ...]
-    """One for each end of the range of elasticities and each shape of demand."""
     notes: tuple[str, ...]
-    """What was assumed, and any advice."""
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write the schedule as CSV. An existing file is replaced only with `force`."""
+        """Write the schedule as a CSV file, which `estimate_elasticity` reads as tariffs.
+
+        Args:
+            path: The file to write.
+            force: Whether to replace an existing file.
+
+        Raises:
+            InputError: If the file exists and `force` is off, or it cannot be written.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=400, freq="h"), "minutes": 30}))
+            >>> design_experiment(log, ExperimentOptions(price=2)).save("schedule.csv")
+            >>> list(pd.read_csv("schedule.csv"))
+            ['station', 'start', 'end', 'price']
+        """
         times = {name: self.schedule[name].dt.strftime("%Y-%m-%d %H:%M") for name in ("start", "end")}
         write_csv(self.schedule.assign(**times), path, force=force)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return everything but the schedule as plain values."""
+        """Return plain values, fit for JSON, with the schedule's first day and range of prices in its place.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=400, freq="h"), "minutes": 30}))
+            >>> design_experiment(log, ExperimentOptions(price=2)).to_dict()["highest_price"]
+            2.5
+        """
         fields = {name: value for name, value in vars(self).items() if name != "schedule"}
         return fields | {
             "first_day": str(self.schedule["start"].min().date()),
@@ -136,40 +183,37 @@ def design_experiment(
         >>> experiment.weeks, sorted(set(experiment.schedule["price"]))
         (8, [0.3, 0.5])
     """
-    options, random = options or ExperimentOptions(), np.random.default_rng(check_seed(seed))
+    options = options or ExperimentOptions()
+    random = np.random.default_rng(check_seed(seed))
+    scenario = None
     if isinstance(source, Scenario):
         if options.price is not None:
             raise InputError(f"a scenario states today's prices itself; leave out {option('price')}")
-        today, elasticities = baseline.from_scenario(source, seed), source.demand.elasticity_range or DEFAULT_RANGE
-        likely = source.mean_elasticity or sum(elasticities) / 2
+        scenario = source
+        today = baseline.from_scenario(source, seed)
     else:
-        today, elasticities = baseline.from_log(source, options.price), DEFAULT_RANGE
-        likely = sum(elasticities) / 2
-    levels = _price_levels(today, options, source if isinstance(source, Scenario) else None)
-    cases = [(elasticity, curve) for elasticity in elasticities for curve in get_args(Curve)]
-    relative = levels / today.prices[:, None]
-    factors = [_demand_factors(relative, *case) for case in cases]
-
+        today = baseline.from_log(source, options.price)
+    lowest, likely, highest = _elasticities(scenario)
+    levels = _price_levels(today, options, scenario)
     is_high = _draw_turns(today, _MOST_SCHEDULED_WEEKS, random, together=options.together)
+
     # The fewer drivers come at the high price, the longer it takes, so the length allows for a strong response.
+    relative = levels / today.prices[:, None]
     strong = np.minimum(
-        _demand_factors(relative, elasticities[1], "constant-elasticity"), _demand_factors(relative, likely, "linear")
+        _demand_factors(relative, highest, "constant-elasticity"), _demand_factors(relative, likely, "linear")
     )
-    weekly_variance = _weekly_variance(today, levels, strong, is_high[:, :56])
-    lengths = np.arange(_FEWEST_WEEKS, _MOST_WEEKS + 1, 2)
-    reached = _half_width(weekly_variance, lengths)
-    weeks = int(lengths[min((reached > options.precision).sum(), len(lengths) - 1)])
+    weekly_variance = _weekly_variance(today, levels, strong, is_high[:, :_SAMPLE_DAYS])
+    lengths = range(_FEWEST_WEEKS, _MOST_WEEKS + 1, 2)
+    enough = bisect.bisect_left(lengths, True, key=lambda n: _half_width(weekly_variance, n) <= options.precision)
+    weeks = lengths[min(enough, len(lengths) - 1)]
     scheduled = min(weeks, _MOST_SCHEDULED_WEEKS)
 
-    sessions = today.sessions.sum(axis=1, keepdims=True) * scheduled
-    outcomes = []
-    for case, factor in zip(cases, factors, strict=True):
-        more_sessions = sessions * (factor - 1) / 2
-        revenue = (sessions * today.billed[:, None] * (factor * levels - today.prices[:, None]) / 2).sum()
-        energy_cost = options.energy_price_per_kwh * (more_sessions * today.kwh[:, None]).sum()
-        outcomes.append(
-            ExperimentOutcome(*case, float(more_sessions.sum()), float(revenue), float(revenue - energy_cost))
-        )
+    sessions = today.sessions.sum(axis=1) * scheduled
+    outcomes = tuple(
+        _outcome(today, sessions, levels, elasticity, curve, options.energy_price_per_kwh)
+        for elasticity in (lowest, highest)
+        for curve in get_args(Curve)
+    )
     notes = [*today.notes, "The cost leaves out that full stations turn drivers away, and any lasting change of habit."]
     if weeks > scheduled:
         notes.append(
@@ -177,32 +221,48 @@ def design_experiment(
             f"{option('low')} and {option('high')}, or accept a larger {option('precision')}."
         )
     return Experiment(
-        _schedule(today.stations, levels, is_high[:, : 7 * scheduled], options.start),
-        weeks,
-        scheduled,
-        float(reached[lengths == scheduled][0]),
-        max(0.0, -min(outcome.profit for outcome in outcomes)),
-        float(sessions[:, 0] @ (today.billed * today.prices)),
-        tuple(outcomes),
-        tuple(notes),
+        schedule=_schedule(today.stations, levels, is_high[:, : 7 * scheduled], options.start),
+        weeks=weeks,
+        scheduled_weeks=scheduled,
+        precision=_half_width(weekly_variance, scheduled),
+        cost=max(0.0, -min(outcome.profit for outcome in outcomes)),
+        usual_revenue=float(sessions @ (today.billed * today.prices)),
+        outcomes=outcomes,
+        notes=tuple(notes),
     )
+
+
+def _elasticities(scenario: Scenario | None) -> tuple[float, float, float]:
+    """Return the lowest, the likeliest and the highest elasticity: a scenario's if it has them, or else the default."""
+    lowest, highest = DEFAULT_RANGE
+    if scenario and scenario.demand.elasticity_range:
+        lowest, highest = scenario.demand.elasticity_range
+    if scenario and scenario.mean_elasticity:
+        return lowest, scenario.mean_elasticity, highest
+    return lowest, (lowest + highest) / 2, highest
+
+
+def _outcome(
+    today: Baseline, sessions: np.ndarray, levels: np.ndarray, elasticity: float, curve: Curve, energy_price: float
+) -> ExperimentOutcome:
+    """Return what changes if each station has each of its two prices for half the time of its usual `sessions`."""
+    factors = _demand_factors(levels / today.prices[:, None], elasticity, curve)
+    more_sessions = sessions * (factors.mean(axis=1) - 1)
+    revenue = float(sessions * today.billed @ ((factors * levels).mean(axis=1) - today.prices))
+    energy_cost = energy_price * float(more_sessions @ today.kwh)
+    return ExperimentOutcome(elasticity, curve, float(more_sessions.sum()), revenue, revenue - energy_cost)
 
 
 def _price_levels(today: Baseline, options: ExperimentOptions, scenario: Scenario | None) -> np.ndarray:
     """Return each station's low and high price. Two prices at the limits tell more than any between them."""
-    stations = {station.name: station for station in scenario.stations} if scenario else {}
+    ranges = {station.name: station.price_range for station in scenario.stations} if scenario else {}
     levels = []
     for name, price in zip(today.stations, today.prices, strict=True):
-        low = options.low or float(f"{price / _DEFAULT_RATIO:.3g}")
-        high = options.high or float(f"{price * _DEFAULT_RATIO:.3g}")
         if scenario:
-            rules, (lowest, highest) = scenario.price_rules, stations[name].price_range
-            low = options.low or max(low, lowest)
-            high = options.high or min(float(f"{low * _DEFAULT_RATIO**2:.3g}"), highest)
-            low, high = rules.limits((low, min(high, low + (rules.max_step or np.inf))))
-            if bands := rules.band_prices(stations[name].price_range):
-                allowed = [band for band in bands if low - 1e-9 <= band <= high + 1e-9] or [low]
-                low, high = allowed[0], allowed[-1]
+            low, high = _allowed_prices(price, options, ranges[name], scenario.price_rules)
+        else:
+            low = rounded(price / _DEFAULT_RATIO, 3) if options.low is None else options.low
+            high = rounded(price * _DEFAULT_RATIO, 3) if options.high is None else options.high
         if price <= 0:
             raise InputError(f"station {name!r} is free today, so it has no elasticity; give it a reference_price")
         if not 0 < 1.02 * low < high:
@@ -214,7 +274,23 @@ def _price_levels(today: Baseline, options: ExperimentOptions, scenario: Scenari
     return np.array(levels)
 
 
+def _allowed_prices(
+    price: float, options: ExperimentOptions, price_range: tuple[float, float], rules: PriceRules
+) -> tuple[float, float]:
+    """Return a station's two prices within a scenario's rules, and by default within the station's range."""
+    low = max(rounded(price / _DEFAULT_RATIO, 3), price_range[0]) if options.low is None else options.low
+    high = min(rounded(low * _DEFAULT_RATIO**2, 3), price_range[1]) if options.high is None else options.high
+    if rules.max_step:
+        high = min(high, low + rules.max_step)
+    low, high = rules.limits((low, high))
+    if bands := rules.band_prices(price_range):
+        allowed = [band for band in bands if low - 1e-9 <= band <= high + 1e-9]
+        return (allowed[0], allowed[-1]) if allowed else (low, low)
+    return low, high
+
+
 def _demand_factors(relative_prices: np.ndarray, elasticity: float, curve: Curve) -> np.ndarray:
+    """Return the demand at each price, with both as multiples of today's."""
     if curve == "linear":
         return np.maximum(1 - elasticity * (relative_prices - 1), _LEAST_DEMAND)
     return relative_prices**-elasticity
@@ -244,17 +320,18 @@ def _weekly_variance(today: Baseline, levels: np.ndarray, factors: np.ndarray, i
     return today.dispersion(period) / float(information[period]) * is_high.shape[1] / 7
 
 
-def _half_width(weekly_variance: float, weeks: np.ndarray) -> np.ndarray:
+def _half_width(weekly_variance: float, weeks: int) -> float:
     """Return the interval's half-width, with a margin because the experiment's own standard error is an estimate."""
     freedom = 5 * (weeks - 1)  # days are the clusters, and they are not all equally busy
-    margin = np.sqrt(stats.chi2.ppf(_ASSURANCE, freedom) / freedom)
-    return stats.t.ppf(0.975, freedom) * margin * np.sqrt(weekly_variance / weeks)
+    margin = np.sqrt(special.chdtri(freedom, 1 - _ASSURANCE) / freedom)  # a quantile of the χ² distribution
+    return float(critical_value(freedom) * margin * np.sqrt(weekly_variance / weeks))
 
 
 def _schedule(
     stations: list[str], levels: np.ndarray, is_high: np.ndarray, start: datetime.date | None
 ) -> pd.DataFrame:
-    start = start or datetime.date.today() + datetime.timedelta(days=1)
+    if start is None:
+        start = datetime.date.today() + datetime.timedelta(days=1)
     monday = pd.Timestamp(start) + pd.Timedelta(days=-start.weekday() % 7)
     day, station = np.indices(is_high.T.shape).reshape(2, -1)
     starts = monday + pd.to_timedelta(day, "D")

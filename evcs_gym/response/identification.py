@@ -16,13 +16,15 @@ ABSORBED_SHARE = 0.1
 """Effects that leave less than this share of the variation in prices give way to those of a longer period."""
 
 _LEAST_VARIANCE = 1e-4  # of the log price: changes of about 1%
-_TIME_OF_USE_SHARE = 0.02
-_NOISE_SHARE = 0.05
-_LASTING = 0.5  # the correlation of a price with that of a week later
-_PERSISTENT = 0.3  # the same with that of a day later
-_REPEATING = 0.7  # the correlation of one day's pattern of prices with the next day's
-_FEEDBACK = 0.1  # the correlation of a price with the occupancy before it
+_TIME_OF_USE_SHARE = 0.02  # the least share of that variance that the hour of the week must leave
+_NOISE_SHARE = 0.05  # the largest share of it that may be error
 _FEWEST_ROWS = 30
+
+# Prices count as lasting, persistent, repeating or following demand above these correlations.
+_LASTING = 0.5  # of a price with that of a week later
+_PERSISTENT = 0.3  # of a price with that of a day later
+_REPEATING = 0.7  # of one day's pattern of prices with the next day's
+_FEEDBACK = 0.1  # of a price with the occupancy before it
 
 
 class CannotTellError(Exception):
@@ -44,6 +46,7 @@ class Comparison:
     weights: np.ndarray
     """The demand that the effects alone predict."""
     variation: np.ndarray
+    """What the effects leave of the regressor."""
 
     @property
     def variance(self) -> float:
@@ -57,7 +60,7 @@ class Comparison:
 
     @cached_property
     def persistent(self) -> bool:
-        """Whether prices stay changed for days, so that days are no independent trials."""
+        """Whether prices stay changed for days, so that days are not independent trials."""
         return self.lasting or self.autocorrelation(self.variation, 24) > _PERSISTENT
 
     def autocorrelation(self, values: np.ndarray, hours: int) -> float:
@@ -92,7 +95,8 @@ def finest_comparison(panel: Panel) -> Comparison:
     weights = panel.exposure * _group_means(panel.demand / panel.exposure, panel.exposure, panel.station_hour)
     if not weights.any():
         raise CannotTellError("too-little-data", "there is no demand at a known price")
-    overall, beyond_hour = (_variance_within(log_price, weights, by) for by in (panel.station, panel.station_hour))
+    overall = _variance_within(log_price, weights, panel.station)
+    beyond_hour = _variance_within(log_price, weights, panel.station_hour)
     if overall < _LEAST_VARIANCE:
         raise CannotTellError("constant-prices", "no station's price ever changed")
     if np.ptp(panel.hour) < 1.5 * WEEK:
@@ -125,9 +129,8 @@ def check_comparison(comparison: Comparison) -> None:
     panel, weights = comparison.panel, comparison.weights
     known = np.isfinite(panel.occupancy)
     if known.any():
-        occupancy = np.where(
-            known, panel.occupancy, _group_means(np.nan_to_num(panel.occupancy), known, panel.station_hour)
-        )
+        usual = _group_means(np.nan_to_num(panel.occupancy), known, panel.station_hour)
+        occupancy = np.where(known, panel.occupancy, usual)
         feedback = _correlation(comparison.variation, comparison.effects.residuals(occupancy, weights), weights)
         independent_rows = weights.sum() ** 2 / np.square(weights).sum()
         if feedback > max(_FEEDBACK, 3 / np.sqrt(independent_rows)):
@@ -140,13 +143,17 @@ def check_comparison(comparison: Comparison) -> None:
             "prices follow the hour of the day, and their other changes only revise which hours are dear, which "
             "operators do in response to demand",
         )
-    if comparison.lasting or comparison.period != "date":
-        periods = np.bincount(
-            group_numbers(panel.period(PERIODS[comparison.period])), weights * comparison.variation**2
-        )
-        few_changes = comparison.lasting or periods.sum() ** 2 < 3 * np.square(periods).sum()
-        if few_changes and not has_control_stations(comparison):
-            raise _single_change()
+    if (comparison.lasting or _changes_in_few_periods(comparison)) and not has_control_stations(comparison):
+        raise _single_change()
+
+
+def _changes_in_few_periods(comparison: Comparison) -> bool:
+    """Return whether, in effect, fewer than three weeks or longer periods hold all the changes of price."""
+    if comparison.period == "date":
+        return False
+    periods = group_numbers(comparison.panel.period(PERIODS[comparison.period]))
+    information = np.bincount(periods, comparison.weights * comparison.variation**2)
+    return bool(information.sum() ** 2 < 3 * np.square(information).sum())
 
 
 def keeps_variation(comparison: Comparison, regressor: np.ndarray) -> bool:
@@ -168,7 +175,7 @@ def _only_revises_bands(comparison: Comparison) -> bool:
     panel, weights = comparison.panel, comparison.weights
     if not comparison.persistent:
         return False
-    station_day = np.unique(panel.station * 2**32 + panel.period(24), return_inverse=True)[1]
+    station_day = panel.station_day
     pattern = np.log(panel.price) - _group_means(np.log(panel.price), weights, station_day)
     within_days = _variance_within(comparison.variation, weights, station_day) > comparison.variance / 2
     return within_days and comparison.autocorrelation(pattern, 24) > _REPEATING
@@ -191,6 +198,7 @@ def _noisy_prices() -> CannotTellError:
 
 
 def _group_means(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return, for each row, the weighted mean of its group."""
     return (np.bincount(groups, weights * values) / np.maximum(np.bincount(groups, weights), 1e-300))[groups]
 
 

@@ -1,4 +1,4 @@
-"""Tables of demand and of tariffs, with one row or one column for each station."""
+"""Reading tables of demand and of tariffs, which have either rows or a column for each station."""
 
 import re
 from collections.abc import Sequence
@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from evcs_gym.data.logs import log_columns
-from evcs_gym.data.logs.charging_log import station_names
 from evcs_gym.errors import InputError, option
 from evcs_gym.response.panel import Panel, Tariff
 from evcs_gym.tables import hourly, numbers, times
-from evcs_gym.tables.headings import name_key
-from evcs_gym.tables.hourly import HOUR
+from evcs_gym.tables.names import name_key, read_names
 from evcs_gym.tables.reader import Hints, Source, TextTable, read_table, words
+from evcs_gym.tables.times import HOUR
 
 ROLES = ("station", "demand", "price", "discount", "exposure", "available", "holiday", "until", *hourly.ROLES)
 _STATION = r"(charging )?(station|site|zone|location|store|charger|charge ?point|evse|taz)( ?(name|id|no|number))?"
@@ -23,7 +22,7 @@ _COUNT = r"sessions?|arrivals?|counts?|transactions?|visits|starts|vehicles"
 _LOAD = r"consumption|load|energy|volume|demand|power|[km]wh?"
 _NOT_DEMAND = r"forecast|predict|expect|price|cost|tariff|fee|capacity|\bid\b"
 _NOT_POSTED = r"market|spot|wholesale|forecast|categor"
-_EVERY_STATION = ""
+_EVERY_STATION = ""  # the name under which a tariff for all stations is kept
 _SAMPLE_ROWS = 500
 
 
@@ -37,7 +36,7 @@ def lists_sessions(source: Source, hints: Hints) -> bool:
     with suppress(InputError):
         columns = log_columns.choose_columns(table)
         start = columns.get("start_time", columns["start"])
-        on_grid = (times.time_of_day(table, start).clock % 900 == 0).all()
+        on_grid = (times.time_of_day(table, start).clock % (HOUR / 4) == 0).all()
         counts = any(re.fullmatch(rf"(\w+ )*({_COUNT})", words(header)) for header in table.headers)
         if "duration" in columns and not (on_grid and counts):
             return True
@@ -54,25 +53,13 @@ def read_panel(source: Source, tariffs: Source | Sequence[Source] | None, hints:
     clock = _local_hours(table)
     if (step := hourly.step_of(clock * HOUR) / HOUR) > 24:
         raise InputError(f"{table.source}: has a row every {step / 24:g} days; give at least one a day")
-    station = table.find("station", _STATION)
-    demand = _column(table, "demand", (_COUNT, _LOAD), _NOT_DEMAND, optional=tariffs is not None and not station)
-    if demand:
-        names = station_names(table, station, "station")
-        values, source_rows = _amounts(table, demand), np.arange(len(clock))
-    else:
-        headers = hourly.value_columns(table)
-        if not headers:
-            raise table.lacks("demand")
-        names = np.repeat(np.array(headers, object), len(clock))
-        values = np.concatenate([_amounts(table, header) for header in headers])
-        source_rows = np.tile(np.arange(len(clock)), len(headers))
-    table.notes.append(f"{demand!r} is the demand." if demand else "Each column is the demand at one station.")
+    demand_header, names, demand, source_rows = _demand(table, may_be_wide=tariffs is not None)
     number, stations = pd.factorize(names)
     clock = clock[source_rows]
     repeated = pd.DataFrame({"station": number, "clock": clock}).duplicated().to_numpy()
     if repeated.mean() > 0.01:  # clocks go back once a year
-        advice = f"name the stations' column with {table.column_option('station')}"
-        raise table.fault(demand or stations[0], int(source_rows[repeated.argmax()]), f"repeats a time; {advice}")
+        problem = f"repeats a time; name the stations' column with {table.column_option('station')}"
+        raise table.fault(demand_header or stations[0], int(source_rows[repeated.argmax()]), problem)
 
     if tariffs is None:
         price = _own_prices(table)[source_rows]
@@ -82,20 +69,50 @@ def read_panel(source: Source, tariffs: Source | Sequence[Source] | None, hints:
         price = np.full(len(clock), np.nan)
         for k, rows in pd.Series(number).groupby(number).indices.items():
             if stations[k] in by_station:
-                price[rows] = by_station[stations[k]].at(clock[rows])
-    header = table.find("exposure", r"exposure( \w+)?|open hours|hours with room")
-    exposure = _amounts(table, header)[source_rows] if header else np.ones(len(clock))
-    if not header:
-        table.notes.append(
-            "The table does not say when stations were full, so the response of busy ones is understated."
-        )
+                price[rows] = by_station[stations[k]].mean_over(clock[rows], step)
+    exposure = _exposure(table)[source_rows]
+    names_a_count = re.search(rf"\b({_COUNT})\b", words(demand_header or ""))
     order = np.lexsort((clock, number))
-    counted = bool(demand and re.search(rf"\b({_COUNT})\b", words(demand)) and (values % 1 > 0).sum() == 0)
-    panel = Panel(number, np.floor(clock + 1e-7).astype(int), values, exposure, price, values, counted).rows(order)
+    panel = Panel(
+        station=number,
+        hour=np.floor(clock + 1e-7).astype(int),
+        demand=demand,
+        exposure=exposure,
+        price=price,
+        occupancy=np.full(len(clock), np.nan),
+        counted=bool(names_a_count) and not (demand % 1 > 0).any(),
+    ).rows(order)
+    # The demand of the row before stands for how busy the station was.
     panel = replace(panel, occupancy=panel.later(panel.demand, -max(round(step), 1)))
-    usable = _in_service(table)[source_rows] & np.isfinite(values + price) & (exposure > 0)
+    usable = _in_service(table)[source_rows] & np.isfinite(demand + price) & (exposure > 0)
     table.notes.append(f"{usable.sum():,} of {len(usable):,} values have a demand and a price and were used.")
     return panel.rows(usable[order]), table.notes
+
+
+def _demand(table: TextTable, *, may_be_wide: bool) -> tuple[str | None, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the demand's heading, and the station, the amount and the table's row of each value of demand.
+
+    A wide table has a column for each station, and then the heading is None.
+    """
+    station = table.find("station", _STATION)
+    rows = np.arange(len(table.lines))
+    if header := _column(table, "demand", (_COUNT, _LOAD), _NOT_DEMAND, optional=may_be_wide and not station):
+        table.notes.append(f"{header!r} is the demand.")
+        return header, read_names(table, station, "station"), _amounts(table, header), rows
+    headers = hourly.value_columns(table)
+    if not headers:
+        raise table.lacks("demand")
+    table.notes.append("Each column is the demand at one station.")
+    amounts = np.concatenate([_amounts(table, header) for header in headers])
+    return None, np.repeat(np.array(headers, object), len(rows)), amounts, np.tile(rows, len(headers))
+
+
+def _exposure(table: TextTable) -> np.ndarray:
+    """Return each row's hours with room, or ones if the table does not say."""
+    if header := table.find("exposure", r"exposure( \w+)?|open hours|hours with room"):
+        return _amounts(table, header)
+    table.notes.append("The table does not say when stations were full, so the response of busy ones is understated.")
+    return np.ones(len(table.lines))
 
 
 def read_tariffs(
@@ -110,7 +127,8 @@ def read_tariffs(
     notes = [f"{table.source}: {note}" for table in tables for note in table.notes]
     found = {}
     for name in stations:
-        own = [tariff for part in parts if (tariff := part.get(name_key(name), part.get(_EVERY_STATION)))]
+        matches = [part.get(name_key(name), part.get(_EVERY_STATION)) for part in parts]
+        own = [tariff for tariff in matches if tariff is not None]
         if len(own) == len(parts):
             changes = np.unique(np.concatenate([tariff.times for tariff in own]))
             found[name] = Tariff(changes, np.sum([tariff.at(changes) for tariff in own], axis=0))
@@ -125,10 +143,10 @@ def read_tariffs(
 
 
 def _tariffs_in(table: TextTable, stations: list[str]) -> dict[str, Tariff]:
+    """Return one table's tariffs, by the `name_key` of their station."""
     until = table.find("until", r"(valid )?(end|until|to)( (date|time))*")
-    without_until = replace(table, cells={header: cells for header, cells in table.cells.items() if header != until})
-    starts = _local_hours(without_until)
-    if starts.max() < np.datetime64("2002-01-01", "h").astype(float):
+    starts = _local_hours(table.without(until))
+    if starts.max() < np.datetime64("2002-01-01", "h").astype(float):  # times without dates are put in 2001
         raise InputError(
             f"{table.source}: has no dates, and prices that vary only with the hour cannot show the elasticity; "
             "add the date from which each price held"
@@ -140,10 +158,10 @@ def _tariffs_in(table: TextTable, stations: list[str]) -> dict[str, Tariff]:
     if columns := [header for header in table.cells if name_key(header) in wanted]:
         return {name_key(header): _tariff(table, header, starts, ends, _amounts(table, header)) for header in columns}
     prices = _own_prices(table)
-    names = pd.Series(station_names(table, table.find("station", _STATION), _EVERY_STATION)).map(name_key)
+    names = pd.Series(read_names(table, table.find("station", _STATION), _EVERY_STATION))
     first = next(iter(table.cells))
     return {
-        str(name): _tariff(table.rows(rows), first, starts[rows], ends[rows], prices[rows])
+        name_key(name): _tariff(table.rows(rows), first, starts[rows], ends[rows], prices[rows])
         for name, rows in names.groupby(names).indices.items()
     }
 
@@ -155,21 +173,22 @@ def _ends(table: TextTable, header: str, filled: np.ndarray, starts: np.ndarray)
     if kind == "clock":
         return starts + 24 - (starts - times.time_of_day(table, header).clock / HOUR) % 24
     ends = hourly.on_local_clock(table, hourly.dates(table, header), utc_allowed=True) / HOUR
+    bare_dates = kind == "date" and ":" not in table.cells[header][0]
     next_starts_then = np.isin(ends, starts).any()
-    return ends + 24 if kind == "date" and not next_starts_then and ":" not in table.cells[header][0] else ends
+    return ends + 24 if bare_dates and not next_starts_then else ends
 
 
 def _tariff(table: TextTable, header: str, starts: np.ndarray, ends: np.ndarray, prices: np.ndarray) -> Tariff:
+    """Make a tariff of one station's rows, or raise InputError if they give two prices for one time."""
     order = np.argsort(starts, kind="stable")
     starts, ends, prices = starts[order], ends[order], prices[order]
     clashes = (np.diff(starts) == 0) & (np.abs(np.diff(prices)) > 0)
-    if clashes.sum() > np.ptp(starts) / 8760 * 4 + (
-        4 if len(starts) > 24 else 0
-    ):  # more than clocks going back explain
+    # Clocks go back once a year, which repeats up to four quarters of an hour in a table of every interval.
+    clock_changes = np.ptp(starts) / (365 * 24) + (1 if len(starts) > 24 else 0)
+    if clashes.sum() > 4 * clock_changes:
         advice = f"name the stations' column with {table.column_option('station')}"
-        raise table.fault(
-            header, int(order[clashes.argmax() + 1]), f"is in a row with a second price for its time; {advice}"
-        )
+        row = int(order[clashes.argmax() + 1])
+        raise table.fault(header, row, f"is in a row with a second price for its time; {advice}")
     lapses = ends < np.append(starts[1:], np.inf)
     moments = np.concatenate([starts, ends[lapses]])
     order = np.argsort(moments, kind="stable")
@@ -181,10 +200,12 @@ def _read(source: Source, hints: Hints) -> TextTable:
 
 
 def _local_hours(table: TextTable) -> np.ndarray:
-    return hourly.on_local_clock(table, hourly.stamps(table, dates_suffice=True), utc_allowed=True) / HOUR
+    """Return the start of each row's interval, in hours since 1970 on the local clock."""
+    return hourly.on_local_clock(table, hourly.interval_starts(table, dates_suffice=True), utc_allowed=True) / HOUR
 
 
 def _column(table: TextTable, role: str, patterns: tuple[str, ...], unless: str, *, optional: bool) -> str | None:
+    """Return the column that the hints name, or the numeric one that matches the earliest pattern but not `unless`."""
     if role in table.hints.columns:
         return table.named(role)
     candidates = [header for header in hourly.value_columns(table) if not re.search(unless, words(header))]
@@ -207,22 +228,24 @@ def _amounts(table: TextTable, header: str) -> np.ndarray:
 
 
 def _own_prices(table: TextTable) -> np.ndarray:
-    """Return the price column if it varies, or else the price (1 if there is none) less the discount."""
+    """Return the prices that drivers paid. A discount is taken off the price, or off 1, unless it already has been."""
     price = _column(table, "price", ("prices?|tariff|preis|prix|precio", "fee|rate"), _NOT_POSTED, optional=True)
     discount = _column(table, "discount", ("discount|rebate",), _NOT_POSTED, optional=True)
     if not price and not discount:
         other_way = "" if table.is_second else f", or give a table of prices with {option('tariffs')}"
         raise InputError(f"{table.lacks('price')}{other_way}")
     prices = _amounts(table, price) if price else np.ones(len(table.lines))
-    if price and (not discount or _includes_discount(prices, _discounts(table, discount))):
-        table.notes.append(f"{price!r} is the price.")
-        return prices
-    assert discount is not None
-    table.notes.append(f"The price is {repr(price) if price else 1} less the share in {discount!r}.")
-    return prices * (1 - _discounts(table, discount))
+    if discount:
+        shares = _discounts(table, discount)
+        if not (price and _includes_discount(prices, shares)):
+            table.notes.append(f"The price is {repr(price) if price else 1} less the share in {discount!r}.")
+            return prices * (1 - shares)
+    table.notes.append(f"{price!r} is the price.")
+    return prices
 
 
 def _discounts(table: TextTable, header: str) -> np.ndarray:
+    """Return a column of discounts as shares of the price."""
     values = _amounts(table, header)
     in_percent = np.nanmax(values) > 1 or "%" in header + "".join(table.sample(header))
     shares = values / 100 if in_percent else values
@@ -241,14 +264,17 @@ def _includes_discount(prices: np.ndarray, discounts: np.ndarray) -> bool:
 def _in_service(table: TextTable) -> np.ndarray:
     """Return which rows no flag marks as out of service or as a holiday, whose hours follow another pattern."""
     kept = np.ones(len(table.lines), bool)
-    for role, pattern, wanted in (
-        ("available", r"availab|^(is )?(open|online|in service)$", True),
-        ("holiday", "holiday", False),
+    for role, pattern, excluding_flag in (
+        ("available", r"availab|^(is )?(open|online|in service)$", 0),
+        ("holiday", "holiday", 1),
     ):
-        named = role in table.hints.columns
-        for header in filter(None, [table.named(role)] if named else table.cells):
-            flags = numbers.parse_flags(table, header) if named or re.search(pattern, words(header)) else None
-            if flags is not None and (dropped := flags == (not wanted)).any():
+        headers = [header for header in table.cells if re.search(pattern, words(header))]
+        if role in table.hints.columns:
+            named = table.named(role)
+            headers = [named] if named else []
+        for header in headers:
+            flags = numbers.parse_flags(table, header)
+            if flags is not None and (dropped := flags == excluding_flag).any():
                 kept &= ~dropped
                 table.notes.append(
                     f"{dropped.sum():,} rows were left out for their {header!r}; "

@@ -8,7 +8,7 @@ and memory grow with the number of rows alone.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -23,7 +23,10 @@ def group_numbers(labels: np.ndarray) -> np.ndarray:
 
 
 def informative_rows(outcome: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the indices of the rows that the effects do not fit exactly: those of groups of several, not all zero."""
+    """Return the indices of the rows that can inform a coefficient.
+
+    The effects fit a group exactly if it has one row or only zeros, so the rows of such groups are left out.
+    """
     rows = np.arange(len(outcome))
     while len(rows):
         kept = np.ones(len(rows), bool)
@@ -88,9 +91,9 @@ class PoissonFit:
 
     coefficients: np.ndarray
     influence: np.ndarray
-    """(regressors, rows): how far each row's residual moves each coefficient."""
+    """How far each row's residual moves each coefficient, with the shape (regressors, rows)."""
     variance_parts: np.ndarray
-    """(regressors, rows): each row's part of each coefficient's variance if the outcomes were Poisson."""
+    """Each row's part of each coefficient's variance if the outcomes were Poisson, with the same shape."""
     parameters: int
     """The number of coefficients and effects."""
 
@@ -105,8 +108,10 @@ class PoissonFit:
             regressor: The number of the coefficient.
             absorbed: The number of effects that take up whole clusters' errors, as effects of weeks do those of days.
         """
-        groups, rows = group_numbers(clusters), len(clusters)
-        count, free = int(groups.max()) + 1, rows - self.parameters
+        groups = group_numbers(clusters)
+        count = int(groups.max()) + 1
+        rows = len(clusters)
+        free = rows - self.parameters
         if count <= absorbed or free < 1:
             return np.inf, 0.0
         variance = np.square(np.bincount(groups, self.influence[regressor])).sum()
@@ -122,7 +127,7 @@ class PoissonFit:
 
 def critical_value(freedom: float, confidence: float = 0.95) -> float:
     """Return the number of standard errors on each side of a confidence interval."""
-    return float(stats.t.ppf((1 + confidence) / 2, freedom))
+    return float(special.stdtrit(freedom, (1 + confidence) / 2))
 
 
 def fit_poisson(
@@ -145,22 +150,25 @@ def fit_poisson(
         The fit, or None if the data do not determine the coefficients.
     """
     outcome, exposure = weights * outcome, weights * exposure
-    means, coefficients = effects.fitted(outcome, exposure), np.zeros(len(regressors))
+    means = effects.fitted(outcome, exposure)
+    coefficients = np.zeros(len(regressors))
     floor = 1e-12 * means.mean()
     for _ in range(_MAX_STEPS):
         means = np.maximum(means, floor)
-        left = np.array([effects.residuals(regressor, means) for regressor in regressors])
-        information = (left * means) @ left.T
+        projected = np.array([effects.residuals(regressor, means) for regressor in regressors])
+        information = (projected * means) @ projected.T
         if np.linalg.eigvalsh(information)[0] <= 1e-10 * means.sum():
             return None
         errors = outcome - means
-        step = np.linalg.solve(information, left @ errors)
-        change = step @ left + errors / means - effects.residuals(errors / means, means)
+        step = np.linalg.solve(information, projected @ errors)
+        change = step @ projected + errors / means - effects.residuals(errors / means, means)  # of each log mean
         if np.abs(step).max() < _TOLERANCE and means @ np.square(change) < _TOLERANCE * means.sum():
-            pull = np.linalg.solve(information, left)
-            return PoissonFit(coefficients, pull * errors, pull**2 * means * weights, effects.count() + len(regressors))
-        length = min(1.0, 20 / max(change.max(), 1e-300))
+            sensitivity = np.linalg.solve(information, projected)
+            parameters = effects.count() + len(regressors)
+            return PoissonFit(coefficients, sensitivity * errors, sensitivity**2 * means * weights, parameters)
+        length = min(1.0, 20 / max(change.max(), 1e-300))  # so that the means cannot overflow
         while length > 1e-6 and length * outcome @ change < means @ np.expm1(length * change) - floor:
             length /= 2  # the step would lower the likelihood
-        means, coefficients = means * np.exp(length * change), coefficients + length * step
+        means = means * np.exp(length * change)
+        coefficients = coefficients + length * step
     return None

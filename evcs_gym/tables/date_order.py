@@ -1,46 +1,64 @@
-"""Which of a date's numbers is the day and which the month."""
+"""Deciding which of a date's numbers is the day and which the month."""
 
 import datetime
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from evcs_gym.errors import option
 from evcs_gym.tables.reader import TextTable
-from evcs_gym.tables.times import DAY, ORDERS, Times, as_datetime
+from evcs_gym.tables.times import DAY, HOUR, ORDERS, Times, as_datetime
 
-_CONVINCING = 3  # faults that a swap must mend
+_FEWEST_MENDED = 3  # faults that a swap must mend to be believed
 
 
-def choose_order(table: TextTable, header: str, options: dict[str, Times], *checks: Callable[[str], float]) -> str:
+class _Faults(NamedTuple):
+    """The signs that day and month are swapped, with the most telling first."""
+
+    odd_stays: int
+    long_gaps: int
+    rows_out_of_order: int
+
+
+def choose_order(table: TextTable, header: str, readings: dict[str, Times], *checks: Callable[[str], float]) -> str:
     """Return the one order of day, month and year that the evidence leaves.
 
     The evidence is, in turn: impossible dates, dates far in the future, the caller's `checks` (each counts the faults
-    of an order), and the order of the file's rows.
+    of an order), and the order of the file's rows. `readings` has the column's times under each order.
 
     Raises:
         InputError: If two orders remain and give different dates, or some rows use another order than the rest.
     """
     if table.hints.date_order:
         return table.hints.date_order
-    latest = (datetime.date.today() - datetime.date(1970, 1, 1)).total_seconds() + 366 * DAY
-    left = list(ORDERS)
-    for check in (lambda o: np.isnan(options[o].clock).sum(), lambda o: (options[o].clock > latest).sum(), *checks):
-        faults = {order: check(order) for order in left}
-        left = [order for order in left if faults[order] == min(faults.values())]
-    left = [order for order in left if _rows_out_of_order(options[order].clock) == 0] or left
-    for order in left[1:]:
-        first, other = options[left[0]].clock, options[order].clock
-        if (differs := np.abs(first - other) > 0).any():
+    clocks = {order: times.clock for order, times in readings.items()}
+    next_year = (datetime.date.today() - datetime.date(1970, 1, 1)).total_seconds() + 366 * DAY
+
+    def impossible(order: str) -> float:
+        return np.isnan(clocks[order]).sum()
+
+    def in_the_future(order: str) -> float:
+        return (clocks[order] > next_year).sum()
+
+    possible = list(ORDERS)
+    for check in (impossible, in_the_future, *checks):
+        faults = {order: check(order) for order in possible}
+        possible = [order for order in possible if faults[order] == min(faults.values())]
+    if sorted_orders := [order for order in possible if _rows_out_of_order(clocks[order]) == 0]:
+        possible = sorted_orders
+    chosen = possible[0]
+    for rival in possible[1:]:
+        if (differs := np.abs(clocks[chosen] - clocks[rival]) > 0).any():
             row = int(differs.argmax())
-            one, two = (f"{as_datetime(clock[row]):%d %B %Y}" for clock in (first, other))
-            advice = f"{option('date_order', left[0])} or {option('date_order', order)}"
-            raise table.fault(header, row, f"may be {one} or {two}; give {advice}")
-    opposite = {"dmy": "mdy", "mdy": "dmy"}.get(left[0], left[0])
-    if (rivals := np.isnan(options[left[0]].clock) & np.isfinite(options[opposite].clock)).any():
+            dates = " or ".join(f"{as_datetime(clocks[order][row]):%d %B %Y}" for order in (chosen, rival))
+            advice = f"{option('date_order', chosen)} or {option('date_order', rival)}"
+            raise table.fault(header, row, f"may be {dates}; give {advice}")
+    opposite = {"dmy": "mdy", "mdy": "dmy", "ymd": "ymd"}[chosen]
+    if (other_way := np.isnan(clocks[chosen]) & np.isfinite(clocks[opposite])).any():
         problem = "has its day and month the other way round from the rest; write all alike"
-        raise table.fault(header, int(rivals.argmax()), problem)
-    return left[0]
+        raise table.fault(header, int(other_way.argmax()), problem)
+    return chosen
 
 
 def undo_swap(table: TextTable, header: str, order: str, start: Times, end: Times | None = None) -> list[Times]:
@@ -54,16 +72,15 @@ def undo_swap(table: TextTable, header: str, order: str, start: Times, end: Time
         return as_written
     turned = [swapped(times) for times in as_written]
     choices = [turned] if end is None else [turned, [turned[0], end], [start, turned[1]]]
-    before = _faults(as_written)
-    best = min(choices, key=lambda choice: _faults(choice)[[0, 2, 1]].tolist())
-    after = _faults(best)
-    if min(before[1], after[1]) > len(start.clock) / 10:  # the file is not in order of time either way
-        before[1] = after[1] = 0
-    mended = (before - after >= _CONVINCING) & (after <= before / 3)
-    if (after > before).any() or not (mended.any() or (before.sum() >= _CONVINCING and not after.any())):
+    best = min(choices, key=_faults)
+    before, after = _faults(as_written), _faults(best)
+    if min(before.rows_out_of_order, after.rows_out_of_order) > len(start.clock) / 10:  # the file is not sorted
+        before, after = before._replace(rows_out_of_order=0), after._replace(rows_out_of_order=0)
+    if not _is_mended(before, after):
         return as_written
-    only_gaps = before[:2].sum() == after[:2].sum()
-    if only_gaps and not (_day_and_month(start.clock[np.isfinite(start.clock)])[0] > 12).any():
+    only_gaps = before.odd_stays == after.odd_stays and before.rows_out_of_order == after.rows_out_of_order
+    days, _ = _day_and_month(start.clock[np.isfinite(start.clock)])
+    if only_gaps and days.max() <= 12:
         table.warn(
             f"The dates in {header!r} are lone days months apart. If a spreadsheet swapped day and month, export the "
             f"file again; if they are right, give {option('date_order', order)}."
@@ -79,30 +96,46 @@ def undo_swap(table: TextTable, header: str, order: str, start: Times, end: Time
 def odd_stays(start: Times, end: Times) -> int:
     """Count the sessions that end over an hour before they start, or last over 20 days."""
     stay = start.until(end)
-    return int(((stay < -3600) | (stay > 20 * DAY)).sum())
+    return int(((stay < -HOUR) | (stay > 20 * DAY)).sum())
 
 
-def _faults(times: list[Times]) -> np.ndarray:
+def _faults(times: list[Times]) -> _Faults:
+    """Count the faults of a column of starts, or of starts and ends."""
     clock = times[0].clock
-    long_gaps = (np.diff(np.unique(clock[np.isfinite(clock)] // DAY)) > 14).sum()
-    return np.array([odd_stays(*times) if len(times) == 2 else 0, _rows_out_of_order(clock), long_gaps])
+    days = np.unique(np.floor(clock[np.isfinite(clock)] / DAY))
+    return _Faults(
+        odd_stays=odd_stays(*times) if len(times) == 2 else 0,
+        long_gaps=int((np.diff(days) > 14).sum()),
+        rows_out_of_order=_rows_out_of_order(clock),
+    )
+
+
+def _is_mended(before: _Faults, after: _Faults) -> bool:
+    """Return whether no kind of fault has grown, and either all are gone or two thirds of one kind."""
+    pairs = list(zip(before, after, strict=True))
+    if any(new > old for old, new in pairs):
+        return False
+    if sum(before) >= _FEWEST_MENDED and not any(after):
+        return True
+    return any(old - new >= _FEWEST_MENDED and new <= old / 3 for old, new in pairs)
 
 
 def _rows_out_of_order(clock: np.ndarray) -> int:
+    """Count the jumps of over a day against the file's direction, which may be oldest or newest first."""
     steps = np.diff(clock[np.isfinite(clock)])
     return int(min((steps < -DAY).sum(), (steps > DAY).sum()))
 
 
 def _day_and_month(clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    dates = (clock // DAY).astype("int64").astype("datetime64[D]")
+    dates = clock.astype("int64").astype("datetime64[s]").astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
     return (dates - months).astype(int) + 1, months.astype(int) % 12 + 1
 
 
 def swapped(times: Times) -> Times:
     """Return the times with day and month exchanged wherever the day is 12 or less."""
-    clock, known = times.clock, np.nan_to_num(times.clock)
+    known = np.nan_to_num(times.clock)
     day, month = _day_and_month(known)
-    months = (known // DAY).astype("int64").astype("datetime64[D]").astype("datetime64[M]") + (day - month)
-    days = months.astype("datetime64[D]").astype(int) + month - 1
-    return Times(np.where(day <= 12, days * DAY + clock % DAY, clock), times.offset)
+    new_months = known.astype("int64").astype("datetime64[s]").astype("datetime64[M]") + (day - month)
+    new_days = new_months.astype("datetime64[D]").astype(int) + month - 1
+    return Times(np.where(day <= 12, new_days * DAY + times.clock % DAY, times.clock), times.offset)

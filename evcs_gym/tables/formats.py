@@ -1,10 +1,10 @@
-"""From a file of any table format to rows of text. The format is told by the content, not the name."""
+"""Reading a file of any table format as rows of text. The content tells the format, whatever the file's name."""
 
-import codecs
 import csv
 import datetime
 import gzip
 import io
+import math
 import re
 import zipfile
 import zlib
@@ -12,85 +12,62 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
 
+import numpy as np
 import pandas as pd
 
 from evcs_gym.errors import InputError, MissingExtraError, option, suggest
 from evcs_gym.io.files import MAX_FILE_BYTES, read_bytes
+from evcs_gym.tables.decoding import decode_file
 from evcs_gym.tables.json_tables import json_records
 
-Rows = Iterator[tuple[int, list[str]]]
-"""Each row with its line, row or record number."""
+Row = tuple[int, list[str]]
+"""A row's line or record number, and its cells."""
+Rows = Iterator[Row]
 
 _MOST_REMARKS = 100
+_FRAME_ROWS = 20_000  # that are turned into text at a time
 _SEPARATORS = "\t;|,"  # in order of preference: a comma may be a decimal mark
+_ZIP, _PARQUET, _OLD_EXCEL, _GZIP = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"  # how such files begin
 
 
-def rows_of(path: Path, encoding: str | None, sheet: str | None, notes: list[str]) -> tuple[Rows, str | None]:
-    """Return the file's rows, and the separator if it is delimited text. What was assumed is added to `notes`."""
+class Content(NamedTuple):
+    """A file's rows. `TextTable` describes the other fields."""
+
+    rows: Rows
+    separator: str | None = None
+    stray_characters: str = ""
+
+
+def content_of(path: Path, encoding: str | None, sheet: str | None, notes: list[str]) -> Content:
+    """Open a file of any table format. What had to be assumed is added to `notes`."""
     data = unpacked_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_rows(data, path, sheet, notes), None
-    if data.startswith(b"PAR1"):
-        return frame_rows(_parquet(data, path)), None
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_ZIP):
+        return Content(_workbook_rows(data, path, sheet, notes))
+    if data.startswith(_PARQUET):
+        return Content(frame_rows(_parquet(data, path)))
+    if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: is an old or encrypted Excel file; save it as .xlsx or CSV")
-    text = decode(data, path, encoding, notes)
+    text, note, stray_characters = decode_file(data, path, encoding)
+    if note:
+        notes.append(note)
     if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text) or path.suffix.lower() == ".json":
-        return _json_rows(text, path), None
+        return Content(_json_rows(text, path), None, stray_characters)
     separator = _separator(text)
-    return _delimited_rows(text, separator, path), separator
+    return Content(_delimited_rows(text, separator, path), separator, stray_characters)
 
 
 def unpacked_bytes(path: Path) -> bytes:
     """Return a file's content, unpacked if it is compressed with gzip."""
     data = read_bytes(path)
-    return _gunzip(data, path) if data.startswith(b"\x1f\x8b") else data
+    return _gunzip(data, path) if data.startswith(_GZIP) else data
 
 
-def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str] | None = None) -> str:
-    """Decode by the given encoding, a byte-order mark, UTF-8, or else the likeliest code page, which is noted."""
-    if encoding is None:
-        sample = data[:2000]
-        if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-            encoding = "utf-32"
-        elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            encoding = "utf-16"
-        elif sample.count(0) > len(sample) / 4:
-            encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"unknown encoding {encoding!r}; try utf-8, cp1252 or cp1250") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(
-                f"{path}: byte {error.start} is not {encoding}; give the right {option('encoding')}"
-            ) from None
-        encoding = _code_page(data)
-        text = data.decode(encoding, errors="replace")
-        if notes is not None:
-            notes.append(
-                f"The file is not UTF-8 and was read as {encoding}; if names look wrong, give {option('encoding')}."
-            )
-    if len(re.findall("[\0-\x08]", text[:2000])) > 5:
-        raise InputError(f"{path}: is not a table; give CSV, TSV, xlsx, JSON, JSON Lines or Parquet")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
-
-
-def _code_page(data: bytes) -> str:
-    """Guess Western European, unless whole words are outside ASCII: only then can code pages be told apart."""
-    as_utf8 = data[:10_000_000].decode(errors="replace")
-    if len(re.findall("[^\0-\x7f\ufffd]", as_utf8)) > 5 * as_utf8.count("\ufffd") > 0:  # only a stray byte
-        return "utf-8"
-    if words := re.findall(rb"[\x80-\xff]{4,}", data[:1_000_000]):
-        from charset_normalizer import from_bytes
-
-        if match := from_bytes(b" ".join(words[:2000]), cp_isolation=["cp1251", "cp1253", "gb18030", "cp932"]).best():
-            return match.encoding
-    return "cp1252"
+def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
+    """Return the text of a file that is no table, decoded as a table's would be."""
+    return decode_file(data, path, encoding).text
 
 
 def _separator(text: str) -> str:
@@ -99,34 +76,39 @@ def _separator(text: str) -> str:
         return declared[1]
     lines = [re.sub(r'"[^"]*"', "", line) for line in text[:400_000].splitlines()[:300] if line.strip()]
     lines = [line for line in lines if not line.startswith("# ")] or lines
-    usual, agreeing = {}, {}
+    usual_count, agreeing_lines = {}, {}
     for separator in _SEPARATORS:
-        if counts := Counter(filter(None, (line.count(separator) for line in lines))):
-            usual[separator], agreeing[separator] = counts.most_common(1)[0]
-    close = [separator for separator in usual if agreeing[separator] >= 0.9 * max(agreeing.values())]
+        if counts := Counter(line.count(separator) for line in lines if separator in line):
+            usual_count[separator], agreeing_lines[separator] = counts.most_common(1)[0]
+    if not usual_count:
+        return ","
+    most_lines = max(agreeing_lines.values())
+    candidates = [separator for separator, count in agreeing_lines.items() if count >= 0.9 * most_lines]
 
     def only_inside_cells(separator: str) -> bool:
         """Return whether the separator's rows lack a header, which another separator finds just above them."""
-        first = next(k for k, line in enumerate(lines) if line.count(separator) == usual[separator])
+        first = next(k for k, line in enumerate(lines) if line.count(separator) == usual_count[separator])
         has_number = any(cell.strip().isdigit() for cell in re.split(f"[{_SEPARATORS}]", lines[first]))
-        return first > 0 and any(
-            lines[first - 1].count(other) == usual[other] and (usual[other] > usual[separator] or has_number)
-            for other in close
-        )
+        rivals = [other for other in candidates if has_number or usual_count[other] > usual_count[separator]]
+        return first > 0 and any(lines[first - 1].count(other) == usual_count[other] for other in rivals)
 
-    return next((separator for separator in close if not only_inside_cells(separator)), next(iter(close), ","))
+    return next((separator for separator in candidates if not only_inside_cells(separator)), candidates[0])
 
 
 def _lines(text: str) -> Iterator[str]:
     """Yield the lines. A quotation mark in an opening comment quotes no cell, so it is removed."""
-    opening = True
-    for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text):
-        opening = opening and match[0].startswith(("# ", "##", "#{"))
-        yield match[0].replace('"', "") if opening else match[0]
+    lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
+    for line in lines:
+        if not line.startswith(("# ", "##", "#{")):
+            yield line
+            break
+        yield line.replace('"', "")
+    yield from lines
 
 
 def _delimited_rows(text: str, separator: str, path: Path) -> Rows:
-    reader, line = csv.reader(_lines(text), delimiter=separator, skipinitialspace=separator != "\t"), 1
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=separator != "\t")
+    line = 1
     try:
         for cells in reader:
             if reader.line_num - line >= 2 and any(cell.count(separator) >= 2 * len(cells) for cell in cells):
@@ -192,8 +174,18 @@ def frame_rows(frame: pd.DataFrame) -> Rows:
     """Yield a DataFrame's header and rows, with its index if that has a name or holds times."""
     named = frame.reset_index() if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex) else frame
     yield 0, [str(name) for name in named.columns]
-    for number, row in enumerate(named.itertuples(index=False, name=None), 1):
-        yield number, [_text(value) for value in row]
+    for first in range(0, len(named), _FRAME_ROWS):
+        columns = [_texts(column) for _, column in named.iloc[first : first + _FRAME_ROWS].items()]
+        yield from enumerate(map(list, zip(*columns, strict=True)), first + 1)
+
+
+def _texts(column: pd.Series) -> list[str]:
+    """Return a DataFrame's column as text. Times without a zone are written all at once, which is far quicker."""
+    if pd.api.types.is_datetime64_dtype(column):
+        times = column.to_numpy()
+        has_fractions = (times > times.astype("datetime64[s]")).any()
+        return np.datetime_as_string(times if has_fractions else times.astype("datetime64[s]")).tolist()
+    return [_text(value) for value in column.tolist()]
 
 
 def _json_rows(text: str, path: Path) -> Rows:
@@ -210,7 +202,7 @@ def _text(value: Any) -> str:
     """Return a typed cell as the text that reads back as the same value."""
     if isinstance(value, str):
         return value
-    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and value != value):
+    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds()} s"

@@ -10,10 +10,9 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.tables import date_order, times, zones
 from evcs_gym.tables.numbers import is_numeric, parse_numbers
 from evcs_gym.tables.reader import TextTable, words
-from evcs_gym.tables.times import DAY, Times
+from evcs_gym.tables.times import DAY, HOUR, Times
 
 ROLES = ("time", "date", "year", "month", "day", "hour", "minute", "period")
-HOUR = 3600.0
 HOUR_HEADER = r"(delivery |trading |opr )?(hour|hr|he|heure|hora|ora|stunde|uur)( (ending|beginning|of day|\d+))*"
 _PERIOD_HEADER = r"(settlement |trading |delivery )?(period|interval)( (number|no|id))?"
 _CALENDAR = re.compile(rf"{HOUR_HEADER}|{_PERIOD_HEADER}|month|day|weekday|year|minute|slot|index|")
@@ -23,31 +22,38 @@ _SAID_TO_END = re.compile(
 _ENDING = re.compile(r"\b(end|ending|ende|he|to|until|bis|fin)\b")
 _TIME_WORDS = re.compile(r"time|date|datum|zeit|fecha|\b(data|tijd|start|end|epoch|utc|period|unix|index)\b")
 _ISSUED = re.compile(r"\b(created|published|updated|issued|modified)\b")
-_LONGEST_FILLED_GAP = 3
+_LONGEST_FILLED_GAP = 3  # hours
+_MONTHS_OF_CLOCK_CHANGES = (3, 4, 9, 10, 11)
 
 
 @dataclass(frozen=True, eq=False)
 class Hourly:
     """Whole days of hourly means on the local clock, as `read_prices` and `read_pv` return them.
 
+    Attributes:
+        source: The path of the file.
+        days: The dates, in order. A table without years is dated 2001.
+        values: An array of shape (days, 24): prices per kWh, or kW from each kW of panels.
+        notes: Sentences that say how the table was read.
+
     Example:
-        >>> import numpy as np
-        >>> Hourly("mine", np.array(["2024-02-01"], "datetime64[D]"), np.zeros((1, 24))).day_of_year
-        array([31])
+        >>> Hourly("flat", np.array(["2024-02-01"], "datetime64[D]"), np.full((1, 24), 0.2)).values.shape
+        (1, 24)
     """
 
     source: str
-    """The path of the file."""
     days: np.ndarray
-    """The dates, in order. A typical year is dated 2001."""
     values: np.ndarray
-    """An array of shape (days, 24)."""
     notes: tuple[str, ...] = ()
-    """How the table was read."""
 
     @property
     def day_of_year(self) -> np.ndarray:
-        """Each date's number in its year, from 0."""
+        """Each date's number in its year, from 0.
+
+        Example:
+            >>> Hourly("flat", np.array(["2024-02-01"], "datetime64[D]"), np.zeros((1, 24))).day_of_year
+            array([31])
+        """
         return (self.days - self.days.astype("datetime64[Y]")).astype(int)
 
 
@@ -58,15 +64,17 @@ def names_a_time(header: str) -> bool:
 
 def time_columns(table: TextTable) -> list[str]:
     """Return the columns that could say when. A price of 12.30 looks like a time, so numbers need such a heading."""
-    return [h for h in table.cells if (names_a_time(h) or not is_numeric(table, h)) and not _ISSUED.search(words(h))]
+    headers = [header for header in table.cells if not _ISSUED.search(words(header))]
+    return [header for header in headers if names_a_time(header) or not is_numeric(table, header)]
 
 
 def value_columns(table: TextTable) -> list[str]:
     """Return the columns of numbers that are no part of a date or time."""
-    return [h for h in table.cells if not (_CALENDAR.fullmatch(words(h)) or names_a_time(h)) and is_numeric(table, h)]
+    headers = [header for header in table.cells if not _CALENDAR.fullmatch(words(header)) and not names_a_time(header)]
+    return [header for header in headers if is_numeric(table, header)]
 
 
-def stamps(table: TextTable, *, dates_suffice: bool = False) -> Times:
+def interval_starts(table: TextTable, *, dates_suffice: bool = False) -> Times:
     """Return the time at which each row's interval starts.
 
     Args:
@@ -76,11 +84,14 @@ def stamps(table: TextTable, *, dates_suffice: bool = False) -> Times:
     Raises:
         InputError: If the table has no times, or one is unreadable.
     """
-    hour, period = table.find("hour", HOUR_HEADER), table.find("period", _PERIOD_HEADER)
-    month, day = table.find("month", r"month|monat|mois|mes"), table.find("day", r"day|tag|jour|dia")
-    table = replace(table, cells={header: _interval_starts(cells) for header, cells in table.cells.items()})
-    named = table.named("time")
-    kinds = {header: times.kind_of(table, header) for header in [*time_columns(table), *filter(None, [named])]}
+    hour = table.find("hour", HOUR_HEADER)
+    period = table.find("period", _PERIOD_HEADER)
+    month = table.find("month", r"month|monat|mois|mes")
+    day = table.find("day", r"day|tag|jour|dia")
+    table = replace(table, cells={header: _as_plain_times(cells) for header, cells in table.cells.items()})
+    kinds = {header: times.kind_of(table, header) for header in time_columns(table)}
+    if named := table.named("time"):
+        kinds[named] = times.kind_of(table, named)
 
     def column_of(kind: str) -> str | None:
         if named and kinds[named] == kind:
@@ -96,7 +107,9 @@ def stamps(table: TextTable, *, dates_suffice: bool = False) -> Times:
         days = dates(table, date).clock
     elif month and day:
         days = _calendar_days(table, month, day)
-    clock = named if named and kinds[named] != "date" else hour or column_of("clock")
+    clock = hour or column_of("clock")
+    if named and kinds[named] != "date":
+        clock = named
     if clock and kinds.get(clock) == "clock":
         of_day = times.time_of_day(table, clock)
         start = _counted_from_new_year(of_day.clock).clock if days is None else days + of_day.clock
@@ -107,36 +120,43 @@ def stamps(table: TextTable, *, dates_suffice: bool = False) -> Times:
     elif period and days is not None and is_numeric(table, period):
         seconds = _numbered_periods(table, period, days)
     elif days is not None and dates_suffice:
-        return Times(days, np.full(len(days), np.nan))
-    elif days is None and len(table.lines) in (24, 8760, 8784):
+        return Times.naive(days)
+    elif days is None and len(table.lines) in (24, 365 * 24, 366 * 24):
         table.notes.append("The rows were taken as consecutive hours from midnight on 1 January.")
         seconds = np.arange(len(table.lines)) * HOUR
     else:
         raise table.lacks("time")
-    read = _counted_from_new_year(seconds) if days is None else Times(days + seconds, np.full(len(days), np.nan))
+    read = _counted_from_new_year(seconds) if days is None else Times.naive(days + seconds)
     return read.written_in(zones.stated_zone(table, date or "", clock or ""))
 
 
-def _interval_starts(cells: np.ndarray) -> np.ndarray:
+def _as_plain_times(cells: np.ndarray) -> np.ndarray:
     """Rewrite `00:00 - 01:00` as `00:00`, and PVGIS's `20200101:0010` as a time in UTC."""
     if re.fullmatch(r"\d{8}:\d{4}", cells[0]):
         return np.array([f"{cell[:8]} {cell[9:11]}:{cell[11:]}Z" for cell in cells], object)
     interval = re.compile(r"(.*\d:\d\d\S*?)(?: [-–] .*\d:\d\d.*)|(\d\d?:\d\d)[-–]\d\d?:\d\d")
     if not interval.fullmatch(cells[0][:100]):
         return cells
-    return np.array([(m[1] or m[2]) if (m := interval.fullmatch(cell[:100])) else cell for cell in cells], object)
+
+    def start_of(cell: str) -> str:
+        match = interval.fullmatch(cell[:100])
+        return match.expand(r"\1\2") if match else cell
+
+    return np.array([start_of(cell) for cell in cells], object)
 
 
 def _preferred(headers: list[str]) -> str | None:
     """Prefer a start to an end, and a local time to UTC."""
-    return min(
-        headers,
-        key=lambda h: (bool(_ENDING.search(words(h))), "local" not in words(h), "utc" in words(h)),
-        default=None,
-    )
+
+    def drawbacks(header: str) -> tuple[bool, ...]:
+        text = words(header)
+        return bool(_ENDING.search(text)), "local" not in text, "utc" in text
+
+    return min(headers, key=drawbacks, default=None)
 
 
 def _readable(table: TextTable, header: str, read: Times) -> Times:
+    """Return the times, or raise InputError for the first that is missing."""
     if np.isnan(read.clock).any():
         raise table.fault(header, int(np.isnan(read.clock).argmax()), "is no date or time; correct it")
     return read
@@ -144,30 +164,31 @@ def _readable(table: TextTable, header: str, read: Times) -> Times:
 
 def dates(table: TextTable, header: str) -> Times:
     """Read a column of dates or timestamps, or raise InputError if one is unreadable or ambiguous."""
-    options = times.readings(table, header)
+    readings = times.readings(table, header)
 
     def gaps(order: str) -> float:
-        return float((np.diff(np.unique(options[order].clock // DAY)) > 1).sum())
+        return float((np.diff(np.unique(readings[order].clock // DAY)) > 1).sum())
 
-    order = date_order.choose_order(table, header, options, gaps)
-    read = _readable(table, header, options[order])
+    order = date_order.choose_order(table, header, readings, gaps)
+    read = _readable(table, header, readings[order])
     if len(read.clock) < 24 or step_of(read.clock) > DAY:  # a list of changes may well fall on the first of each month
         return read
     return date_order.undo_swap(table, header, order, read)[0]
 
 
 def _calendar_days(table: TextTable, month: str, day: str) -> np.ndarray:
+    """Return each row's midnight from columns of months, days and, if there is one, years."""
     parts = {"month": parse_numbers(table, month), "day": parse_numbers(table, day)}
     leap = ((parts["month"] == 2) & (parts["day"] == 29)).any()
     year = table.find("year", r"year|jahr|annee|ano")
     years = parse_numbers(table, year) if year else np.full(len(table.lines), 2004 if leap else 2001)
     dates = pd.to_datetime(pd.DataFrame({"year": years} | parts).clip(0, 9999), errors="coerce")
     seconds = (dates - pd.Timestamp(0)).dt.total_seconds().to_numpy()
-    return _readable(table, day, Times(seconds, seconds * np.nan)).clock
+    return _readable(table, day, Times.naive(seconds)).clock
 
 
 def _counted_from_new_year(seconds: np.ndarray) -> Times:
-    return Times(np.datetime64("2001-01-01", "s").astype(float) + seconds, np.full(len(seconds), np.nan))
+    return Times.naive(np.datetime64("2001-01-01", "s").astype(float) + seconds)
 
 
 def step_of(clock: np.ndarray) -> float:
@@ -214,7 +235,8 @@ def _numbered_periods(table: TextTable, header: str, days: np.ndarray) -> np.nda
     usual = float(np.median(last))
     if usual not in (24, 48, 96, 288) or periods.min() < 1:
         raise table.fault(header, int(periods.argmax()), "is not one of 24, 48, 96 or 288 periods a day; give times")
-    seconds, extra = (periods - 1) * DAY / usual, (last - usual) * DAY / usual
+    seconds = (periods - 1) * DAY / usual
+    extra = (last - usual) * DAY / usual  # the seconds by which the row's day is longer than usual
     table.notes.append(f"{header!r} was read as one of {usual:g} periods a day, numbered from 1.")
     changed = (np.abs(extra) == HOUR) & (seconds >= 2 * HOUR + extra.clip(0)) & (days < days.max())
     return seconds - np.where(changed, extra, 0)
@@ -224,8 +246,9 @@ def _numbered_hours(table: TextTable, header: str, days: np.ndarray | None) -> n
     """Read 0 to 23, or 1 to 24 for the hour ending. Markets number the days of clock changes 1 to 23 and 1 to 25."""
     found = [re.fullmatch(r"(?:he?)? ?(\d{1,5})(?:[.,]0+)?[a-z*]?", cell.lower()) for cell in table.cells[header]]
     hours = np.array([float(match[1]) if match else np.nan for match in found])
-    hours[hours > (25 if days is not None else np.inf)] = np.nan
-    _readable(table, header, Times(hours, hours))
+    if days is not None:  # without dates, the hours may count through the year
+        hours[hours > 25] = np.nan
+    _readable(table, header, Times.naive(hours))
     ending = hours.min() >= 1 and (hours.max() >= 24 or _said_to_end(table, header))
     if table.hints.timestamps:
         ending = table.hints.timestamps == "end"
@@ -233,10 +256,11 @@ def _numbered_hours(table: TextTable, header: str, days: np.ndarray | None) -> n
         raise table.fault(header, int(hours.argmax()), "is past 23, but other rows have hour 0; number all alike")
     if ending and days is not None:
         last = pd.Series(hours).groupby(days).transform("max").to_numpy()
-        changing = np.isin(pd.to_datetime(days, unit="s").month, (3, 4, 9, 10, 11)) & (days < days.max())
-        hours = hours - ((last == 25) & (hours > 3)) + ((last == 23) & (hours > 2) & changing)
+        may_change = np.isin(pd.to_datetime(days, unit="s").month, _MONTHS_OF_CLOCK_CHANGES) & (days < days.max())
+        hours[(last == 25) & (hours > 3)] -= 1
+        hours[(last == 23) & (hours > 2) & may_change] += 1
     table.notes.append(f"{header!r} was read as the hour {'ending' if ending else 'beginning'}.")
-    return (hours - ending) * HOUR
+    return (hours - 1 if ending else hours) * HOUR
 
 
 def on_local_clock(table: TextTable, read: Times, *, utc_allowed: bool = False) -> np.ndarray:
@@ -262,32 +286,44 @@ def whole_days(table: TextTable, header: str, clock: np.ndarray, values: np.ndar
     """Average within hours. Short gaps are bridged, days with longer ones are left out, and the notes say so."""
     if step_of(clock) > HOUR:
         raise InputError(f"{table.source}: has a row every {step_of(clock) / HOUR:g} hours; give at least one an hour")
-    repeated = pd.Series(clock).duplicated().to_numpy()
-    # Clocks go back once a year, at night.
-    odd = repeated & (
-        (clock % DAY >= 4 * HOUR) | (len(np.unique(clock[repeated] // HOUR)) > 1 + np.ptp(clock) / 365 / DAY)
-    )
-    if (odd := odd & ~pd.DataFrame({"clock": clock, "value": values}).duplicated().to_numpy()).any():
-        raise table.fault(header, int(odd.argmax()), "is a second value for its time; keep one series in the table")
-    first, known = clock.min() // DAY, np.isfinite(values)
+    repeats = _count_repeats(table, header, clock, values)
+    known = np.isfinite(values)
     if not known.any() or np.ptp(clock) > 100 * 366 * DAY:
         raise InputError(
             f"{table.source}: column {header!r} has no numbers, or the dates span over 100 years; correct it"
         )
-    index, size = (clock[known] // HOUR - 24 * first).astype(int), 24 * int(clock.max() // DAY - first + 1)
-    counts = np.bincount(index, minlength=size)
-    filled, hours = np.flatnonzero(counts), np.arange(size)
-    means = np.interp(hours, filled, np.bincount(index, values[known], size)[filled] / counts[filled])
-    edges = np.concatenate([[-np.inf], filled, [np.inf]])
-    bridged = (counts == 0) & (np.diff(edges)[np.searchsorted(filled, hours)] <= _LONGEST_FILLED_GAP + 1)
+    first_day = clock.min() // DAY
+    hours = np.arange(24 * int(clock.max() // DAY - first_day + 1))
+    hour_of_row = (clock[known] // HOUR - 24 * first_day).astype(int)
+    counts = np.bincount(hour_of_row, minlength=len(hours))
+    filled = np.flatnonzero(counts)
+    means = np.interp(hours, filled, np.bincount(hour_of_row, values[known])[filled] / counts[filled])
+    gap_lengths = np.diff(filled, prepend=-np.inf, append=np.inf) - 1
+    bridged = (counts == 0) & (gap_lengths[np.searchsorted(filled, hours)] <= _LONGEST_FILLED_GAP)
     whole = ((counts > 0) | bridged).reshape(-1, 24).all(axis=1)
     if not whole.any():
         raise InputError(f"{table.source}: covers no whole day; give all 24 hours of at least one")
     remarks = {
-        "Rows that repeat a time, as when clocks go back, and were averaged": repeated.sum(),
+        "Rows that repeat a time, as when clocks go back, and were averaged": repeats,
         "Missing hours, as when clocks go forward, that were interpolated": bridged.sum(),
         "Incomplete days that were left out": (~whole).sum(),
     }
     notes = (*table.notes, *(f"{remark}: {count}." for remark, count in remarks.items() if count))
-    days = (first + np.flatnonzero(whole)).astype(int).astype("datetime64[D]")
+    days = (first_day + np.flatnonzero(whole)).astype(int).astype("datetime64[D]")
     return Hourly(table.source, days, means.reshape(-1, 24)[whole], notes)
+
+
+def _count_repeats(table: TextTable, header: str, clock: np.ndarray, values: np.ndarray) -> int:
+    """Count the rows that repeat a time.
+
+    Raises:
+        InputError: If one has another value, unless clocks going back explain it. They do so once a year, at night.
+    """
+    repeated = pd.Series(clock).duplicated().to_numpy()
+    copied = pd.DataFrame({"clock": clock, "value": values}).duplicated().to_numpy()
+    too_often = len(np.unique(clock[repeated] // HOUR)) > 1 + np.ptp(clock) / (365 * DAY)
+    unexplained = repeated & ~copied & (too_often | (clock % DAY >= 4 * HOUR))
+    if unexplained.any():
+        problem = "is a second value for its time; keep one series in the table"
+        raise table.fault(header, int(unexplained.argmax()), problem)
+    return int(repeated.sum())

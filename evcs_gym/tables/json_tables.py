@@ -1,4 +1,4 @@
-"""The table inside a JSON document, in any of the usual shapes, and the fields around it."""
+"""Finding the table inside a JSON document, in any of the usual shapes."""
 
 import json
 import re
@@ -12,6 +12,7 @@ Record = dict[str, Any]
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _KEY_OF_ROW = re.compile(r"\d")
+_NOT_BLANK = re.compile(r"\S")
 
 
 class _Table(NamedTuple):
@@ -21,6 +22,7 @@ class _Table(NamedTuple):
 
     @property
     def size(self) -> tuple[bool, int]:
+        """The key by which tables are compared: one of several rows beats any single record, and then cells count."""
         return len(self.records) > 1, len(self.records) * len(self.records[0])
 
 
@@ -32,17 +34,15 @@ def json_records(text: str, path: Path) -> tuple[list[Record], Record]:
     Raises:
         InputError: If the text is not JSON or holds no table.
     """
-    decoder, blank, documents, position = json.JSONDecoder(), re.compile(r"\s*"), [], 0
     try:
-        while (position := blank.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-            line, position = decoder.raw_decode(text, position)  # JSON Lines is several documents
-            documents.append(line)
-        document: Any = documents[0] if len(documents) == 1 else documents
+        document = _parse(text)
         table = max(_tables_in(document), key=lambda table: table.size, default=None)
         if table is None:
             raise InputError(f"{path}: holds no list of records; give a JSON list of objects, one a row")
-        around = isinstance(document, dict) and not any(part is document for part in table.parts)
-        return [_flattened(record) for record in table.records], _flattened(document, table.parts) if around else {}
+        other_fields = {}
+        if isinstance(document, dict) and not any(part is document for part in table.parts):
+            other_fields = _flattened(document, table.parts)
+        return [_flattened(record) for record in table.records], other_fields
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: line {error.lineno}: not valid JSON ({error.msg}); export it again") from None
     except InputError:
@@ -51,7 +51,19 @@ def json_records(text: str, path: Path) -> tuple[list[Record], Record]:
         raise InputError(f"{path}: is nested too deeply or holds a huge number; give a flat list of records") from None
 
 
+def _parse(text: str) -> Any:
+    """Return the JSON document, or the list of them if there are several, as in JSON Lines."""
+    decoder = json.JSONDecoder()
+    documents = []
+    position = 0
+    while start := _NOT_BLANK.search(text, position):
+        document, position = decoder.raw_decode(text, start.start())
+        documents.append(document)
+    return documents[0] if len(documents) == 1 else documents
+
+
 def _tables_in(value: Any) -> Iterator[_Table]:
+    """Yield every table in a value. An object that holds none is a table of one row."""
     if isinstance(value, list):
         if records := [item for item in value if isinstance(item, dict) and item]:
             yield _Table(_ungrouped(records), [value])
@@ -72,7 +84,9 @@ def _tables_in(value: Any) -> Iterator[_Table]:
         inner = [table for item in value.values() for table in _tables_in(item)]
         if sum(map(_is_date, value.values())) > 1 and len(value) > 5:
             inner = [table for table in inner if len(table.records) > len(value)]  # one record with details inside it
-        yield from inner or [_Table([value], [value])]
+        yield from inner
+        if not inner:
+            yield _Table([value], [value])
 
 
 def _is_by_row(value: Any) -> bool:
@@ -139,6 +153,7 @@ def _has_date(record: Record) -> bool:
 
 
 def _flattened(record: Record, skipped: list[Any] | None = None, prefix: str = "") -> Record:
+    """Return the record's plain values under dotted names. Lists and the `skipped` objects are left out."""
     flat: Record = {}
     for name, value in record.items():
         if isinstance(value, dict):

@@ -13,13 +13,13 @@ Row = Sequence[str]
 COMMENT_MARKS = ("#", "//", "```")
 _MISSING = frozenset({"", "na", "n/a", "nan", "nat", "null", "none", "nil", "–", "—", "?", "\\n"})
 _FILLER = re.compile(r"#(n/?[avd]|n/b|[a-z/0]+[!?]|#+)|[-=_*]+")  # a spreadsheet's errors, and ruled lines
-_VALUE = re.compile(r"[-+−(]?[$€£]?[.,]?\d|.*\d:\d\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4}")
+_VALUE = re.compile(r"[-+−(]?[$€£]?[.,]?\d|.*\d:\d\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4}")  # a number, a time or a date
 _PROSE = re.compile(r"[^\W\d_]{3}.*[ :]|\w:|©")
 _TOTAL = re.compile(r"(grand |sub ?)?(totals?|totale|totaal|totalt|sum|summe|summa|somme|suma|gesamt\w*|average)\b")
 _UNIT = re.compile(
     r"(\S+ ?/ ?)?[km]?(wh?|var?)|kv|ohm|s|sec|min|h|km|[$€£%]|utc|gmt|hh?:mm(:ss)?|(yyyy|dd|mm)[-/.].*|float\d*|string"
 )
-_HEADER_DEPTH = 40
+_HEADER_DEPTH = 40  # the rows below a first header in which a lower one may stand
 
 
 class Header(NamedTuple):
@@ -59,36 +59,40 @@ def find_header(rows: list[list[str]], source: str) -> Header:
     Raises:
         InputError: If the file is empty or has no header.
     """
-    at = _last_header(rows, _first_header(rows, source))
-    names = [rows[at][0].lstrip("#").strip(), *rows[at][1:]]
-    if at and sum(map(bool, rows[at - 1])) >= 2:
-        names = _completed(names, rows[at - 1])
-    if len(rows) > at + 2 and _holds_units(rows[at + 1]):
-        units = [cell.strip("()[]") for cell in rows[at + 1]] + [""] * len(names)
-        names = [
-            f"{name} ({unit})" if set(words(unit).split()) - set(words(name).split()) else name
-            for name, unit in zip(names, units, strict=False)
-        ]
-        return Header(_distinct(names), at, at + 2)
-    return Header(_distinct(names), at, at + 1)
+    row = _last_header(rows, _first_header(rows, source))
+    names = [rows[row][0].lstrip("#").strip(), *rows[row][1:]]
+    if row > 0 and sum(map(bool, rows[row - 1])) >= 2:
+        names = _completed(names, rows[row - 1])
+    if len(rows) <= row + 2 or not _holds_units(rows[row + 1]):
+        return Header(_distinct(names), row, row + 1)
+    for k, cell in enumerate(rows[row + 1][: len(names)]):
+        unit = cell.strip("()[]")
+        if not set(words(unit).split()) <= set(words(names[k]).split()):
+            names[k] = f"{names[k]} ({unit})"
+    return Header(_distinct(names), row, row + 2)
 
 
 def footer_length(first_rows: Sequence[Row], last_rows: Sequence[Row], width: int) -> int:
     """Return how many of the last rows of data are totals or text. `first_rows` show what data look like."""
     body = [[cell.strip() for cell in row] for row in first_rows if len(row) == width]
     value_columns = _value_columns(body)
-    leads = Counter(row[0].strip() for row in last_rows)
+    first_cells = Counter(row[0].strip() for row in last_rows)
+
+    def is_text(cells: list[str]) -> bool:
+        """Return whether a row begins with prose that no other row has, and lacks the numbers that data have."""
+        with_values = [k for k in value_columns if k < len(cells) and _is_value(cells[k])]
+        return (
+            bool(value_columns)
+            and any(_PROSE.search(cell) and not _is_value(cell) for cell in cells[:2])
+            and first_cells[cells[0]] == 1
+            and len(with_values) <= len(value_columns) / 2
+            and (len(cells) != width or value_columns[0] not in with_values)
+        )
+
     length = 0
     for row in reversed(last_rows):
         cells = [cell.strip() for cell in row]
-        matching = [k for k in value_columns if k < len(cells) and _is_value(cells[k])]
-        is_text = (
-            any(_PROSE.search(cell) and not _is_value(cell) for cell in cells[:2])
-            and leads[cells[0]] == 1
-            and len(matching) <= len(value_columns) / 2
-            and (len(cells) != width or value_columns[:1] != matching[:1])
-        )
-        if not (_is_total_or_title(cells + [""] * (width - len(cells))) or (value_columns and is_text)):
+        if not (_is_total_or_title(cells + [""] * (width - len(cells))) or is_text(cells)):
             break
         length += 1
     return length
@@ -107,8 +111,8 @@ def _value_columns(rows: Sequence[Row]) -> list[int]:
 def _first_header(rows: list[list[str]], source: str) -> int:
     """Return the first row that is about as full as the fullest and holds words."""
     filled = [[cell for cell in row if cell] for row in rows]
-    uncommented = [cells for cells in filled if cells and not cells[0].startswith("# ")] or filled
-    widths = sorted(map(len, filter(None, uncommented)))
+    uncommented = [cells for cells in filled if cells and not cells[0].startswith("# ")]
+    widths = sorted(len(cells) for cells in uncommented or filled if cells)
     if not widths:
         raise InputError(f"{source}: is empty; give a table with a header row")
     usual = widths[len(widths) * 3 // 4] if len(widths) > 3 else widths[-1]
@@ -130,16 +134,19 @@ def _last_header(rows: list[list[str]], first: int) -> int:
     """Return the last row of words above the data, since a title or an upper header can be as wide as the table."""
     later = [(k, row) for k, row in enumerate(rows) if k > first and not is_filler(row)][: 2 * _HEADER_DEPTH]
     tail = [row for _, row in later[len(later) // 2 :]]
-    columns, header = _value_columns(tail), first
+    columns = _value_columns(tail)
+    header = first
     for k, row in later[: min(_HEADER_DEPTH, len(later) - 1)]:
-        under_values = [row[column] for column in columns if column < len(row) and not is_missing(row[column])]
-        if not under_values or row[0].startswith(COMMENT_MARKS):
+        # These cells stand in the columns in which the data have numbers or times.
+        cells = [row[column] for column in columns if column < len(row) and not is_missing(row[column])]
+        if not cells or row[0].startswith(COMMENT_MARKS):
             continue
-        if all(map(_is_value, under_values)) and len(under_values) > len(columns) / 2:
-            break
-        full = len(row) > columns[-1] and 2 * len(under_values) >= len(columns) and len(row) >= len(tail[0]) - 1
-        complete = len(under_values) == len(columns) or (k == header + 1 and not row[0])
-        if full and complete and not any(map(_is_value, row)) and not _holds_units(row) and row != rows[header]:
+        if all(map(_is_value, cells)) and len(cells) > len(columns) / 2:
+            break  # the data have begun
+        wide_enough = len(row) > columns[-1] and 2 * len(cells) >= len(columns) and len(row) >= len(tail[0]) - 1
+        names_all_columns = len(cells) == len(columns) or (k == header + 1 and not row[0])
+        only_names = not any(map(_is_value, row)) and not _holds_units(row)
+        if wide_enough and names_all_columns and only_names and row != rows[header]:
             header = k
     return header
 
@@ -148,7 +155,9 @@ def _completed(names: list[str], upper: list[str]) -> list[str]:
     """Put the upper header before the names that need it. A merged cell spans the empty ones after it."""
     if len(upper) < len(names) - 1 or upper[0].startswith(COMMENT_MARKS) or any(map(_is_value, upper)):
         return names
-    counts, group, completed = Counter(names), "", []
+    counts = Counter(names)
+    group = ""
+    completed = []
     for name, above in zip(names, upper + [""] * len(names), strict=False):
         group = above or group
         if not name:
@@ -168,6 +177,7 @@ def _holds_units(cells: list[str]) -> bool:
 
 
 def _distinct(headers: list[str]) -> list[str]:
+    """Number the headings that repeat."""
     seen: Counter[str] = Counter()
     names = []
     for header in (" ".join(header.split()) for header in headers):
@@ -177,9 +187,10 @@ def _distinct(headers: list[str]) -> list[str]:
 
 
 def _is_total_or_title(cells: list[str]) -> bool:
+    """Return whether a row is a total, or some words alone. A dated row is data, as at a station named "Total"."""
     filled = [cell for cell in cells if cell]
-    if _TOTAL.match(filled[0].casefold()):
-        return not any(re.search(r"\d[-/.]\d+[-/.]\d", cell) for cell in filled) and (
-            len(filled) < len(cells) or len(filled[0].split()) == 1 or filled[0].casefold().startswith("grand")
-        )
-    return len(cells) > 1 and len(filled) == 1 and bool(re.search(r"[^\W\d_]{3}.* ", filled[0]))
+    label = filled[0].casefold()
+    if _TOTAL.match(label):
+        has_date = any(re.search(r"\d[-/.]\d+[-/.]\d", cell) for cell in filled)
+        return not has_date and (len(filled) < len(cells) or len(label.split()) == 1 or label.startswith("grand"))
+    return len(cells) > 1 and len(filled) == 1 and bool(re.search(r"[^\W\d_]{3}.* ", label))

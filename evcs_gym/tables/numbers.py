@@ -17,13 +17,18 @@ _FLAGS = {
     **dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux"), 0.0),
     "": np.nan,
 }
-_NUMBER = re.compile(r"([-+]?)[$€£¥]?([-+]?)([\d.,]*\d[.,]?)(e[-+]?\d{1,3})?(?:[$€£¥]|([a-z/]+))?(-?)")
+_CURRENCY = r"[$€£¥]|(?:us|[acr])\$|eur|usd|gbp|chf|nok|sek|dkk|pln|cad|aud|kr\."
+_NUMBER = re.compile(
+    rf"(?P<sign>[-+]?)(?:{_CURRENCY}|kr)?(?P<inner_sign>[-+]?)(?P<digits>[\d.,]*\d[.,]?)(?P<exponent>e[-+]?\d{{1,3}})?"
+    r"[$€£¥]?(?P<unit>[a-z/¢%łø]+)?(?P<trailing_sign>-?)"
+)
 _SPACING = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'’_"))
 _CLOCK = re.compile(r"(-?)(?:(\d+)(?: ?d[a-z]*,? ?|\.))?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
 _SPELLED = re.compile(r"(\d+(?:[.,]\d+)?(?:e[-+]\d+)?) ?(ms|std|[dhms])[a-z]*")
 
 
 def _parts(cell: str) -> re.Match[str] | None:
+    """Match a cell with `_NUMBER`. Accountants' brackets mean a minus sign."""
     text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).translate(_SPACING).lower()
     return _NUMBER.fullmatch(f"-{text[1:-1]}" if text[:1] == "(" and text[-1:] == ")" else text)
 
@@ -38,10 +43,10 @@ def rough_sample(table: TextTable, header: str) -> np.ndarray:
     """Return some of a column's numbers in the file's order, to judge their size. A doubtful mark is a decimal one."""
     values = []
     for match in filter(None, map(_parts, table.sample(header))):
-        mark = table.hints.decimal or _mark_of(match[3]) or ("," if "," in match[3] else ".")
-        digits = re.sub(rf"[^\d{mark}]", "", match[3]).replace(mark, ".")
+        mark = table.hints.decimal or _mark_of(match["digits"]) or ("," if "," in match["digits"] else ".")
+        digits = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(mark, ".")
         if digits.count(".") <= 1:
-            values.append(float(digits + (match[4] or "")))
+            values.append(float(digits + (match["exponent"] or "")))
     return np.array(values)
 
 
@@ -54,11 +59,8 @@ def parse_flags(table: TextTable, header: str) -> np.ndarray | None:
 
 def units_in(table: TextTable, header: str) -> set[str]:
     """Return the units written after the column's numbers."""
-    return {
-        match[5]
-        for cell in pd.unique(table.cells[header])
-        if cell[-1:].isalpha() and (match := _parts(cell)) and match[5]
-    }
+    matches = (_parts(cell) for cell in pd.unique(table.cells[header]) if not cell[-1:].isdigit())
+    return {match["unit"] for match in matches if match and match["unit"]}
 
 
 def parse_numbers(table: TextTable, header: str, *, strict: bool = True) -> np.ndarray:
@@ -70,13 +72,20 @@ def parse_numbers(table: TextTable, header: str, *, strict: bool = True) -> np.n
     well_formed = re.compile(rf"(\d*|[1-9]\d{{0,2}}(\{thousands}\d{{2,3}})*\{thousands}\d{{3}})(\{decimal}\d*)?")
     values = np.full(len(cells), np.nan)
     for k, match in enumerate(matches):
-        if match and (match[4] or well_formed.fullmatch(match[3])):
-            digits = match[3].replace(",", ".") if match[4] else match[3].replace(thousands, "").replace(decimal, ".")
-            if digits.count(".") <= 1:
-                values[k] = float(digits + (match[4] or "")) * (-1 if "-" in match[1] + match[2] + match[6] else 1)
-        elif match and _mark_of(match[3]):
+        if match is None:
+            continue
+        digits = match["digits"]
+        if match["exponent"]:  # such a number has no thousands mark
+            text = digits.replace(",", ".") + match["exponent"]
+        elif well_formed.fullmatch(digits):
+            text = digits.replace(thousands, "").replace(decimal, ".")
+        elif _mark_of(digits):
             row = int(np.argmax(codes == k))
             raise table.fault(header, row, f"does not use the decimal mark {decimal!r}; write all numbers alike")
+        else:
+            continue
+        if text.count(".") <= 1:
+            values[k] = -float(text) if "-" in match.group("sign", "inner_sign", "trailing_sign") else float(text)
     numbers = np.where(np.isfinite(values), values, np.nan)[codes]
     if strict and np.isnan(numbers).any():
         raise table.fault(header, int(np.isnan(numbers).argmax()), "is not a number; fill it in or remove the row")
@@ -86,29 +95,38 @@ def parse_numbers(table: TextTable, header: str, *, strict: bool = True) -> np.n
 def _mark_of(digits: str) -> str | None:
     """Return the decimal mark that one number proves, if any: 1,234 proves nothing."""
     marks = re.findall(r"[.,]", digits)
-    if len(marks) > 1:
-        return marks[-1] if marks[0] != marks[-1] else ".,".replace(marks[0], "")
-    return marks[0] if marks and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits) else None
+    if not marks or re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
+        return None
+    if len(marks) > 1 and marks[0] == marks[-1]:  # only a thousands mark can repeat
+        return "," if marks[0] == "." else "."
+    return marks[-1]
 
 
-def _proven_mark(matches: Iterable[re.Match[str] | None]) -> str | None:
-    marks = [mark for match in matches if match and not match[4] and (mark := _mark_of(match[3]))]
+def _marked_digits(matches: Iterable[re.Match[str] | None]) -> list[str]:
+    """Return the digits of the numbers that have a point or a comma, and no exponent."""
+    return [match["digits"] for match in matches if match and not match["exponent"] and not match["digits"].isdigit()]
+
+
+def _proven_mark(numbers: Iterable[str]) -> str | None:
+    """Return the decimal mark that most of the numbers prove, if any does."""
+    marks = [mark for mark in map(_mark_of, numbers) if mark]
     return max(".,", key=marks.count) if marks else None
 
 
 def _decimal_mark(table: TextTable, header: str, matches: list[re.Match[str] | None]) -> str:
     """Return the mark that the column proves, or else the table's other numbers, or else the separator."""
-    if mark := _proven_mark(matches):
-        return mark
-    doubtful = [match for match in matches if match and not match[4] and not match[3].isdigit()]
-    others = (_parts(cell) for other in table.cells for cell in table.sample(other))
-    if not doubtful:
+    marked = _marked_digits(matches)
+    if not marked:
         return "."
-    if mark := _proven_mark(match for match in others if match and len(re.findall(r"[.,]", match[3])) == 1):
+    if mark := _proven_mark(marked):
         return mark
-    if "." in doubtful[0][3] and table.separator != ";":
+    elsewhere = _marked_digits(_parts(cell) for other in table.cells for cell in table.sample(other))
+    # Two marks in another column may be a date, such as 01.02.2024.
+    if mark := _proven_mark(digits for digits in elsewhere if digits.count(".") + digits.count(",") == 1):
+        return mark
+    if "." in marked[0] and table.separator != ";":
         return "."
-    row = next(k for k, cell in enumerate(table.cells[header]) if (match := _parts(cell)) and not match[3].isdigit())
+    row = next(k for k, cell in enumerate(table.cells[header]) if _marked_digits([_parts(cell)]))
     advice = f"{option('decimal', '.')} or {option('decimal', ',')}"
     raise table.fault(header, row, f"may have a decimal mark or a thousands mark; give {advice}")
 
@@ -132,13 +150,15 @@ def parse_spelled_durations(table: TextTable, header: str) -> tuple[np.ndarray, 
 
 
 def _duration(cell: str) -> float | None:
+    """Return the seconds that a cell spells out, or None if it is no duration."""
     text = cell.lower()
     if clock := _CLOCK.fullmatch(text):
         days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in clock.groups()[1:])
         return (((days * 24 + hours) * 60 + minutes) * 60 + seconds) * (-1 if clock[1] else 1)
-    text = re.sub(r"^p(\d+d)?t", r"\1", text)
-    text = re.sub(r"^(\d+) ?h ?(\d\d)$", r"\1h\2m", text)
+    text = re.sub(r"^p(\d+d)?t", r"\1", text)  # ISO 8601
+    text = re.sub(r"^(\d+) ?h ?(\d\d)$", r"\1h\2m", text)  # the French 1h28
     pieces = _SPELLED.findall(text)
-    if not pieces or _SPELLED.sub("", text).strip(" ,"):
+    if not pieces or _SPELLED.sub("", text).strip(" ,."):
         return None
-    return sum(float(n.replace(",", ".")) * SECONDS[{"m": "min", "std": "h"}.get(unit, unit)] for n, unit in pieces)
+    seconds_in = SECONDS | {"m": SECONDS["min"], "std": SECONDS["h"]}
+    return sum(float(number.replace(",", ".")) * seconds_in[unit] for number, unit in pieces)

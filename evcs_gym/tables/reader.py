@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -24,39 +23,52 @@ Source: TypeAlias = PathLike | pd.DataFrame
 MAX_ROWS = 10_000_000
 _HEADER_WITHIN = 200
 _FOOTER_WITHIN = 100
+_BATCH_ROWS = 500
+_DIGIT = re.compile(r"\d")
 
 
 @dataclass(frozen=True)
 class Hints:
     """What a file may leave open. Whatever is not given is worked out from the file, or the reader stops and asks.
 
+    Attributes:
+        columns: The heading of the column for each role, in place of the reader's choice. An empty heading means that
+            no column has the role. A key such as `nodes.csv:node` applies only to the file of that name.
+        timezone: The IANA name of the local zone. Times of a stated zone are converted to it, and others are taken
+            to be in it.
+        date_order: The order of day, month and year in dates such as 01/02/03.
+        decimal: The decimal mark.
+        unit: The unit of the main value: energy in a log (kWh, Wh), a price (kWh, MWh, cents) or PV output (kW, W).
+        duration_unit: The unit of a log's duration column.
+        encoding: The code page of a text file that is not Unicode, such as cp1250.
+        sheet: The sheet of a workbook. By default, the fullest.
+        timestamps: Whether the times in a table of prices, PV output or demand mark the start or the end of their
+            interval.
+
     Example:
-        >>> Hints(columns={"start": "Plug-in time"}, timezone="Europe/Oslo").timezone
-        'Europe/Oslo'
+        >>> from evcs_gym.data import read_log
+        >>> table = pd.DataFrame({"t0": ["01/02/2024 08:00"], "minutes": [90]})
+        >>> read_log(table, Hints(columns={"start": "t0"}, date_order="dmy")).first_start
+        '2024-02-01 08:00:00'
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    """The heading of the column for each role, in place of the reader's choice. An empty heading means that no column
-    has the role. A key such as `nodes.csv:node` applies only to the file of that name."""
     timezone: str | None = None
-    """The IANA name of the local zone. Times of a stated zone are converted to it; others are taken to be in it."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """The order of day, month and year in dates such as 01/02/03."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark."""
     unit: str | None = None
-    """The unit of the main value: energy in a log (kWh, Wh), a price (kWh, MWh, cents) or PV output (kW, W)."""
     duration_unit: Literal["s", "min", "h", "d", "ms"] | None = None
-    """The unit of a log's duration column."""
     encoding: str | None = None
-    """The code page of a text file that is not Unicode, such as cp1250."""
     sheet: str | None = None
-    """The sheet of a workbook. By default, the fullest."""
     timestamps: Literal["start", "end"] | None = None
-    """Whether the times in a table of prices, PV output or demand mark the start or the end of their interval."""
 
     def for_second_table(self) -> "Hints":
-        """Return the hints for a table beside the main one: no unit or sheet, and only roles written as FILE:ROLE."""
+        """Return the hints for a table beside the main one: no unit or sheet, and only roles written as FILE:ROLE.
+
+        Example:
+            >>> Hints(columns={"start": "t0", "tariffs.csv:price": "fee"}).for_second_table().columns
+            {'tariffs.csv:price': 'fee'}
+        """
         columns = {role: header for role, header in self.columns.items() if ":" in role}
         return replace(self, columns=columns, unit=None, sheet=None)
 
@@ -86,7 +98,9 @@ class TextTable:
     notes: list[str]
     """What the reader decided and the user should know."""
     is_second: bool = False
-    """Whether plain roles go to another table, so that advice must name this file."""
+    """Whether the command's main table is another one, so that advice on a column must name this file."""
+    stray_characters: str = ""
+    """The characters made from rare bytes that are not UTF-8. They may be damage, and no letters."""
 
     def column_option(self, role: str, header: str = "NAME") -> str:
         """Spell, for a message, the setting that chooses a role's column in this table."""
@@ -96,6 +110,10 @@ class TextTable:
         """Return the table with only the rows that a mask or an array of indices chooses."""
         cells = {header: column[chosen] for header, column in self.cells.items()}
         return replace(self, cells=cells, lines=self.lines[chosen])
+
+    def without(self, *headers: str | None) -> "TextTable":
+        """Return the table without some columns."""
+        return replace(self, cells={header: cells for header, cells in self.cells.items() if header not in headers})
 
     def fault(self, header: str, row: int, problem: str) -> InputError:
         """Return the error for one cell. `problem` continues a sentence that begins with the cell's text."""
@@ -128,7 +146,9 @@ class TextTable:
             if stated := re.search(rf"\b{name} (?:(?:unit|is|are|values|in) )*({units})\b", remark):
                 return stated[1]
         for other in self.cells:
-            cells = set(self.sample(other)) if re.fullmatch(rf"({name} )?(units?|uom)", words(other)) else set()
+            if not re.fullmatch(rf"({name} )?(units?|uom)", words(other)):
+                continue
+            cells = set(self.sample(other))
             if len(cells) == 1 and (stated := re.search(rf"\b({units})\b", words(cells.pop()))):
                 return stated[1]
         return None
@@ -143,18 +163,20 @@ class TextTable:
     def named(self, role: str) -> str | None:
         """Return the column that the hints give for a role, whatever its letter case."""
         wanted = self.hints.columns.get(role)
-        found = [header for header in self.cells if wanted and words(header) == words(wanted)]
-        if wanted and not found:
+        if not wanted:
+            return None
+        found = [header for header in self.cells if words(header) == words(wanted)]
+        if not found:
             raise InputError(
                 f"{self.source}: has no column {wanted!r} for {role}; {suggest(wanted, self.headers)} "
                 f"(a role written as FILE:{role} applies to that file alone)"
             )
-        return wanted if wanted in found else next(iter(found), None)
+        return wanted if wanted in found else found[0]
 
     def find(self, role: str, *patterns: str) -> str | None:
-        """Return the column given for the role, or else the one whose words match the first pattern that any does.
+        """Return the column that the hints give for the role, or else the one whose heading matches a pattern.
 
-        Of several that match, those without values give way to those with some.
+        The patterns are tried in turn on the headings' `words`. Of several columns that match, empty ones give way.
 
         Raises:
             InputError: If several columns with values match.
@@ -206,10 +228,11 @@ def read_table(
     """
     notes: list[str] = []
     if isinstance(source, pd.DataFrame):
-        name, rows, separator = "the DataFrame", formats.frame_rows(source), None
+        name = "the DataFrame"
+        rows, separator, stray_characters = formats.Content(formats.frame_rows(source))
     else:
         name = str(source)
-        rows, separator = formats.rows_of(Path(source), hints.encoding, hints.sheet, notes)
+        rows, separator, stray_characters = formats.content_of(Path(source), hints.encoding, hints.sheet, notes)
     hints = _hints_for(name, hints)
     top = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, _HEADER_WITHIN)]
     header = layout.find_header([cells for _, cells in top], name)
@@ -223,9 +246,18 @@ def read_table(
         raise InputError(f"{name}: has a header but no rows; export it again with its data")
     if footer:
         notes.append(f"Line {footer[0][0]} and what follows was taken as a footer.")
-    table = {header.names[k]: _cleaned(column) for k, column in zip(kept, columns, strict=True)}
-    remarks = tuple(", ".join(filter(None, cells))[:5000] for _, cells in top[: header.row] + footer if any(cells))
-    return TextTable(name, tuple(header.names), table, np.array(lines), separator, remarks, hints, notes)
+    around = [cells for _, cells in top[: header.row] + footer if any(cells)]
+    return TextTable(
+        source=name,
+        headers=tuple(header.names),
+        cells={header.names[k]: _cleaned(column) for k, column in zip(kept, columns, strict=True)},
+        lines=np.array(lines),
+        separator=separator,
+        remarks=tuple(", ".join(filter(None, cells))[:5000] for cells in around),
+        hints=hints,
+        notes=notes,
+        stray_characters=stray_characters,
+    )
 
 
 def _hints_for(source: str, hints: Hints) -> Hints:
@@ -238,49 +270,55 @@ def _hints_for(source: str, hints: Hints) -> Hints:
     return replace(hints, columns=general)
 
 
-def _data_rows(rows: Iterable[tuple[int, list[str]]], heading_rows: list[list[str]], width: int) -> formats.Rows:
-    """Skip blank rows, filler, comments and repeats of the header."""
-    heading_leads = {cells[0] for cells in heading_rows}
+def _data_rows(rows: Iterable[formats.Row], heading_rows: list[list[str]], width: int) -> formats.Rows:
+    """Skip blank rows, filler, comments and repeats of the header. Quick tests come first, as this sees every row."""
+    first_headings = {cells[0] for cells in heading_rows}
     for line, cells in rows:
-        lead = cells[0].strip() if cells else ""
-        if (len(lead) < 5 or cells[-1][:1] in "#-=_*") and layout.is_filler(cells):
+        text = "".join(cells)
+        if ("#" in text or not _DIGIT.search(text)) and layout.is_filler(cells):
             continue
-        if lead in heading_leads and [cell.strip() for cell in cells] in heading_rows:
+        first = cells[0].strip()
+        if first in first_headings and [cell.strip() for cell in cells] in heading_rows:
             continue
-        if not (lead.startswith(layout.COMMENT_MARKS) and layout.is_comment(cells, width)):
+        if not (first.startswith(layout.COMMENT_MARKS) and layout.is_comment(cells, width)):
             yield line, cells
 
 
 def _collect(
     rows: formats.Rows, kept: list[int], width: int, source: str, separator: str | None
-) -> tuple[list[list[str]], list[int], list[tuple[int, list[str]]]]:
+) -> tuple[list[list[str]], list[int], list[formats.Row]]:
     """Return the kept columns and the line numbers of the data, and the rows of the footer."""
     columns: list[list[str]] = [[] for _ in kept]
     lines: list[int] = []
-    first = list(islice(rows, _FOOTER_WITHIN))
-    last: deque[tuple[int, list[str]]] = deque(maxlen=_FOOTER_WITHIN)
-    too_wide = None
-    for line, cells in chain(first, rows):
-        last.append((line, cells))
-        if len(cells) > width and too_wide is None and "".join(cells[width:]).strip():
-            too_wide = (len(lines), line, len(cells))
-        padded = cells if len(cells) >= width else cells + [""] * (width - len(cells))
+    first_rows: list[formats.Row] = []
+    last_rows: list[formats.Row] = []
+    too_wide: list[formats.Row] = []
+    while batch := list(islice(rows, _BATCH_ROWS)):
+        if not lines:
+            first_rows = batch[:_FOOTER_WITHIN]
+        last_rows = (last_rows + batch)[-_FOOTER_WITHIN:]
+        if not too_wide:
+            too_wide = [(line, cells) for line, cells in batch if len(cells) > width and "".join(cells[width:]).strip()]
+        padded = [cells if len(cells) >= width else cells + [""] * (width - len(cells)) for _, cells in batch]
         for column, k in zip(columns, kept, strict=True):
-            column.append(padded[k])
-        lines.append(line)
+            column.extend([cells[k] for cells in padded])
+        lines.extend([line for line, _ in batch])
         if len(lines) > MAX_ROWS:
             raise InputError(f"{source}: has over {MAX_ROWS:,} rows; split it")
-    footer = layout.footer_length([cells for _, cells in first], [cells for _, cells in last], width)
-    count = len(lines) - footer
-    if too_wide and too_wide[0] < count:
+    length = layout.footer_length([cells for _, cells in first_rows], [cells for _, cells in last_rows], width)
+    footer = last_rows[len(last_rows) - length :]
+    if too_wide and too_wide[0] not in footer:
+        line, cells = too_wide[0]
         raise InputError(
-            f"{source}: line {too_wide[1]} has {too_wide[2]} cells but the header has {width}; "
+            f"{source}: line {line} has {len(cells)} cells but the header has {width}; "
             f"put quotes around values that contain {separator!r}"
         )
-    return [column[:count] for column in columns], lines[:count], list(last)[len(last) - footer :]
+    count = len(lines) - length
+    return [column[:count] for column in columns], lines[:count], footer
 
 
 def _cleaned(cells: list[str]) -> np.ndarray:
+    """Trim the cells, unwrap Excel's `="text"`, and empty those that stand for no value."""
     codes, distinct = pd.factorize(np.array(cells, object))
     trimmed = [re.sub(r'^="(.*)"$', r"\1", text) if text[:1] == "=" else text for text in map(str.strip, distinct)]
     return np.array(["" if len(text) < 12 and layout.is_missing(text) else text for text in trimmed], object)[codes]

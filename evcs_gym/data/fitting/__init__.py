@@ -2,6 +2,7 @@
 
 from evcs_gym.data.fitting.fit import Fit, fit_scenario
 from evcs_gym.data.fitting.options import FitOptions
+from evcs_gym.data.fitting.pricing import FittedElasticity
 from evcs_gym.data.fitting.stations import StationFit
 
-__all__ = ["Fit", "FitOptions", "StationFit", "fit_scenario"]
+__all__ = ["Fit", "FitOptions", "FittedElasticity", "StationFit", "fit_scenario"]

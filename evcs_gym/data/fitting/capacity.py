@@ -12,6 +12,8 @@ _MOST_PORTS = 100  # to compare in pairs
 
 @dataclass(frozen=True)
 class Capacity:
+    """A station's size, and the two counts that it was judged from."""
+
     chargers: int
     waiting_places: int
     ports: int
@@ -21,14 +23,15 @@ class Capacity:
 
     @property
     def room(self) -> int:
+        """The vehicles that the station holds, charging or waiting."""
         return self.chargers + self.waiting_places
 
 
 def capacity_of(sessions: pd.DataFrame) -> Capacity:
-    """The station's size, from the hours at which each session `arrives`, `starts` and `ends`, and its `port`."""
+    """Return a station's size, from the hours at which each session `arrives`, `starts` and `ends`, and its `port`."""
     arrives, starts, ends = (sessions[column].to_numpy() for column in ("arrives", "starts", "ends"))
-    in_use = _most_at_once(starts, ends)
-    waiting = max(_most_at_once(arrives, ends) - in_use, 0) if (arrives < starts).any() else 0
+    in_use = most_at_once(starts, ends)
+    waiting = max(most_at_once(arrives, ends) - in_use, 0) if (arrives < starts).any() else 0
     ports = [np.array([starts[rows], ends[rows]]) for rows in sessions.groupby("port").indices.values()]
     in_service = _most_in_service(ports)
     if waiting or in_service <= in_use:
@@ -37,7 +40,8 @@ def capacity_of(sessions: pd.DataFrame) -> Capacity:
     return Capacity(max(chargers, in_use), 0, in_service, in_use)
 
 
-def _most_at_once(starts: np.ndarray, ends: np.ndarray) -> int:
+def most_at_once(starts: np.ndarray, ends: np.ndarray) -> int:
+    """Return the most intervals that overlap, leaving out numbers so rare that they must be faulty records."""
     present = np.arange(1, len(starts) + 1) - np.searchsorted(np.sort(ends), np.sort(starts))
     reached = np.bincount(present.clip(1))
     most = len(reached) - 1
@@ -47,12 +51,15 @@ def _most_at_once(starts: np.ndarray, ends: np.ndarray) -> int:
 
 
 def _most_in_service(ports: list[np.ndarray]) -> int:
-    """A port, given as the starts and the ends of its sessions, is in service from its first session to its last."""
-    return _most_at_once(np.array([port[0].min() for port in ports]), np.array([port[1].max() for port in ports]))
+    """Return the most ports in service at once. A port is in service from its first session to its last.
+
+    Each port is an array with two rows: the starts and the ends of its sessions.
+    """
+    return most_at_once(np.array([port[0].min() for port in ports]), np.array([port[1].max() for port in ports]))
 
 
 def _joined_sockets(ports: list[np.ndarray]) -> list[np.ndarray]:
-    """The chargers. Ports are sockets of one if they were never in use together, and chance cannot explain that."""
+    """Join ports into chargers. They are sockets of one if they were never in use together, beyond chance."""
     # By chance, ports that should overlap this often never do with probability 0.05 ÷ the number of pairs.
     convincing = 3 + math.log(max(math.comb(len(ports), 2), 1))
     chargers: list[np.ndarray] = []
@@ -68,7 +75,7 @@ def _joined_sockets(ports: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _clashes(port: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-    """How many of the port's sessions began while the other was in use, and how many would by chance.
+    """Return how many of the port's sessions began while the other was in use, and how many would by chance.
 
     Chance is measured by moving the port's sessions to the same time on the days around them.
     """

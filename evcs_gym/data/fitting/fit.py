@@ -1,4 +1,4 @@
-"""From a charging log to a Scenario, with the account of how well it fits."""
+"""Fitting a Scenario to a charging log, with an account of how well it fits."""
 
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -14,14 +14,14 @@ from evcs_gym.data.fitting.markov import fit_markov
 from evcs_gym.data.fitting.observed import fit_observed
 from evcs_gym.data.fitting.options import FitOptions
 from evcs_gym.data.fitting.pricing import FittedElasticity, Tariffs, fit_elasticity, station_prices
-from evcs_gym.data.fitting.service_days import choose_period, days_in_service, listed, notes_on_service
+from evcs_gym.data.fitting.service_days import choose_period, notes_on_service
 from evcs_gym.data.fitting.stations import ModelFit, StationFit, StationLog, station_logs
 from evcs_gym.data.logs.charging_log import ChargingLog
-from evcs_gym.data.periods import Period
+from evcs_gym.data.periods import Period, listed
 from evcs_gym.data.validation import Validation, validate
 from evcs_gym.errors import InputError, option
 from evcs_gym.scenario import Scenario
-from evcs_gym.tables.reader import Hints
+from evcs_gym.tables.reader import Hints, column_option
 
 _LARGE_ERROR = 0.10
 
@@ -37,6 +37,12 @@ class Fit:
         assumptions: A sentence for each thing that the log does not show.
         notes: A sentence for each doubt about the log, with what to do about it.
         elasticity: The response to prices, and whether it was estimated or assumed.
+
+    Example:
+        >>> from evcs_gym.data import read_log
+        >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+        >>> fit_scenario(log).assumptions[-1]
+        'The log has no energy, so 7 kW is assumed.'
     """
 
     scenario: Scenario
@@ -49,35 +55,72 @@ class Fit:
 
     @property
     def period(self) -> Period:
-        """The days that were fitted."""
+        """The days that were fitted.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+            >>> print(fit_scenario(log).period)
+            2024-01-01 to 2024-01-28
+        """
         fitted = self.scenario.fitted
         return Period(fitted.first, fitted.until) if fitted else Period.of(self.log.sessions)
 
     @cached_property
     def validation(self) -> Validation:
-        """The model against the period of the log, without the growth. It is simulated when first asked for."""
-        return validate(self._before_growth or self.scenario.scaled(demand=1 / self.scenario.growth), self.log)
+        """The comparison of the model, without its growth, with the fitted days. It is simulated when first read.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+            >>> fit_scenario(log).validation.log.sessions.tolist()
+            [3.0]
+        """
+        if self._before_growth is not None:
+            return validate(self._before_growth, self.log)
+        return validate(self.scenario.scaled(demand=1 / self.scenario.growth), self.log)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The notes, and a last one if the model's occupancy or load is more than 10% off the log's."""
-        errors = self.validation.occupancy_error, self.validation.load_error or 0.0
-        if max(errors) <= _LARGE_ERROR:
+        """The notes, and a last one if the model's occupancy or load is more than 10% off the log's.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+            >>> "off the log" in fit_scenario(log).warnings[-1]
+            True
+        """
+        error = max(self.validation.occupancy_error, self.validation.load_error or 0.0)
+        if error <= _LARGE_ERROR:
             return self.notes
         remedy = f"For a model that follows the log, give {option('model', 'observed')}."
-        if self.scenario.stations[0].sessions:
+        if self.scenario.stations[0].sessions:  # only the observed model has these
             remedy = "The log may have too few sessions, or drivers who keep to a timetable; check results by replay."
         return (
             *self.notes,
-            f"The model is {max(errors):.0%} off the log, and so are policies and plans made on it. {remedy}",
+            f"The model is {error:.0%} off the log, and so are policies and plans made on it. {remedy}",
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a station, with the fields of `StationFit`."""
+        """Return a row for each station, with the fields of `StationFit`.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+            >>> fit_scenario(log).to_frame()[["sessions", "chargers"]].values.tolist()
+            [[84, 1]]
+        """
         return pd.DataFrame(self.stations)
 
     def to_dict(self) -> dict[str, Any]:
-        """A summary in plain types, fit for JSON. It includes the validation."""
+        """Return the log's account, the validation and the fit in plain types, as `evcs fit --json` prints them.
+
+        Example:
+            >>> from evcs_gym.data import read_log
+            >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+            >>> fit_scenario(log).to_dict()["sessions_used"]
+            84
+        """
         checked = self.validation.to_dict()
         summary = self.log.to_dict() | checked
         return summary | {
@@ -106,7 +149,7 @@ def fit_scenario(
         The scenario, with the assumptions made and its error against the log.
 
     Raises:
-        InputError: If no session lies in the period.
+        InputError: If no session lies in the period, the slots do not divide a day, or the tariffs cannot be used.
 
     Example:
         >>> from evcs_gym.data import read_log
@@ -123,16 +166,21 @@ def fit_scenario(
     period, notes = choose_period(log.sessions, options)
     stations = station_logs(log.sessions, period, options.slot_minutes)
     observed = options.model == "observed"
-    model = (fit_observed if observed else fit_markov)(stations, period, options)
+    fit_model = fit_observed if observed else fit_markov
+    model = fit_model(stations, period, options)
     elasticity = fit_elasticity(log, stations, options, tariffs, hints)
     prices, on_prices = station_prices(log, stations, options)
     assumptions = [elasticity.explanation, on_prices, *_other_assumptions(log, stations, options)]
+    notes += _notes_on_stations(log, stations, period, model)
 
-    demand = model.fields.get("demand", {}) | ({"model": "constant-elasticity"} if observed else {})
+    demand = dict(model.fields.get("demand", {}))
+    if observed:
+        demand["model"] = "constant-elasticity"
     if elasticity.estimate > 0 and (observed or elasticity.source == "estimated"):
         demand["elasticity_range"] = (elasticity.low, elasticity.high)
     shared = {"qos_target": options.qos_target, "elasticity": elasticity.estimate}
-    origin, count = Path(log.source).name.encode(errors="replace").decode(), sum(len(s.sessions) for s in stations)
+    origin = Path(log.source).name.encode(errors="replace").decode()  # a file's name may hold bytes that are not text
+    count = sum(len(station.sessions) for station in stations)
     fields = model.fields | {
         "name": Path(origin).stem[:200],
         "description": " ".join([f"Fitted to {count} sessions of {origin}, {period}.", *assumptions]),
@@ -144,13 +192,14 @@ def fit_scenario(
         "energy": {"price_per_kwh": options.energy_price_per_kwh},
         "stations": [station | own | shared for station, own in zip(model.stations, prices, strict=True)],
     }
-    notes += _notes_on_stations(log, stations, period, model)
     scenario = Scenario.from_dict(fields, log.source)
-    logged = None
+    summaries = model.summaries
+    before_growth = None
     if observed:
-        logged, model.summaries = calibrate(scenario, model.summaries)
-        scenario = logged.scaled(demand=options.growth).replace(demand=after_growth(logged.demand, options.growth))
-    return Fit(scenario, log, tuple(model.summaries), tuple(assumptions), tuple(notes), elasticity, logged)
+        before_growth, summaries = calibrate(scenario, summaries)
+        grown_demand = after_growth(before_growth.demand, options.growth)
+        scenario = before_growth.scaled(demand=options.growth).replace(demand=grown_demand)
+    return Fit(scenario, log, tuple(summaries), tuple(assumptions), tuple(notes), elasticity, before_growth)
 
 
 def _other_assumptions(log: ChargingLog, stations: list[StationLog], options: FitOptions) -> list[str]:
@@ -160,7 +209,7 @@ def _other_assumptions(log: ChargingLog, stations: list[StationLog], options: Fi
     if options.growth > 1 and options.model == "observed":
         assumptions.append("The added drivers are assumed to be independent, so days vary less than in the log.")
     unknown = pd.concat([station.sessions["charging_hours"] for station in stations]).isna().mean()
-    if "energy" not in log.columns:
+    if log.sessions["energy_kwh"].isna().all():
         assumptions.append(f"The log has no energy, so {options.power_kw:g} kW is assumed.")
     elif options.model == "observed" and unknown > 0.05:
         assumptions.append(
@@ -172,21 +221,23 @@ def _other_assumptions(log: ChargingLog, stations: list[StationLog], options: Fi
 
 def _notes_on_stations(log: ChargingLog, stations: list[StationLog], period: Period, model: ModelFit) -> list[str]:
     names = [station.name for station in stations]
-    in_service = np.array(
-        [days_in_service(station.sessions["arrives"].to_numpy(), period.days) for station in stations]
-    )
+    in_service = np.array([station.in_service for station in stations])
     notes = notes_on_service(names, in_service, period) + model.notes
     if absent := sorted(set(log.sessions["station"].unique()) - set(names)):
         notes.append(f"Stations with no session in the period are left out: {listed([repr(name) for name in absent])}.")
-    sizes = {station.name: station.capacity for station in stations}
-    if shared := [f"{n!r} ({c.ports} ports, {c.chargers} at once)" for n, c in sizes.items() if c.chargers < c.ports]:
-        notes.append(f"Ports that are never in use together count as sockets of one charger: {listed(shared)}.")
-    if idle := [
-        f"{n!r} ({c.chargers} ports, {c.most_in_use} in use)" for n, c in sizes.items() if c.chargers > c.most_in_use
-    ]:
+    with_sockets, with_idle_ports = [], []
+    for station in stations:
+        size = station.capacity
+        if size.chargers < size.ports:
+            with_sockets.append(f"{station.name!r} ({size.ports} ports, {size.chargers} at once)")
+        if size.chargers > size.most_in_use:
+            with_idle_ports.append(f"{station.name!r} ({size.chargers} ports, {size.most_in_use} in use)")
+    if with_sockets:
+        notes.append(f"Ports that are never in use together count as sockets of one charger: {listed(with_sockets)}.")
+    if with_idle_ports:
         notes.append(
-            f"Each port counts as a charger, though the ports outnumber the most vehicles at once: {listed(idle)}. "
-            f"If they are sockets of fewer chargers, give {option('columns', {'port': ''}, flag='--column')}."
+            "Each port counts as a charger, though the ports outnumber the most vehicles at once: "
+            f"{listed(with_idle_ports)}. If they are sockets of fewer chargers, give {column_option('port', '')}."
         )
     if model.distrusted:
         named = listed([repr(name) for name in model.distrusted])

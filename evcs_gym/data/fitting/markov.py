@@ -7,7 +7,7 @@ import numpy as np
 
 from evcs_gym.data.charging_times import FAST_KW
 from evcs_gym.data.fitting.options import FitOptions
-from evcs_gym.data.fitting.service_days import MONTH_DAYS, days_in_service
+from evcs_gym.data.fitting.service_days import MONTH_DAYS
 from evcs_gym.data.fitting.stations import ModelFit, StationLog, ks_distance, rounded
 from evcs_gym.data.periods import Period
 
@@ -15,18 +15,18 @@ _QUANTILES = 200
 
 
 def fit_markov(stations: list[StationLog], period: Period, options: FitOptions) -> ModelFit:
-    """Each station's demand is averaged over its own days in service, up to a total that the network has seen."""
-    in_service = np.array(
-        [days_in_service(station.sessions["arrives"].to_numpy(), period.days) for station in stations]
-    )
-    dilutions = _dilutions(stations, in_service)
+    """Fit the model. Each station's demand is averaged over its days in service, up to a total that the network had."""
+    dilutions = _dilutions(stations)
     fit = ModelFit({"days": 7 if options.weekends else 1})
-    for station, days, dilution in zip(stations, in_service, dilutions, strict=True):
-        kinds = np.array([~period.weekend, period.weekend] if options.weekends else [days]) & days
+    for station, dilution in zip(stations, dilutions, strict=True):
+        kinds = station.in_service[None]
+        if options.weekends:
+            kinds = np.array([~period.weekend, period.weekend]) & station.in_service
         rates, trust = station.exposure.rates(kinds)
         stay = station.sessions["stay_hours"].to_numpy()
+        kwh = station.sessions["energy_kwh"].sum()
         # Vehicles often stay after charging ends, so this is the mean power while plugged in.
-        power_kw = float(station.sessions["energy_kwh"].sum() / stay.sum()) or options.power_kw
+        power_kw = float(kwh / stay.sum()) if kwh > 0 else options.power_kw
         service, service_ks = _service(stay * 60, options.service)
         profiles = rates * dilution * options.growth
         fields = {
@@ -46,31 +46,32 @@ def fit_markov(stations: list[StationLog], period: Period, options: FitOptions) 
     return fit
 
 
-def _dilutions(stations: list[StationLog], in_service: np.ndarray) -> np.ndarray:
-    """The factor on each station's rates that keeps the network's sessions at most those of its busiest four weeks.
+def _dilutions(stations: list[StationLog]) -> np.ndarray:
+    """Return the factors on the stations' rates that keep their total within that of the busiest four weeks.
 
     Stations that were never in service together, such as one under two names, would otherwise add up their demand.
     """
-    daily = np.array([station.exposure.counts.sum(axis=1) for station in stations])
+    daily = np.array([station.daily_sessions for station in stations])
     window = min(MONTH_DAYS, daily.shape[1])
     busiest = np.convolve(daily.sum(axis=0), np.ones(window), "valid").max() / window
-    own_days, all_days = daily.sum(axis=1) / in_service.sum(axis=1), daily.mean(axis=1)
-    if own_days.sum() <= busiest + 2 * math.sqrt(busiest / window):  # within the noise of a count
+    per_day_in_service = daily.sum(axis=1) / [station.in_service.sum() for station in stations]
+    if per_day_in_service.sum() <= busiest + 2 * math.sqrt(busiest / window):  # within the noise of a count
         return np.ones(len(stations))
-    kept = max(busiest - all_days.sum(), 0) / (own_days - all_days).sum()
-    return (all_days + kept * (own_days - all_days)) / own_days
+    per_day = daily.mean(axis=1)
+    kept = max(busiest - per_day.sum(), 0) / (per_day_in_service - per_day).sum()
+    return (per_day + kept * (per_day_in_service - per_day)) / per_day_in_service
 
 
 def _service(minutes: np.ndarray, distribution: str) -> tuple[dict[str, Any], float]:
-    """The scenario's `service` table, and its Kolmogorov-Smirnov distance from the stays."""
-    from scipy.special import ndtr
-
-    mean, cv = minutes.mean(), float(np.clip(minutes.std() / minutes.mean(), 1e-3, 10))
+    """Return the scenario's `service` table, and its Kolmogorov-Smirnov distance from the stays."""
+    mean = minutes.mean()
     if distribution == "lognormal":
+        from scipy.special import ndtr
+
+        cv = float(np.clip(minutes.std() / mean, 1e-3, 10))
         sigma = math.sqrt(math.log1p(cv**2))
-        return {"distribution": distribution, "cv": rounded(cv)}, ks_distance(
-            ndtr(np.log(minutes / mean) / sigma + sigma / 2)
-        )
+        table = {"distribution": distribution, "cv": rounded(cv)}
+        return table, ks_distance(ndtr(np.log(minutes / mean) / sigma + sigma / 2))
     if distribution == "empirical":  # the means of equally likely bins, which keep the overall mean
         running = np.concatenate([[0], np.cumsum(np.sort(minutes))])
         cuts = np.linspace(0, len(minutes), min(len(minutes), _QUANTILES) + 1)

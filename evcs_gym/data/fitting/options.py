@@ -28,12 +28,12 @@ class FitOptions(Table):
     """Per cent of demand lost per 1% of price. Unless it is given, it is estimated where the log's prices allow.
     The default is the mean that Kuang et al. (2024) found for public charging in Shenzhen."""
     growth: Annotated[float, Field(gt=0, le=1e6)] = 1.0
-    """Multiplies demand."""
+    """The factor by which the log's demand is multiplied."""
     price: Positive = 1.0
     """The price while the log was recorded. Under `markov` it is per hour, and becomes the lowest price. Under
     `observed` it is per kWh and lies inside the range; unless it is given, it is the log's, or else 0.30."""
     max_price_ratio: Annotated[float, Field(ge=1, le=100)] = 2.0
-    """Highest price ÷ lowest."""
+    """The highest price that policies may ask, divided by the lowest."""
     qos_target: Share = 0.8
     """The lowest acceptable quality of service at every station."""
     objective: Objective = "throughput"

@@ -30,7 +30,14 @@ class FittedElasticity:
         low: The lower end of the 95% interval, or of the published evidence if the value is assumed.
         high: The upper end.
         source: Whether the value was estimated from the log's prices or assumed.
-        explanation: Says in a sentence or two where the value comes from.
+        explanation: Sentences that say where the value comes from.
+
+    Example:
+        >>> from evcs_gym.data import fit_scenario, read_log
+        >>> log = read_log(pd.DataFrame({"start": pd.date_range("2024-01", periods=84, freq="8h"), "hours": 3}))
+        >>> elasticity = fit_scenario(log).elasticity
+        >>> elasticity.estimate, elasticity.source
+        (0.76, 'assumed')
     """
 
     estimate: float
@@ -43,8 +50,11 @@ class FittedElasticity:
 def fit_elasticity(
     log: ChargingLog, stations: list[StationLog], options: FitOptions, tariffs: Tariffs | None, hints: Hints | None
 ) -> FittedElasticity:
-    """Old changes of price tell as much as recent ones, so the estimate is not limited to the recent weeks."""
-    from evcs_gym.response import DEFAULT_RANGE_SOURCE, estimate_elasticity
+    """Return the elasticity that the options give, or else the log's estimate, or else the default.
+
+    Old changes of price tell as much as recent ones, so the estimate is not limited to the recent weeks.
+    """
+    from evcs_gym.response import DEFAULT_RANGE_SOURCE, estimate_elasticity  # it imports this package
 
     value = options.elasticity
     assumed = f"Price elasticity {value:g} is assumed."
@@ -70,7 +80,7 @@ def fit_elasticity(
 def station_prices(
     log: ChargingLog, stations: list[StationLog], options: FitOptions
 ) -> tuple[list[dict[str, Any]], str]:
-    """The fields that give each station's prices, and a sentence that says where they come from."""
+    """Return the fields that give each station's prices, and a sentence that says where they come from."""
     ratio = options.max_price_ratio
     if options.model == "markov":
         low, high = options.price, options.price * ratio
@@ -96,7 +106,7 @@ def station_prices(
 
 
 def _around(paid: pd.Series, ratio: float, unit: str) -> dict[str, Any]:
-    """A range with the mean price in its geometric middle, widened to hold nearly all the prices that were paid."""
+    """Return a range with the mean price as its geometric middle, widened to hold nearly all the prices paid."""
     usual = paid.clip(*np.quantile(paid, (0.02, 0.98)))  # a fee on a tiny session is a huge price per kWh
     price = float(usual.mean())
     low, high = min(price / math.sqrt(ratio), usual.min()), max(price * math.sqrt(ratio), usual.max())

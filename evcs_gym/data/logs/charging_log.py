@@ -1,6 +1,5 @@
-"""A charging log as clean sessions, with an account of every row."""
+"""Reading a charging log into clean sessions, with an account of every row."""
 
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,57 +9,63 @@ import pandas as pd
 
 from evcs_gym.data.logs import log_columns, log_physics, log_prices, log_times, log_units
 from evcs_gym.errors import InputError
-from evcs_gym.io.text import unguard_cell
 from evcs_gym.tables import times
-from evcs_gym.tables.headings import name_key
-from evcs_gym.tables.reader import Hints, Source, TextTable, column_option, read_table
-from evcs_gym.tables.times import DAY
+from evcs_gym.tables.names import read_names
+from evcs_gym.tables.reader import Hints, Source, column_option, read_table
+from evcs_gym.tables.times import DAY, HOUR
 
 MAX_STAY_DAYS = 30
 MAX_SESSION_KWH = 1500.0
 MAX_POWER_KW = 2000.0
-_FIRST_YEAR = 30 * 365.25 * DAY  # no log is older than 2000
+_YEAR = 365.25 * DAY
 
 
 @dataclass(frozen=True, eq=False)
 class ChargingLog:
     """The usable sessions of a charging log, and how it was read. `read_log` makes one.
 
+    Attributes:
+        source: The path of the file.
+        sessions: One row a session: `station`, `port`, `arrival` and `start` on the local clock, `stay_hours`,
+            `energy_kwh`, `charging_hours` (the time drawing power) and `price` (per billed unit). The last three are
+            NaN where unknown.
+        rows_read: The number of rows of data, before any was dropped.
+        energy_kwh_read: The energy of all rows, before any was dropped.
+        dropped: The number of rows dropped for each reason.
+        columns: The heading of the column that was taken for each role.
+        units: How the column of each role was read.
+        first_start: The earliest start of all rows, on the local clock.
+        last_start: The latest start of all rows, on the local clock.
+        notes: Sentences on what the reader decided and the user should check.
+        price_unit: What the sessions were billed by, "kWh" or "hour"; None if the log does not say.
+        timezone: The IANA name of the local clock; None if neither the log nor the hints name it.
+
     Example:
-        >>> import pandas as pd
         >>> log = read_log(pd.DataFrame({"start": ["2024-05-13 08:00"] * 2, "minutes": 90, "kWh": 11}))
         >>> log.rows_read, len(log.sessions), log.dropped
         (2, 1, {'duplicate': 1})
     """
 
     source: str
-    """The path of the file."""
     sessions: pd.DataFrame
-    """One row a session: `station`, `port`, `arrival` and `start` on the local clock, `stay_hours`, `energy_kwh`,
-    `charging_hours` (time drawing power) and `price` (per billed unit). The last three are NaN where unknown."""
     rows_read: int
-    """The number of rows of data, before any was dropped."""
     energy_kwh_read: float
-    """The energy of all rows, before any was dropped."""
     dropped: Mapping[str, int]
-    """The number of rows dropped for each reason."""
     columns: Mapping[str, str]
-    """The heading of the column that was taken for each role."""
     units: Mapping[str, str]
-    """How the column of each role was read."""
     first_start: str
-    """The earliest start of all rows, on the local clock."""
     last_start: str
-    """The latest start of all rows, on the local clock."""
     notes: tuple[str, ...]
-    """What the reader decided and the user should check."""
     price_unit: log_prices.PriceUnit | None = None
-    """What the sessions were billed by; None if the log does not say."""
     timezone: str | None = None
-    """The IANA name of the local clock; None if neither the log nor the hints name it."""
 
     def to_dict(self) -> dict[str, Any]:
-        """Return everything but the sessions as plain values."""
+        """Return the account of how the log was read, in plain types that are fit for JSON.
+
+        Example:
+            >>> read_log(pd.DataFrame({"start": ["2024-05-13 08:00"], "minutes": 90})).to_dict()["sessions_used"]
+            1
+        """
         return {
             "rows_read": self.rows_read,
             "sessions_used": len(self.sessions),
@@ -105,80 +110,73 @@ def read_log(source: Source, hints: Hints | None = None) -> ChargingLog:
             f"No column names the stations, so all sessions are at one; else give {column_option('station')}."
         )
     read = log_times.read_times(table, columns)
-    start, count, units = read.start, len(table.lines), {"start": read.how}
+    units = {"start": read.how}
     energy = log_units.energy_kwh(table, columns, units)
     stay = log_units.stay_seconds(table, columns, read.elapsed, energy, units)
-    kwh = np.full(count, np.nan) if energy is None else energy
+    stay_hours = stay / HOUR
+    kwh = np.full(len(table.lines), np.nan) if energy is None else energy
+    log_physics.check_power(table, columns, kwh, np.where(stay_hours <= 24 * MAX_STAY_DAYS, stay_hours, np.nan))
     sessions = pd.DataFrame(
         {
-            "station": station_names(table, columns.get("station"), "station"),
-            "port": station_names(table, columns.get("port"), ""),
+            "station": read_names(table, columns.get("station"), "station"),
+            "port": read_names(table, columns.get("port"), ""),
             "arrival": read.arrival,
-            "start": start,
-            "stay_hours": stay / 3600,
+            "start": read.start,
+            "stay_hours": stay_hours,
             "energy_kwh": kwh,
         }
     )
-    log_physics.check_power(table, columns, kwh, np.where(stay <= MAX_STAY_DAYS * DAY, stay / 3600, np.nan))
-
-    faults = {
-        "no readable start": np.isnan(start),
-        "implausible start": _far_from_the_rest(start),
-        "no station": sessions["station"] == "",
-        "no end or duration": np.isnan(stay),
-        "ends before it starts": stay < 0,
-        "no energy value": np.isnan(kwh) & (energy is not None),
-        "negative energy": kwh < 0,
-        "zero energy": kwh == 0,
-        "zero length": stay == 0,
-        f"longer than {MAX_STAY_DAYS} days": stay > MAX_STAY_DAYS * DAY,
-        "impossible energy": (kwh > MAX_SESSION_KWH) | (kwh > MAX_POWER_KW * (stay + 60) / 3600),
-        "duplicate": sessions.duplicated(),
-    }
-    sessions["charging_hours"] = log_units.charging_seconds(table, columns, stay, read.until_done, units) / 3600
-    amounts = {"kWh": kwh, "hour": stay / 3600, "hour of charging": sessions["charging_hours"].to_numpy()}
-    sessions["price"], price_unit = log_prices.session_prices(table, columns, amounts, units)
-    usable, dropped = np.ones(count, bool), {}
-    for reason, faulty in faults.items():
-        if hits := int((usable & np.asarray(faulty)).sum()):
-            dropped[reason] = hits
-        usable &= ~np.asarray(faulty)
+    usable, dropped = _usable_rows(sessions, has_energy=energy is not None)
+    charging_hours = log_units.charging_seconds(table, columns, stay, read.until_done, units) / HOUR
+    amounts = {"kWh": kwh, "hour": stay_hours, "hour of charging": charging_hours}
+    prices, price_unit = log_prices.session_prices(table, columns, amounts, units)
     if not usable.any():
-        reasons = ", ".join(f"{reason}: {hits}" for reason, hits in dropped.items())
+        reasons = ", ".join(f"{reason}: {count}" for reason, count in dropped.items())
         raise InputError(f"{table.source}: no row is a usable session ({reasons}); check the columns {columns}")
-    if usable.sum() < count / 2:
+    if usable.mean() < 0.5:
         table.notes.append("Most rows were dropped: check the columns and units above.")
-    kept = sessions[usable].reset_index(drop=True)
+    sessions = sessions.assign(charging_hours=charging_hours, price=prices)[usable].reset_index(drop=True)
     for name in ("arrival", "start"):
-        kept[name] = (kept[name] * 1000).round().astype("int64").astype("datetime64[ms]")
-    first, last = (f"{times.as_datetime(extreme(start)):%Y-%m-%d %H:%M:%S}" for extreme in (np.nanmin, np.nanmax))
-    total = round(float(np.nansum(kwh)), 6)
+        sessions[name] = (sessions[name] * 1000).round().astype("int64").astype("datetime64[ms]")
     return ChargingLog(
-        table.source,
-        kept,
-        count,
-        total,
-        dropped,
-        columns,
-        units,
-        first,
-        last,
-        tuple(table.notes),
-        price_unit,
-        read.timezone,
+        source=table.source,
+        sessions=sessions,
+        rows_read=len(table.lines),
+        energy_kwh_read=round(float(np.nansum(kwh)), 6),
+        dropped=dropped,
+        columns=columns,
+        units=units,
+        first_start=f"{times.as_datetime(np.nanmin(read.start)):%Y-%m-%d %H:%M:%S}",
+        last_start=f"{times.as_datetime(np.nanmax(read.start)):%Y-%m-%d %H:%M:%S}",
+        notes=tuple(table.notes),
+        price_unit=price_unit,
+        timezone=read.timezone,
     )
 
 
-def station_names(table: TextTable, header: str | None, default: str) -> np.ndarray:
-    """Return a column of names. Spellings that differ only in case, spacing or Unicode form become the first one."""
-    if header is None:
-        return np.full(len(table.lines), default, object)
-    codes, cells = pd.factorize(table.cells[header])
-    first: dict[str, str] = {}
-    tidy = (" ".join(unicodedata.normalize("NFC", unguard_cell(cell)).split())[:200] for cell in cells)
-    return np.array([first.setdefault(name_key(name), name) for name in tidy], object)[codes]
-
-
-def _far_from_the_rest(start: np.ndarray) -> np.ndarray:
-    """Find placeholder dates such as 1970, and years mistyped by a decade or more."""
-    return (start < _FIRST_YEAR) | (np.abs(start - np.nanmedian(start)) > 15 * 365 * DAY)
+def _usable_rows(rows: pd.DataFrame, *, has_energy: bool) -> tuple[np.ndarray, dict[str, int]]:
+    """Return which rows can be sessions, and how many are dropped for each reason. A row counts for its first fault."""
+    start, hours, kwh = (rows[name].to_numpy() for name in ("start", "stay_hours", "energy_kwh"))
+    faults = {
+        "no readable start": np.isnan(start),
+        # Placeholders such as 1970 lie before 2000, and a mistyped year lies far from the rest.
+        "implausible start": (start < (2000 - 1970) * _YEAR) | (np.abs(start - np.nanmedian(start)) > 15 * _YEAR),
+        "no station": (rows["station"] == "").to_numpy(),
+        "no end or duration": np.isnan(hours),
+        "ends before it starts": hours < 0,
+        "no energy value": np.isnan(kwh) & has_energy,
+        "negative energy": kwh < 0,
+        "zero energy": kwh == 0,
+        "zero length": hours == 0,
+        f"longer than {MAX_STAY_DAYS} days": hours > 24 * MAX_STAY_DAYS,
+        # Times may be rounded to the minute.
+        "impossible energy": (kwh > MAX_SESSION_KWH) | (kwh > MAX_POWER_KW * (hours + 1 / 60)),
+        "duplicate": rows.duplicated().to_numpy(),
+    }
+    usable = np.ones(len(rows), bool)
+    dropped = {}
+    for reason, faulty in faults.items():
+        if count := int((usable & faulty).sum()):
+            dropped[reason] = count
+        usable &= ~faulty
+    return usable, dropped

@@ -1,4 +1,4 @@
-"""Which column of a charging log is which, from its heading and its values."""
+"""Finding the role of each column of a charging log, from its heading and its values."""
 
 import re
 from collections.abc import Callable
@@ -9,24 +9,29 @@ from evcs_gym.tables import numbers, times
 from evcs_gym.tables.reader import TextTable, words
 
 ROLES = (
-    *("station", "port", "arrival", "start", "start_time", "end", "end_time", "duration", "energy", "timezone"),
-    *("charging", "charging_end", "idle", "price", "cost", "meter_start", "meter_end", "rating"),
-)
+    "station", "port", "arrival", "start", "start_time", "end", "end_time", "duration", "energy", "timezone",
+    "charging", "charging_end", "idle", "price", "cost", "meter_start", "meter_end", "rating",
+)  # fmt: skip
 TYPICAL_KWH = (0.5, 450.0)
 """The median session of any real site lies between these."""
 
-# Patterns over `words(header)`, best first, in the main European languages.
-_START = (
-    r"plug(ged)? ?in|(?<!dis)(?<!de)conne(ct(?!or)|xion)|(?<!des)conexi|(?<!dis)conness|einge?steck|(?<!fra)tilkob",
-    r"start|begin|anfang|\bdebut|inici|inizio|comienzo|aanvang|rozpocz|poczat|\b(from|von|desde|van|fra|created)\b",
-    r"arriv|ankunft|llegada|chegada|aankomst|ankomst|entrada|check ?in",
+# The patterns are over `words(header)`, in the main European languages. A tuple of them has the best first.
+_PLUGS_IN = (
+    r"plug(ged)? ?in|(?<!dis)(?<!de)conne(ct(?!or)|xion)|(?<!des)conexi|(?<!dis)conness|einge?steck|(?<!fra)tilkob"
 )
-_END = (
-    r"plug(ged)? ?out|unplug|disconne|deconne|desconex|ausge?steck|abge?steck|frakob",
-    r"depart|abfahrt|salida|partenza|vertrek|saida|check ?out",
-    r"\bend|ende\b|beendet|stop|\bfi(n|ne|m|nal|nish\w*)\b|termin|\beind|slut|koniec|zakoncz|\b(to|bis|until|hasta|tot|til)\b",
-    r"done|complet",
+_BEGINS = (
+    r"start|begin|anfang|\bdebut|inici|inizio|comienzo|aanvang|rozpocz|poczat|\b(from|von|desde|van|fra|created)\b"
 )
+_ARRIVES = r"arriv|ankunft|llegada|chegada|aankomst|ankomst|entrada|check ?in"
+_START = (_PLUGS_IN, _BEGINS, _ARRIVES)
+_UNPLUGS = r"plug(ged)? ?out|unplug|disconne|deconne|desconex|ausge?steck|abge?steck|frakob"
+_DEPARTS = r"depart|abfahrt|salida|partenza|vertrek|saida|check ?out"
+_STOPS = (
+    r"\bend|ende\b|beendet|stop|\bfi(n|ne|m|nal|nish\w*)\b|termin|\beind|slut|koniec|zakoncz|"
+    r"\b(to|bis|until|hasta|tot|til)\b"
+)
+_IS_DONE = r"done|complet"
+_END = (_UNPLUGS, _DEPARTS, _STOPS, _IS_DONE)
 _WHEN = (
     r"\b(date|datum|dato|data|fecha|day|tag|jour|dia|time|timestamp|datetime|zeit\w*|uhrzeit|heure|hora|ora|tijd|tid)\b"
 )
@@ -35,10 +40,13 @@ _SPAN = rf"{_LENGTH}|time|zeit|temps|tiempo|tempo|tijd|tid\b|\b(hours|hrs|minute
 _CHARGING_ONLY = r"charg(e|ing)|lade|\bcarga|recarga|ricarica|laad|\bactive"
 _IDLE = r"idle|inacti|inakti|inattiv|leerlauf|overstay|\bno[nt] ?charg|post ?charg"
 _NOT_A_STAY = rf"{_IDLE}|wait|categor|zone|avail|request|remain|blockier"
+_TIME_PLUGGED_IN = rf"^(?=.*({_SPAN})).*(total|plug|connec|connex|park|session|\bstay|dwell|stand|steck|gesamt|occup)"
+_TIME_CHARGING = rf"^(?=.*({_SPAN})).*({_CHARGING_ONLY})"
+_END_OF_CHARGING = rf"^(?=.*({_CHARGING_ONLY})).*({_STOPS}|{_IS_DONE})"
 _DURATION = (
-    rf"^(?=.*({_SPAN})).*(total|plug|connec|connex|park|session|\bstay|dwell|stand|steck|gesamt|occup)",
+    _TIME_PLUGGED_IN,
     rf"^(?!.*({_CHARGING_ONLY})).*({_LENGTH})",
-    rf"^(?=.*({_SPAN})).*({_CHARGING_ONLY})",
+    _TIME_CHARGING,
     r"^(hours|minutes|seconds|time|temps|tiempo|tempo)\b",
 )
 _ENERGY_WORD = r"\b[km]?wh\b|kwh|energ|consum|consom|verbrauch|verbruik|forbru|lademenge|volume|kilowatt"
@@ -83,6 +91,7 @@ _ANY = re.compile(
 )
 _NOT_A_TIME = rf"{_LENGTH}|{_ENERGY_WORD}|{_METER}|\bid\b"
 _EDGE = r"start|begin|\bend|stop"
+_NOT_A_DURATION = f"{_EDGE}|{_NOT_A_STAY}|{_MONEY}"
 
 
 def may_matter(header_words: str) -> bool:
@@ -103,7 +112,7 @@ def choose_columns(table: TextTable) -> dict[str, str]:
     kinds = {header: times.kind_of(table, header) for header in table.cells}
     chosen: dict[str, str] = {role: header for role in ROLES if (header := table.named(role))}
 
-    def pick(role: str, patterns: tuple[str, ...], suits: Callable[[str], object], unless: str = "$^") -> None:
+    def pick(role: str, patterns: tuple[str, ...], suits: Callable[[str], object], unless: str | None = None) -> None:
         _pick(table, chosen, role, patterns, suits, unless)
 
     def moment(header: str) -> bool:
@@ -119,7 +128,8 @@ def choose_columns(table: TextTable) -> dict[str, str]:
         return numbers.is_numeric(table, header)
 
     def label(header: str) -> bool:
-        return bool(table.sample(header)) and not (kinds[header] and not table.sample(header)[0].isdigit())
+        sample = table.sample(header)
+        return bool(sample) and (kinds[header] is None or sample[0].isdigit())  # an id may look like a Unix time
 
     pick("end", _END, moment, _NOT_A_TIME)
     pick("end", _END, dated, _NOT_A_TIME)
@@ -131,12 +141,12 @@ def choose_columns(table: TextTable) -> dict[str, str]:
         pick("start_time", (*_START, _WHEN), clock, f"{_NOT_A_TIME}|{'|'.join(_END)}")
     if "end" not in chosen or not moment(chosen["end"]):
         pick("end_time", _END, clock, _NOT_A_TIME)
-    pick("arrival", _START[-1:], moment, _NOT_A_TIME)
-    pick("charging_end", (rf"^(?=.*({_CHARGING_ONLY})).*({'|'.join(_END[2:])})",), moment, _NOT_A_TIME)
+    pick("arrival", (_ARRIVES,), moment, _NOT_A_TIME)
+    pick("charging_end", (_END_OF_CHARGING,), moment, _NOT_A_TIME)
     pick("energy", _ENERGY, lambda header: _could_be_energy(table, header), _NOT_ENERGY)
     if "energy" not in chosen and "energy" not in table.hints.columns:
-        pick("meter_start", (rf"^(?=.*({_METER})).*({_START[1]})",), numeric)
-        pick("meter_end", (rf"^(?=.*({_METER})).*({_END[2]})",), numeric)
+        pick("meter_start", (rf"^(?=.*({_METER})).*({_BEGINS})",), numeric)
+        pick("meter_end", (rf"^(?=.*({_METER})).*({_STOPS})",), numeric)
     if "meter_end" not in chosen:
         pick("energy", _ENERGY, numeric, _NOT_ENERGY)  # its unit check will say what is wrong with it
     if candidates := duration_candidates(table, chosen):
@@ -159,7 +169,7 @@ def duration_candidates(table: TextTable, chosen: dict[str, str]) -> list[str]:
     if "duration" in table.hints.columns:
         return [chosen["duration"]] if "duration" in chosen else []
     taken = {header for role, header in chosen.items() if role != "duration"}
-    free = [h for h in table.cells if h not in taken and not re.search(f"{_EDGE}|{_NOT_A_STAY}|{_MONEY}", words(h))]
+    free = [header for header in table.cells if header not in taken and not re.search(_NOT_A_DURATION, words(header))]
     ranked = dict.fromkeys(header for pattern in _DURATION for header in free if re.search(pattern, words(header)))
     return [header for header in ranked if _is_duration(table, header)]
 
@@ -170,22 +180,24 @@ def choose_parts_of_stay(table: TextTable, chosen: dict[str, str]) -> None:
     def charging(header: str) -> bool:
         return not re.search(r"plug|connec|park|\bstay", words(header)) and _is_duration(table, header)
 
-    _pick(table, chosen, "charging", _DURATION[2:3], charging, f"{_EDGE}|{_NOT_A_STAY}|{_MONEY}")
-    if "charging" not in chosen | dict(table.hints.columns) and charging_only(chosen.get("duration", "")):
+    _pick(table, chosen, "charging", (_TIME_CHARGING,), charging, _NOT_A_DURATION)
+    settled = "charging" in chosen or "charging" in table.hints.columns
+    if not settled and charging_only(chosen.get("duration", "")):
         chosen["charging"] = chosen["duration"]
-    idle = (rf"^(?=.*({_SPAN})).*({_IDLE}{'|park' if 'duration' in chosen else ''})",)
+    idle_words = f"{_IDLE}|park" if "duration" in chosen else _IDLE  # OCPI calls the idle time the parking time
+    idle = (rf"^(?=.*({_SPAN})).*({idle_words})",)
     _pick(table, chosen, "idle", idle, lambda header: _is_duration(table, header), f"{_EDGE}|{_MONEY}")
 
 
 def charging_only(header: str) -> bool:
     """Return whether a duration's heading speaks of charging, and not of being plugged in."""
     text = words(header)
-    return bool(re.search(_CHARGING_ONLY, text)) and not re.search(_DURATION[0], text.replace("total", ""))
+    return bool(re.search(_CHARGING_ONLY, text)) and not re.search(_TIME_PLUGGED_IN, text.replace("total", ""))
 
 
 def names_the_stay(header: str) -> bool:
     """Return whether a heading plainly names a session's length, so that its values must agree with the times."""
-    return bool(re.search(rf"{_LENGTH}|{_DURATION[0]}|{_DURATION[2]}", words(header)))
+    return bool(re.search(rf"{_LENGTH}|{_TIME_PLUGGED_IN}|{_TIME_CHARGING}", words(header)))
 
 
 def _pick(
@@ -194,12 +206,14 @@ def _pick(
     role: str,
     patterns: tuple[str, ...],
     suits: Callable[[str], object],
-    unless: str,
+    unless: str | None,
 ) -> None:
-    """Give the role to the free column that suits it and matches the earliest pattern, unless the role is settled."""
+    """Give an open role to the free column that suits it and matches the earliest pattern, but not `unless`."""
     if role in chosen or role in table.hints.columns:
         return
-    free = [h for h in table.cells if h not in chosen.values() and not re.search(unless, words(h))]
+    free = [header for header in table.cells if header not in chosen.values()]
+    if unless:
+        free = [header for header in free if not re.search(unless, words(header))]
     for pattern in patterns:
         if found := [header for header in free if re.search(pattern, words(header)) and suits(header)]:
             chosen[role] = _best_of(table, role, found)
@@ -228,13 +242,15 @@ def _could_be_energy(table: TextTable, header: str) -> bool:
 def _best_of(table: TextTable, role: str, found: list[str]) -> str:
     """Choose among equally good headings: a name before an id, local time before UTC, or any if all hold the same."""
     if role in ("station", "port"):
-        return next((h for h in found if re.search(r"\b(name|nom|nombre|nome|naam|navn)\b", words(h))), found[0])
+        names = [header for header in found if re.search(r"\b(name|nom|nombre|nome|naam|navn)\b", words(header))]
+        return names[0] if names else found[0]
     if role == "energy":
         if len({re.sub(r"\b[km]?wh\b", "", words(header)) for header in found}) == 1:
             return found[0]  # one quantity in two units
     elif role in ("arrival", "start", "start_time", "end", "end_time"):
-        found = [header for header in found if not re.search(r"\b(utc|gmt)\b", words(header))] or found
-        found = [header for header in found if not re.search(_CHARGING_ONLY, words(header))] or found
+        for drawback in (r"\b(utc|gmt)\b", _CHARGING_ONLY):
+            if better := [header for header in found if not re.search(drawback, words(header))]:
+                found = better
     else:
         return found[0]
     if any(not np.array_equal(table.cells[found[0]], table.cells[other]) for other in found[1:]):

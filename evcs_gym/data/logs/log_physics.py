@@ -11,7 +11,8 @@ from evcs_gym.tables.reader import TextTable, column_option, words
 
 _POSSIBLE_KW = (0.1, 1000.0)  # in the median session of any site
 _RAPID = re.compile(r"\b(rapid|dc|dcfc|ccs\w*|chademo|combo|hpc|level 3|ultra)\b")
-_RAPID_KW, _SLOWEST_RAPID_KW = 43.0, 3.0
+_RAPID_KW = 43.0  # the lowest rating of a rapid charger
+_SLOWEST_RAPID_KW = 3.0  # the least that one averages while it is occupied
 _FEWEST_SESSIONS = 10
 
 
@@ -21,8 +22,8 @@ def check_power(table: TextTable, columns: dict[str, str], kwh: np.ndarray, hour
     Args:
         table: The log.
         columns: The heading for each role.
-        kwh: Each row's energy, NaN if the row is not used.
-        hours: Each row's stay.
+        kwh: Each row's energy.
+        hours: Each row's stay, or NaN if it is too long to be used.
 
     Raises:
         InputError: If no charger gives the median session's power, and the user has not stated the unit of energy.
@@ -30,7 +31,8 @@ def check_power(table: TextTable, columns: dict[str, str], kwh: np.ndarray, hour
     used = (kwh > 0) & (hours > 0)
     if not used.any():
         return
-    median, mean = np.median(kwh[used] / hours[used]), kwh[used].sum() / hours[used].sum()
+    median = np.median(kwh[used] / hours[used])
+    mean = kwh[used].sum() / hours[used].sum()
     advice = f"state the energy's unit with {option('unit', 'kWh')} or {option('unit', 'Wh')}"
     if "duration" in columns:
         advice += f", and the duration's with {option('duration_unit')}"
@@ -55,6 +57,7 @@ def check_power(table: TextTable, columns: dict[str, str], kwh: np.ndarray, hour
 
 
 def _is_rapid(table: TextTable, header: str) -> np.ndarray:
+    """Return whether each row's charger is a rapid one, by its kW or else by the name of its type."""
     codes, cells = pd.factorize(table.cells[header])
     in_kw = "kw" in words(header).split() and numbers.is_numeric(table, header)
 

@@ -12,6 +12,13 @@ from evcs_gym.tables.reader import TextTable, column_option, words
 PriceUnit = Literal["kWh", "hour"]
 
 _SMALL_SESSION = 0.1  # of the median; rounding and minimum fees hide the price of smaller ones
+_CENTS = re.compile(r"\b(ct|cts|cents?|centimes|pence|rappen)\b|\b(c|ore|rp) (\w+ )?(kwh|h|min)\b")
+_BILLED_UNITS = {  # the unit, and the factor that gives the price per kWh or hour
+    "kwh": ("kWh", 1.0),
+    "mwh": ("kWh", 1e-3),
+    "h|hr|hour|hourly|stunde|std|heure|hora|uur": ("hour", 1.0),
+    "min|minut[aeo]|minuut": ("hour", 60.0),
+}
 
 
 def session_prices(
@@ -25,22 +32,21 @@ def session_prices(
         amounts: Each row's "kWh", "hour" plugged in and "hour of charging": what a cost may be proportional to.
         units: Receives how the prices were read.
     """
-    price, cost = (_money(table, columns.get(role)) for role in ("price", "cost"))
+    price = _money(table, columns.get("price"))
+    cost = _money(table, columns.get("cost"))
+    role = "cost"
     unknown = np.full(len(table.lines), np.nan)
     if price is not None:
-        stated = _stated_unit(columns["price"])
-        if stated or not _is_total(price, amounts):
-            unit, scale = stated or (None, 1.0)
+        unit, scale = _stated_unit(table, columns["price"])
+        if unit or not _is_total(price, amounts):
             if not unit and cost is not None:
-                billed = cost / np.where(price > 0, price, np.nan)
-                unit = _billed_by(billed, amounts)
+                unit = _billed_by(cost / np.where(price > 0, price, np.nan), amounts)
             units["price"] = f"per {unit or 'billed unit'}"
             return price * scale, _price_unit(unit)
         table.notes.append(f"{columns['price']!r} grows with the session's size, so it was read as the whole cost.")
-        cost = price
+        role, cost = "price", price
     if cost is None:
         return unknown, None
-    role = "price" if cost is price else "cost"
     if not (cost > 0).any():
         return np.where(cost == 0, 0.0, np.nan), None
     if not (unit := _billed_by(cost, amounts)):
@@ -56,6 +62,7 @@ def session_prices(
 
 
 def _money(table: TextTable, header: str | None) -> np.ndarray | None:
+    """Return a column's amounts in whole units of money, with NaN for refunds; None if it is absent or unreadable."""
     if header is None:
         return None
     try:
@@ -65,7 +72,21 @@ def _money(table: TextTable, header: str | None) -> np.ndarray | None:
             raise
         table.notes.append(f"{header!r} was left out: {error}")  # the sessions are of use without their prices
         return None
-    return np.where(values >= 0, values, np.nan)
+    values = np.where(values >= 0, values, np.nan)
+    text = _heading_and_units(table, header)
+    # Before small numbers, "p/kWh" means "per kWh" and not pence.
+    in_pence = "p" in text.split() and (values >= 1).sum() > (values > 0).sum() / 2
+    if in_pence or _CENTS.search(text):
+        table.notes.append(f"{header!r} was read as cents or pence, and divided by 100.")
+        return values / 100
+    return values
+
+
+def _heading_and_units(table: TextTable, header: str) -> str:
+    """Return the words of a heading, and of the unit after the column's numbers if they all have the same one."""
+    units = numbers.units_in(table, header)
+    text = f"{header} {units.pop()}" if len(units) == 1 else header
+    return words(text.replace("¢", " ct "))
 
 
 def _price_unit(unit: str | None) -> PriceUnit | None:
@@ -74,20 +95,13 @@ def _price_unit(unit: str | None) -> PriceUnit | None:
     return "kWh" if unit == "kWh" else "hour"
 
 
-def _stated_unit(header: str) -> tuple[str, float] | None:
-    """Return the unit that a heading names, and the factor from its values to whole money per kWh or hour."""
-    text = words(header.replace("¢", " ct "))
-    money = 0.01 if re.search(r"\b(ct|cts|cents?|p|pence|ore)\b", text) else 1.0
-    patterns = {
-        "kwh": ("kWh", 1.0),
-        "mwh": ("kWh", 1e-3),
-        "h|hr|hour|hourly": ("hour", 1.0),
-        "min|minute": ("hour", 60.0),
-    }
-    for pattern, (unit, scale) in patterns.items():
+def _stated_unit(table: TextTable, header: str) -> tuple[str | None, float]:
+    """Return the billed unit that a column of prices names, if any, and the factor to a price per kWh or hour."""
+    text = _heading_and_units(table, header)
+    for pattern, unit_and_scale in _BILLED_UNITS.items():
         if re.search(rf"\b({pattern})\b", text):
-            return unit, scale * money
-    return None
+            return unit_and_scale
+    return None, 1.0
 
 
 def _spread(values: np.ndarray) -> float:
@@ -98,11 +112,11 @@ def _spread(values: np.ndarray) -> float:
 
 def _billed_by(cost: np.ndarray, amounts: dict[str, np.ndarray]) -> str | None:
     """Return the amount to which the costs are most nearly proportional, or None if they follow none."""
-    usable = {
-        unit: amount for unit, amount in amounts.items() if ((amount > 0) & (cost > 0)).sum() > (cost > 0).sum() / 2
-    }
-    spreads = {unit: _spread(cost / np.where(amount > 0, amount, np.nan)) for unit, amount in usable.items()}
-    best = min(spreads, key=lambda unit: round(spreads[unit], 3), default=None)
+    spreads = {}
+    for unit, amount in amounts.items():
+        if ((amount > 0) & (cost > 0)).sum() > (cost > 0).sum() / 2:
+            spreads[unit] = _spread(cost / np.where(amount > 0, amount, np.nan))
+    best = min(spreads, key=lambda unit: round(spreads[unit], 3), default=None)  # a near tie goes to the first unit
     return best if best and spreads[best] <= max(0.9 * _spread(cost), 0.01) else None
 
 

@@ -19,12 +19,13 @@ class SessionTimes(NamedTuple):
     """Each row's times in seconds, which are NaN where unknown."""
 
     start: np.ndarray
-    """Since 1970 on the local clock, as is `arrival`."""
+    """When the vehicle was plugged in, since 1970 on the local clock."""
     arrival: np.ndarray
+    """When the driver came, on the same clock."""
     elapsed: np.ndarray
-    """From the start to the end."""
+    """The time from the start to the end."""
     until_done: np.ndarray
-    """From the start to the end of charging."""
+    """The time from the start to the end of charging."""
     how: str
     """How the times were read."""
     timezone: str | None
@@ -42,7 +43,9 @@ def read_times(table: TextTable, columns: dict[str, str]) -> SessionTimes:
     ends = times.readings(table, columns["end"], columns.get("end_time")) if "end" in columns else None
 
     def odd_ends(order: str) -> float:
-        return date_order.odd_stays(starts[order], ends[order]) + np.isnan(ends[order].clock).sum() if ends else 0
+        if ends is None:
+            return 0
+        return date_order.odd_stays(starts[order], ends[order]) + np.isnan(ends[order].clock).sum()
 
     order = date_order.choose_order(table, columns["start"], starts, odd_ends)
     if np.isnan(starts[order].clock).all():
@@ -61,10 +64,11 @@ def read_times(table: TextTable, columns: dict[str, str]) -> SessionTimes:
         read = times.readings(table, columns[role])[order]
         return local(read if written is starts[order] else date_order.swapped(read))
 
-    start, unknown = local(written), np.full(len(table.lines), np.nan)
+    start = local(written)
+    unknown = np.full(len(table.lines), np.nan)
     if written_end:
         elapsed = start.until(local(written_end[0]))
-    elif "end_time" in columns:  # a time of day alone is within a day of the start
+    elif "end_time" in columns:  # this leaves out whole days, which only a duration can show
         elapsed = (times.time_of_day(table, columns["end_time"]).clock - written.clock) % DAY
     else:
         elapsed = unknown
@@ -80,7 +84,11 @@ def read_times(table: TextTable, columns: dict[str, str]) -> SessionTimes:
         table.notes.append(
             f"The times are in UTC, so the hours of the day are too; give {option('timezone')} for local hours."
         )
-    how = ["UTC" if in_utc else "local time" if np.isnan(offsets).all() else "with offsets"]
+    how = ["with offsets"]
+    if in_utc:
+        how = ["UTC"]
+    elif np.isnan(offsets).all():
+        how = ["local time"]
     if zone:
         how.append(f"hours in {zone.key}")
     if not has_one_reading:

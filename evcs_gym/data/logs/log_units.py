@@ -1,6 +1,8 @@
 """The units of a log's durations and energies, checked against each other and against the times."""
 
 import re
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.tables import numbers
 from evcs_gym.tables.numbers import SECONDS
 from evcs_gym.tables.reader import TextTable, column_option, words
+from evcs_gym.tables.times import DAY, HOUR
 
 KWH = {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}
 _DURATION_WORDS = {
@@ -19,9 +22,19 @@ _DURATION_WORDS = {
     "d": r"days?|tage|jours",
 }
 # The median session of any real site lies between these.
-_TYPICAL_SECONDS, _TYPICAL_KW = (240.0, 3 * 86400.0), (0.5, 350.0)
-# Shares of end − start: the time plugged in must be all of it, while charging may take a small part.
-_WHOLE_STAY, _PART_OF_STAY = (0.8, 1.2), (0.05, 1.2)
+_TYPICAL_SECONDS = (240.0, 3 * DAY)
+_TYPICAL_KW = (0.5, 350.0)
+# As shares of end − start, the time plugged in must be about all of it, while charging may take a small part.
+_WHOLE_STAY = (0.8, 1.2)
+_PART_OF_STAY = (0.05, 1.2)
+
+
+class _Duration(NamedTuple):
+    """One reading of a column of durations."""
+
+    header: str
+    unit: str
+    seconds: np.ndarray
 
 
 def energy_kwh(table: TextTable, columns: dict[str, str], units: dict[str, str]) -> np.ndarray | None:
@@ -51,16 +64,19 @@ def stay_seconds(
     if not candidates:
         return elapsed
     if (elapsed > 0).any():
-        if not (found := _agreeing_duration(table, candidates, elapsed)):
+        duration = _agreeing_duration(table, candidates, elapsed)
+        if duration is None:
             return elapsed
-        header, duration, unit = found
     else:
-        header = _longest(table, candidates, kwh)
-        duration, unit = _plausible_duration(table, header, kwh)
-        if log_columns.charging_only(header):
-            table.notes.append(f"Only {header!r} gives a length, so vehicles are taken to leave when charged.")
-    columns["duration"], units["duration"] = header, unit
-    return np.where((elapsed > 0) | np.isnan(duration), elapsed, duration)
+        duration = _plausible_duration(table, _longest(table, candidates, kwh), kwh)
+        if log_columns.charging_only(duration.header):
+            table.notes.append(f"Only {duration.header!r} gives a length, so vehicles are taken to leave when charged.")
+    columns["duration"] = duration.header
+    units["duration"] = duration.unit
+    if "end" not in columns:  # an end that is only a time of day does not show the whole days of a stay
+        with_days = elapsed + DAY * np.round((duration.seconds - elapsed) / DAY).clip(0)
+        elapsed = np.where(np.abs(with_days - duration.seconds) < 2 * HOUR, with_days, elapsed)
+    return np.where((elapsed > 0) | np.isnan(duration.seconds), elapsed, duration.seconds)
 
 
 def charging_seconds(
@@ -95,12 +111,15 @@ def _within(value: float, bounds: tuple[float, float]) -> bool:
 
 
 def _energy_unit(table: TextTable, header: str, values: np.ndarray) -> str:
+    """Return the unit that the user or the file states, or else the one in which the values have a session's size."""
     spelled = {name.lower(): name for name in KWH}
     if hinted := table.hints.unit:
         if hinted.lower() not in spelled:
             raise InputError(f"unknown energy unit {hinted!r}; {suggest(hinted, KWH)}")
         return spelled[hinted.lower()]
-    stated = numbers.units_in(table, header) or set(re.findall(r"kwh|mwh|\bwh\b", words(header)))
+    stated = numbers.units_in(table, header)
+    if not stated:
+        stated = set(re.findall(r"kwh|mwh|\bwh\b", words(header)))
     if len(stated) > 1 or stated - spelled.keys():
         raise InputError(f"{table.source}: column {header!r} is in {' and '.join(sorted(stated))}; use kWh or Wh alone")
     if not stated and (remarked := table.unit_of(header, spelled)):
@@ -128,10 +147,16 @@ def _readings(table: TextTable, header: str, hinted: str | None = None) -> dict[
             del readings["M:SS" if in_hours else "H:MM"]
         return readings
     values = numbers.parse_numbers(table, header, strict=False)
-    text = table.unit_of(header, _DURATION_WORDS.values()) or ""
-    named = [unit for unit, pattern in _DURATION_WORDS.items() if re.search(rf"\b({pattern})\b", words(header))]
-    named = named or [unit for unit, pattern in _DURATION_WORDS.items() if re.fullmatch(pattern, text)]
-    return {unit: values * SECONDS[unit] for unit in ([hinted] if hinted else named or SECONDS)}
+    possible = [hinted] if hinted else _stated_duration_units(table, header)
+    return {unit: values * SECONDS[unit] for unit in possible}
+
+
+def _stated_duration_units(table: TextTable, header: str) -> list[str]:
+    """Return the units of time that a heading names, or else a remark, or else all of them."""
+    for text in (words(header), table.unit_of(header, _DURATION_WORDS.values()) or ""):
+        if named := [unit for unit, pattern in _DURATION_WORDS.items() if re.search(rf"\b({pattern})\b", text)]:
+            return named
+    return list(SECONDS)
 
 
 def _fitting_units(
@@ -148,27 +173,37 @@ def _fitting_units(
     return {unit: seconds for unit, seconds in readings.items() if _within(_median(seconds / positive), bounds)}
 
 
-def _agreeing_duration(
-    table: TextTable, candidates: list[str], elapsed: np.ndarray
-) -> tuple[str, np.ndarray, str] | None:
-    hinted, found = table.hints.duration_unit, []
-    for header in candidates:
-        for unit, seconds in _fitting_units(table, header, elapsed, _WHOLE_STAY, hinted).items():
-            agreement = np.mean(np.abs(seconds - elapsed) <= 90 + 0.02 * elapsed)
-            found.append((round(float(agreement), 1), header, seconds, unit))
-    if found:
-        return max(found, key=lambda entry: entry[0])[1:]
+def _agreeing_duration(table: TextTable, candidates: list[str], elapsed: np.ndarray) -> _Duration | None:
+    """Return the reading that agrees best with end − start, or else a time charging that fits into it.
+
+    Raises:
+        InputError: If there is neither, though the first candidate is plainly meant to be the stay.
+    """
+    hinted = table.hints.duration_unit
+
+    def agreement(duration: _Duration) -> float:
+        """Return the share of rows that agree. It is rounded, so that the likelier heading wins a near tie."""
+        return round(float(np.mean(np.abs(duration.seconds - elapsed) <= 90 + 0.02 * elapsed)), 1)
+
+    def fitting(headers: Iterable[str], bounds: tuple[float, float]) -> list[_Duration]:
+        return [
+            _Duration(header, unit, seconds)
+            for header in headers
+            for unit, seconds in _fitting_units(table, header, elapsed, bounds, hinted).items()
+        ]
+
+    if whole_stays := fitting(candidates, _WHOLE_STAY):
+        return max(whole_stays, key=agreement)
     for header in filter(log_columns.charging_only, candidates):
-        if fitting := _fitting_units(table, header, elapsed, _PART_OF_STAY, hinted):
-            return header, list(fitting.values())[-1], list(fitting)[-1]
+        if parts := fitting([header], _PART_OF_STAY):
+            return parts[-1]  # in the largest unit that fits
     header = candidates[0]
-    readings = _readings(table, header, hinted)
-    unit, seconds = next(iter(readings.items()))
+    unit, seconds = next(iter(_readings(table, header, hinted).items()))
     if not ((seconds > 0) & (elapsed > 0)).any():  # the duration is given only where the end is not
-        return (header, *_plausible_duration(table, header, None)) if (seconds > 0).any() else None
+        return _plausible_duration(table, header, None) if (seconds > 0).any() else None
     if hinted:
         table.warn(f"In {hinted}, {header!r} disagrees with end − start, which was used wherever it is known.")
-        return header, seconds, unit
+        return _Duration(header, unit, seconds)
     if header not in table.hints.columns.values() and not log_columns.names_the_stay(header):
         return None
     raise InputError(
@@ -178,27 +213,29 @@ def _agreeing_duration(
 
 
 def _longest(table: TextTable, candidates: list[str], kwh: np.ndarray | None) -> str:
-    """Without an end to compare with, the stay is the longest of the durations, since it holds the others."""
+    """Return the column with the longest durations. With no end to compare, that is the stay, as it holds the rest."""
     medians = {}
     for header in filter(log_columns.names_the_stay, candidates):
         try:
-            medians[header] = _median(_plausible_duration(table, header, kwh)[0])
+            medians[header] = _median(_plausible_duration(table, header, kwh).seconds)
         except InputError:
             if header == candidates[0]:
                 raise
     return max(medians, key=medians.__getitem__, default=candidates[0])
 
 
-def _plausible_duration(table: TextTable, header: str, kwh: np.ndarray | None) -> tuple[np.ndarray, str]:
+def _plausible_duration(table: TextTable, header: str, kwh: np.ndarray | None) -> _Duration:
+    """Return the one reading of a column that gives a usual stay and power, or raise InputError."""
     readings = _readings(table, header, table.hints.duration_unit)
     fitting = list(readings)
     if len(fitting) > 1:
         fitting = [unit for unit in fitting if _within(_median(readings[unit]), _TYPICAL_SECONDS)]
     if len(fitting) > 1 and kwh is not None:
-        powers = {unit: _median(kwh * 3600 / np.where(readings[unit] > 0, readings[unit], np.nan)) for unit in fitting}
-        fitting = [unit for unit in fitting if _within(powers[unit], _TYPICAL_KW)] or fitting
+        powers = {unit: _median(kwh * HOUR / np.where(readings[unit] > 0, readings[unit], np.nan)) for unit in fitting}
+        if with_usual_power := [unit for unit in fitting if _within(powers[unit], _TYPICAL_KW)]:
+            fitting = with_usual_power
     if len(fitting) != 1:
-        choices = fitting or list(readings)
+        choices = fitting if fitting else list(readings)
         advice = " or ".join(option("duration_unit", {"H:MM": "h", "M:SS": "min"}.get(unit, unit)) for unit in choices)
         raise InputError(f"{table.source}: column {header!r} may be in {' or '.join(choices)}; give {advice}")
-    return readings[fitting[0]], fitting[0]
+    return _Duration(header, fitting[0], readings[fitting[0]])
