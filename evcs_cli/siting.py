@@ -1,14 +1,18 @@
 """The command that chooses sites for stations."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 from evcs_cli.options import READING, Changes, Force, Json, Reading, Seed
 from evcs_cli.output import progress_bar
 from evcs_cli.plans import Output, options_from
+
+if TYPE_CHECKING:
+    from planning.solving.results import Rows
 
 Method = Literal["coverage", "flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit"]
 Names = Annotated[tuple[str, ...], Parameter(consume_multiple=True)]
@@ -104,10 +108,13 @@ def site(
         assignment: How trips choose their routes. Default: dynamic for up to 5,000 pairs of zones.
         time_limit: Seconds for the search. Default: 120.
     """
+    from evcs_gym import InputError
     from evcs_gym.io import check_writable
     from planning import siting, town, traffic
     from planning.siting.geojson import write_geojson
 
+    if yearly_budget and not (rollout or any(change.startswith("rollout") for change in changes)):
+        raise InputError("--yearly-budget needs --rollout; for one sum of money, give --budget")
     files = {"net": net, "trips": trips, "nodes": nodes, "routes": routes, "zones": zones, "log": log}
     units: dict[str, Any] = {"length": length_unit, "time": time_unit, "speed": speed_unit}
     units |= {"coordinates": coordinates, "trips": trips_per}
@@ -125,7 +132,7 @@ def site(
         "district_floor": district_floor,
         "own": own,
         "snap_m": snap_m,
-        "rollout": _given(ev_shares=rollout or None, budgets=yearly_budget or None) or None,
+        "rollout": {"ev_shares": rollout, "budgets": yearly_budget} if rollout or yearly_budget else None,
         "compare": compare,
         "assumptions": assumptions,
         "range_km": range_km,
@@ -133,11 +140,9 @@ def site(
         "time_limit": time_limit,
     }
     options = options_from(siting.SiteOptions, settings, changes)
-    output, hints, layers = (
-        Output(out, "map", force=force, as_json=as_json),
-        reading.hints(),
-        out.with_name(f"{out.stem}-map.geojson"),
-    )
+    output = Output(out, "map", force=force, as_json=as_json)
+    layers = out.with_name(f"{out.stem}-map.geojson")
+    hints = reading.hints()
     places = (siting.read_sites(sites, hints) if sites else siting.Sites()).with_nodes(existing, exclude)
     with progress_bar("Reading the network") as update:
         area = town.load_town(source, hints, update)
@@ -151,14 +156,22 @@ def site(
     if write_geojson(plan, layers, force=force):
         plan = replace(plan, notes=(*plan.notes, f"GeoJSON: {layers}"))
     if not as_json:
-        printed = {name: rows for name, rows in plan.tables.items() if name != "demand"}
-        if len(printed["stations"]) > _MOST_ROWS_PRINTED:
-            printed["stations"] = [row for row in printed["stations"] if row["cost"]]
-        listed = [row | {"longitude": None, "latitude": None} for row in printed.get("sites", ()) if row["latitude"]]
-        printed["sites"] = listed if len(listed) <= _MOST_ROWS_PRINTED else []
-        plan = replace(plan, tables=printed)
+        plan = replace(plan, tables=_short_enough_to_print(plan.tables))
     output.finish(plan)
 
 
+def _short_enough_to_print(tables: Mapping[str, "Rows"]) -> dict[str, "Rows"]:
+    """Leave out the cells of demand, the sites' coordinates, and of long tables the rows that buy nothing."""
+    printed = {name: rows for name, rows in tables.items() if name != "demand"}
+    if len(printed["stations"]) > _MOST_ROWS_PRINTED:
+        printed["stations"] = [row for row in printed["stations"] if row["cost"]]
+    by_position = [row for row in printed.get("sites", ()) if row["latitude"] is not None]
+    printed["sites"] = []
+    if len(by_position) <= _MOST_ROWS_PRINTED:
+        printed["sites"] = [row | {"longitude": None, "latitude": None} for row in by_position]
+    return printed
+
+
 def _given(**values: Any) -> dict[str, Any]:
+    """Return the values that are not None."""
     return {name: value for name, value in values.items() if value is not None}

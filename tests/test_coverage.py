@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import linprog
 
 from evcs_gym.queueing import erlang_b
 from planning.siting import coverage
-from planning.siting.catchments import queue_capacities
 from planning.siting.coverage_search import greedy_plan, solve_coverage
+from planning.siting.queue_capacity import queue_capacities
 from planning.siting.rollout import RolloutProblem, solve_rollout, year_by_year
 from planning.town.drivers import ASSUMED, Purpose
 
@@ -38,19 +39,26 @@ def random_problem(seed, needs=8, sites=4, most=2, radius=0.5, **changes):
     return replace(problem, **changes), distances
 
 
-def best_flow(problem, plan, worth=None):
-    """The linear programme of one plan, written out densely for scipy. None if it cannot meet the floors."""
+def best_flows(problem, plans, margins=None):
+    """The most that each plan serves, by linear programmes that are written out for scipy and solved side by side.
+
+    The result is None if one of the plans cannot meet the floors.
+    """
     need, site = problem.arc_need, problem.arc_site
+    cells = list(itertools.product(range(len(problem.kind)), range(3)))
     rows = [need == i for i in range(len(problem.demand))]
-    limits = list(problem.demand)
-    for j, hour in itertools.product(range(len(plan)), range(3)):
-        rows.append((site == j) * problem.occupancy[j, hour, problem.purpose[need]])
-        limits.append(problem.capacity[j, plan[j]])
-    for district, floor in enumerate(problem.floors):
-        rows.append(-1.0 * (problem.district[need] == district))
-        limits.append(-floor)
-    result = linprog(-np.ones(len(need)) if worth is None else -worth, np.array(rows, float), limits)
-    return -result.fun if result.success else None
+    rows += [(site == j) * problem.occupancy[j, hour, problem.purpose[need]] for j, hour in cells]
+    rows += [-1.0 * (problem.district[need] == district) for district in range(len(problem.floors))]
+    limits = [
+        [*problem.demand, *(problem.capacity[j, plan[j]] for j, _ in cells), *-np.array(problem.floors)]
+        for plan in plans
+    ]
+    margins = np.ones(len(need)) if margins is None else margins
+    matrix = sparse.kron(sparse.identity(len(plans)), np.array(rows, float))
+    result = linprog(-np.tile(margins, len(plans)), matrix, np.ravel(limits))
+    if not result.success:
+        return None
+    return dict(zip(map(tuple, plans), result.x.reshape(len(plans), -1) @ margins, strict=True))
 
 
 def allowed_plans(problem):
@@ -86,7 +94,7 @@ def test_with_capacities_it_equals_enumeration(limits):
         problem, _ = random_problem(seed, **limits)
         if seed % 2:  # one station exists
             problem = replace(problem, standing=np.array([1, 0, 0, 0]), cost=problem.cost * [[0], [1], [1], [1]])
-        values = {tuple(plan): best_flow(problem, plan) for plan in allowed_plans(problem)}
+        values = best_flows(problem, list(allowed_plans(problem)))
         plan, status = solve_coverage(problem, gap=1e-9)
         assert values[tuple(plan)] == pytest.approx(status.objective) == pytest.approx(max(values.values()))
         beats_greedy += status.objective > values[tuple(greedy_plan(problem.without_useless_sizes()))] + 1e-6
@@ -97,7 +105,8 @@ def test_an_ample_budget_buys_the_cheapest_plan_that_serves_the_most():
     for seed in range(3):
         problem, _ = random_problem(seed, most=3, sites=3, radius=0.9, budget=1000.0)
         problem = replace(problem, demand=problem.demand / 2)
-        values = [(round(best_flow(problem, plan), 6), -problem.capital(plan)) for plan in allowed_plans(problem)]
+        served = best_flows(problem, list(allowed_plans(problem)))
+        values = [(round(kwh, 6), -problem.capital(np.array(plan))) for plan, kwh in served.items()]
         assert problem.capital(solve_coverage(problem, gap=1e-9)[0]) == pytest.approx(-max(values)[1], rel=0.01)
 
 
@@ -107,7 +116,7 @@ def test_floors_equal_enumeration_and_cost_something():
         free, _ = random_problem(seed, budget=6.0, radius=0.4)
         small = free.demand <= np.sort(free.demand)[1]  # a district that is easily overlooked
         problem = replace(free, district=small.astype(int), floors=(0.0, 0.6 * free.demand[small].sum()))
-        values = [value for plan in allowed_plans(problem) if (value := best_flow(problem, plan)) is not None]
+        values = [served[tuple(plan)] for plan in allowed_plans(problem) if (served := best_flows(problem, [plan]))]
         plan, status = solve_coverage(problem, gap=1e-9)
         assert (problem.shortfalls(coverage.serve(problem, plan, nearby=True)).sum() < 1e-6) == bool(values)
         infeasible += not values
@@ -148,8 +157,9 @@ def test_the_rollout_equals_enumeration():
         margin, upkeep, budgets = np.tile([0.3, 0.2], (3, 1)) / 365, np.full(3, 0.1), (4.5, 2.0, 4.5)
         problem = RolloutProblem(years, budgets, margin, upkeep, 0.08, 6)
         plans = list(itertools.product(range(3), repeat=3))
-        worth = 365 * margin[base.arc_site, base.purpose[base.arc_need]]
-        cash = [{plan: best_flow(year, plan, worth) - 0.1 * sum(plan) for plan in plans} for year in years]
+        margins = 365 * margin[base.arc_site, base.purpose[base.arc_need]]
+        earnings = [best_flows(year, plans, margins) for year in years]
+        cash = [{plan: earned[plan] - 0.1 * sum(plan) for plan in plans} for earned in earnings]
         price = {plan: base.cost[range(3), plan].sum() for plan in plans}
 
         def npv(schedule, cash=cash, price=price, budgets=budgets):

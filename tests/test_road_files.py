@@ -7,7 +7,7 @@ import pytest
 
 from evcs_gym import InputError
 from evcs_gym.data import Hints
-from planning.traffic import Units, assign_dynamic, read_network, read_routes, read_trips
+from planning.traffic import TrafficSource, Units, assign_dynamic, read_network, read_routes, read_trips
 from planning.traffic.static import link_minutes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -107,6 +107,17 @@ def test_zones_start_at_their_nodes(write):
 def test_a_role_can_be_given_for_one_file(write):
     links, nodes = write("l.csv", "from,to,km\n1,2,3\n"), write("n.csv", "nr,x,y\n1,0,0\n2,3,0\n")
     assert read_network(links, nodes, hints=Hints({"n.csv:node": "nr", "other.csv:from": "x"})).positions[1, 0] == 3
+
+
+def test_a_node_at_two_positions_is_refused(write):
+    links = write("l.csv", "from,to,km\n1,2,3\n")
+    with pytest.raises(InputError, match=r"line 4.*another position"):
+        read_network(links, write("n.csv", "node,x,y\n1,0,0\n2,3,0\n1,0,9\n"))
+
+
+def test_a_source_lists_every_gmns_file_that_is_read(write):
+    paths = [write(f"city_{name}.csv", "") for name in ("link", "node", "config", "use_group")]
+    assert TrafficSource(net=str(paths[0])).files == paths
 
 
 def test_cambridge(data):

@@ -1,15 +1,19 @@
 import itertools
+from typing import get_args
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from evcs_gym import InputError, load_scenario
+import evcs_cli.siting
+from evcs_gym import InputError, load_scenario, save_scenario
 from evcs_gym.queueing import erlang_b, mmck
-from planning import SiteOptions, site, traffic
-from planning.siting import Sites, charging_trips, flow_capture, profit, robust, wait_limit
-from planning.siting.capture_plan import budget_of, shortest_routes
+from planning import InfeasibleError, SiteOptions, site, traffic
+from planning.siting import Sites, charging_trips, flow_capture, profit, refuelling, robust, wait_limit
+from planning.siting.capture_plan import budget_of, scenario_at, shortest_routes
 from planning.siting.methods import METHODS
+from planning.siting.queue_capacity import queue_capacities
+from planning.town import Place
 
 # Abdalrahman, Table 2.4: links, length, peak and other flow, candidate nodes and links.
 TABLE = [
@@ -83,9 +87,9 @@ def test_a_money_budget_equals_enumeration():
 
 def test_refuelling_equals_enumeration():
     shortest = shortest_routes(table_flows())
-    status = flow_capture.solve_refuelling(shortest, 24, budget_of(shortest, SiteOptions(fast=2), Sites()))[1]
+    status = refuelling.solve_refuelling(shortest, 24, budget_of(shortest, SiteOptions(fast=2), Sites()))[1]
     shares = [
-        flow_capture.drivable_share(shortest, np.isin(np.arange(45), pair), 24)
+        refuelling.drivable_share(shortest, np.isin(np.arange(45), pair), 24)
         for pair in itertools.combinations(range(19, 32), 2)
     ]
     assert 0 < status.objective == pytest.approx(max(shares))
@@ -113,13 +117,8 @@ def test_profit_heuristics_against_enumeration():
         best, merged = problem.profit(plans).max(), profit.remove_and_merge(problem)
         status = profit.local_search(problem, merged)[1]
         assert problem.profit(merged) - 1e-6 <= status.objective <= best + 1e-6 <= status.bound + 2e-6
-        gaps.append(
-            1
-            - np.array(
-                [problem.profit(profit.every_profitable_site(problem)), problem.profit(merged), status.objective]
-            )
-            / best
-        )
+        found = [problem.profit(profit.every_profitable_site(problem)), problem.profit(merged), status.objective]
+        gaps.append(1 - np.array(found) / best)
     print("| Method | Mean gap | Largest gap |\n| --- | --- | --- |")
     for name, own in zip(
         ("every profitable site", "remove and merge", "local search"), np.clip(gaps, 0, 1).T, strict=True
@@ -185,24 +184,39 @@ def test_charger_cuts_exclude_no_set_of_points(gamma, linear):
 
 
 def test_erlang_capacities_give_the_reference_counts():
-    assert np.searchsorted(robust.erlang_capacities(60, 0.1), [2, 5, 10, 20, 50]).tolist() == [4, 8, 13, 23, 51]
+    assert np.searchsorted(queue_capacities(np.arange(61), 0, 0.1), [2, 5, 10, 20, 50]).tolist() == [4, 8, 13, 23, 51]
 
 
-def test_wait_limit_search_against_enumeration():
-    gaps = []
-    for seed in range(20):
-        generator = np.random.default_rng(seed)
-        trips = charging_trips.ChargingTrips(
-            generator.random((40, 4)), generator.integers(6, 20, (40, 4)), generator.uniform(3, 15, (40, 4)), 1.0
-        )
-        covers = (generator.random((3, 4)) < 0.3) | np.eye(4, dtype=bool)[generator.integers(4, size=3)]
-        problem = wait_limit.WaitProblem(trips, covers, generator.uniform(100, 900, 4), np.zeros(4, bool))
-        placements = [np.array(p) for p in itertools.product((False, True), repeat=4) if (covers & p).any(axis=1).all()]
-        plan, status = wait_limit.search_placements(problem, seed)
-        assert (problem.waits(plan) <= 0.5).all()
-        gaps.append(status.objective / min(problem.cost(problem.sized(p)) for p in placements) - 1)
-    assert gaps == [0] * 20
-    assert wait_limit.search_jointly(problem, time_limit=1)[1].objective >= status.objective
+def wait_case(seed, sites):
+    generator = np.random.default_rng(seed)
+    shape = (40, sites)
+    trips = charging_trips.ChargingTrips(
+        generator.random(shape), generator.integers(6, 20, shape), generator.uniform(3, 15, shape), 1.0
+    )
+    covers = (generator.random((3, sites)) < 0.3) | np.eye(sites, dtype=bool)[generator.integers(sites, size=3)]
+    return wait_limit.WaitProblem(trips, covers, generator.uniform(100, 900, sites), np.zeros(sites, bool))
+
+
+@pytest.mark.parametrize(("seed", "sites"), [(0, 4), (1, 4), (2, 6), (3, 6)])  # six are searched genetically
+def test_wait_limit_search_against_enumeration(seed, sites):
+    problem = wait_case(seed, sites)
+    placements = np.array(list(itertools.product((False, True), repeat=sites)))
+    reachable = [opened for opened in placements if (problem.covers & opened).any(axis=1).all()]
+    plan, status = wait_limit.search_placements(problem, seed)
+    assert status.objective == min(problem.cost(problem.sized(opened)) for opened in reachable)
+    assert (problem.waits(plan) <= 0.5).all()
+    one_fewer = np.where(plan > 1, plan - 1, plan)
+    assert (problem.waits(one_fewer)[plan[plan > 0] > 1] > 0.5).all()
+
+
+def test_the_joint_search_knows_which_plans_keep_the_wait():
+    problem = wait_case(19, 4)
+    for chargers in (6, 3, 12, 5, 4, 7):  # in no order, as what is known of one size decides others
+        plan = np.array([chargers, 0, 0, 0])
+        assert (problem.excess(plan) > 0) == (problem.waits(plan)[0] > 0.5)
+    plan, status = wait_limit.search_jointly(problem, time_limit=0.3)
+    assert (problem.waits(plan) <= 0.5).all()
+    assert status.objective >= wait_limit.search_placements(problem)[1].objective
 
 
 def test_tangs_table_3():
@@ -216,12 +230,13 @@ PRICES = {  # of a site, a charger and a waiting place
 }
 
 
-@pytest.mark.parametrize("method", list(METHODS))
-def test_every_method_plans_in_the_same_world(evcs, tmp_path, method):
-    (tmp_path / "sites.csv").write_text("node;status;chargers\n5;Existing;3\n6;excluded;\n12;;\n9;;\n11;;\n")
-    flags = ["--sites", "sites.csv", "--time-limit", 3, "--ev-share", 0.012, "--set", "costs.fast.charger=31000"]
-    plan = evcs("site", "--method", method, "--out", "plan.toml", *flags)
-    scenario = load_scenario("plan.toml")
+@pytest.fixture(scope="module")
+def assigned():
+    return traffic.assign_dynamic(*traffic.nguyen_dupuis())
+
+
+def check_shared_world(plan, scenario):
+    """Check a plan for the listed sites, 1.2% of electric trips, and fast chargers at 31,000."""
     nodes = {s.site.node for s in scenario.stations if s.kind != "wireless"}
     (kept,) = (s for s in scenario.stations if s.site.existing_chargers)
     assert (kept.site.node, kept.site.existing_chargers) == ("5", 3) and kept.chargers >= 3
@@ -238,10 +253,68 @@ def test_every_method_plans_in_the_same_world(evcs, tmp_path, method):
     assert "5" in nodes and nodes <= {"5", "9", "11", "12"}
     assert plan["assignment_gap"] < 0.01 and {"optimal", "bound", "gap", "seconds"} < set(plan)
     assert all(np.isfinite([row["promised"], row["simulated"]]).all() for row in plan["service"])
-    assert (tmp_path / "plan-map.png").exists()
-    env = gym.make("evcs/Pricing-v0", scenario="plan.toml")
+    env = gym.make("evcs/Pricing-v0", scenario=scenario)
     env.reset(seed=0)
     assert sum(env.step(env.action_space.low)[4]["admitted"].sum() for _ in range(24)) > 10
+
+
+def test_the_command_plans_in_the_shared_world(evcs, tmp_path):
+    (tmp_path / "sites.csv").write_text("node;status;chargers\n5;Existing;\n6;excluded;\n12;;\n9;;\n11;;\n")
+    flags = ["--sites", "sites.csv", "--existing", "5=3", "--ev-share", 0.012, "--set", "costs.fast.charger=31000"]
+    plan = evcs("site", "--out", "plan.toml", *flags)
+    check_shared_world(plan, load_scenario("plan.toml"))
+    assert plan["method"] == "flow-capture" and (tmp_path / "plan-map.png").exists()
+    assert set(get_args(evcs_cli.siting.Method)) == set(METHODS)
+    assert "6=4" in evcs("site", "--existing", "6=many", "--out", "q.toml", code=2)
+    assert "needs --rollout" in evcs("site", "--yearly-budget", 1000, "--out", "q.toml", code=2)
+
+
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "flow-capture"])
+def test_every_other_method_plans_in_the_same_world(assigned, tmp_path, method):
+    sites = Sites(candidates=("12", "9", "11"), existing=("5",), excluded=("6",), chargers={"5": 3})
+    options = SiteOptions(
+        method=method,
+        time_limit=0.5 if method == "wait-limit" else 3,
+        adoption={"ev_share": 0.012},
+        costs={"fast": {"charger": 31_000}},
+    )
+    plan = site(assigned, options, sites)
+    save_scenario(plan.scenario, tmp_path / "plan.toml")
+    check_shared_world(plan.to_dict(), load_scenario(tmp_path / "plan.toml"))
+
+    # The existing chargers have 50 kW, so that a session takes 36 minutes there, and 30 at a new station.
+    if method in ("nominal", "robust", "stochastic"):
+        design = plan.records["service"][1]
+        assert 0.9 <= design.promised == pytest.approx(design.simulated, abs=3 * design.ci95)
+    if method == "wait-limit":
+        assert all(row.simulated <= row.promised <= 30 for row in plan.records["service"])
+
+
+def test_profit_is_promised_at_the_power_of_the_existing_chargers(assigned):
+    slow = Place("Old", "existing", node="5", kind="fast", chargers=2, power_kw=40, max_chargers=2)
+    plan = site(assigned, SiteOptions(method="profit", max_sites=1), Sites(places=(slow,)))
+    rates = np.array(plan.scenario.stations[0].arrivals_per_hour)
+    by_hand = rates @ (1 - mmck(rates, 40 / 30, 2, 2).blocking)
+    assert plan.records["service"][0].promised == pytest.approx(by_hand, rel=1e-4)
+
+
+def test_a_candidate_gets_only_its_own_kind_of_station_at_its_own_cost():
+    places = (
+        Place("Forecourt", node="9", kind="fast", cost=90_000),
+        Place("Garage", node="9", kind="parking", cost=10_000),
+        Place("Street", node="5", kind="parking", max_chargers=7),
+    )
+    flows, sites = table_flows(), Sites(places=places)
+    budget = budget_of(flows, SiteOptions(), sites)
+    _, fast, lots = np.split(np.where(budget.allowed, budget.use[-1], 0), [19, 32])
+    assert {ROADS.nodes[k]: fast[k] for k in fast.nonzero()[0]} == {"9": 90_000}
+    assert {ROADS.nodes[k]: lots[k] for k in lots.nonzero()[0]} == {"5": 20_000, "9": 10_000}
+    (lot,) = scenario_at(flows, np.arange(45) == 32 + 4, SiteOptions(), sites).stations
+    assert (lot.site.node, lot.site.max_chargers) == ("5", 7)
+    (station,) = site(flows, SiteOptions(method="profit"), sites).scenario.stations
+    assert (station.name, station.site.fixed_cost) == ("Forecourt", 90_000)
+    with pytest.raises(InfeasibleError, match="no site may get a fast station"):
+        site(flows, SiteOptions(method="profit"), Sites(places=places[1:]))
 
 
 @pytest.mark.parametrize(("method", "session_kwh"), [("flow-capture", 45), ("profit", 40), ("nominal", 45)])
@@ -256,7 +329,7 @@ def test_the_papers_own_assumptions_stay(method, session_kwh):
 
 def test_tangs_own_assumptions_stay():
     options = SiteOptions(
-        method="wait-limit", assumptions="paper", max_sites=2, time_limit=1, adoption={"ev_share": 1e-3}
+        method="wait-limit", assumptions="paper", max_sites=2, time_limit=0.5, adoption={"ev_share": 1e-3}
     )
     plan = site(table_flows(), options)
     assert (
@@ -284,18 +357,14 @@ def test_options_that_do_not_apply():
         site(table_flows(), SiteOptions(method="profit", district_floor=0.5))
 
 
-def test_existing_chargers_from_the_command_line(evcs):
-    plan = evcs("site", "--fast", 2, "--existing", "6=7", "--out", "p.toml")
-    assert (
-        plan["existing_chargers"] == 7
-        and {"station": "fast-6", "chargers": 7, "cost": 0}.items()
-        <= next(row for row in plan["stations"] if row["station"] == "fast-6").items()
-    )
-    assert "6=4" in evcs("site", "--existing", "6=many", "--out", "q.toml", code=2)
+def test_existing_chargers_stay_and_cost_nothing():
+    plan = site(table_flows(), SiteOptions(fast=2), Sites().with_nodes(["6=7"]))
+    (row,) = (row for row in plan.tables["stations"] if row["station"] == "fast-6")
+    assert (plan.summary.existing_chargers, row["chargers"], row["cost"]) == (7, 7, 0)
 
 
 def test_protection_costs_more_as_gamma_grows(evcs):
-    sweep = evcs("site", "--method", "robust", "--gamma-sweep", 0, 2, 8, "--set", "max_sites=4", "--out", "p.toml")[
-        "gamma_sweep"
-    ]
-    assert sweep[0]["cost"] < sweep[1]["cost"] < sweep[2]["cost"]
+    flags = ["--gamma-sweep", 0, 2, 8, "--set", "max_sites=2", "--assignment", "static"]
+    plan = evcs("site", "--method", "robust", "--gamma", 2, *flags, "--out", "p.toml")
+    costs = [row["cost"] for row in plan["gamma_sweep"]]
+    assert costs[0] < costs[1] < costs[2] and costs[1] == pytest.approx(plan["objective"])

@@ -45,7 +45,7 @@ def test_a_map_and_a_count_are_enough(evcs, tmp_path):
 
 def test_a_budget_is_kept_and_the_queues_deliver_what_is_promised(town):
     costs = {"chargers": [{"power_kw": 150, "cost": 70_000}, {"power_kw": 7, "cost": 3000}], "connection_per_kw": 50}
-    plan = site(town, SiteOptions(budget=420_000, costs=costs, time_limit=5))
+    plan = site(town, SiteOptions(budget=420_000, costs=costs, max_sites=6))
     stations = plan.scenario.stations
     assert {(s.kind, s.power_kw) for s in stations} == {("fast", 150), ("parking", 7)}
     prices = {"fast": (100_000, 70_000 + 50 * 150 / 0.95, 4000), "parking": (20_000, 3000 + 50 * 7 / 0.95, 0)}

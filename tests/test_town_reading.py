@@ -67,12 +67,14 @@ def links_of(network):
     return {network.link_name(k).replace("-", ""): k for k in range(len(network.tails))}
 
 
-@pytest.mark.parametrize("form", ["plain", "ways first", "negative ids", "bz2", "pbf", "misnamed"])
+@pytest.mark.parametrize("form", ["plain", "ways first", "negative ids", "bz2", "pbf", "misnamed", "utf-16"])
 def test_an_extract_gives_the_streets_that_cars_may_drive(write, tmp_path, form):
     text = osm_text(sign=-1 if form == "negative ids" else 1, ways_first=form == "ways first")
     path = write("a.osm.bz2", bz2.compress(text.encode())) if form == "bz2" else write("a.osm", text)
     if form == "misnamed":
         path = write("export.txt", text)
+    if form == "utf-16":
+        path = write("a.osm", f'<?xml version="1.0" encoding="UTF-8"?>{text}', "utf-16")
     if form == "pbf":
         import osmium
 
@@ -107,7 +109,8 @@ def test_a_damaged_map_is_refused(write, name, content):
         load_town(write("paths.osm", osm_text(ways=[([1, 2], {"highway": "cycleway"})])))
 
 
-def test_a_projected_simplified_graphml(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_projected_simplified_graphml(tmp_path, encoding):
     import networkx as nx
 
     project = pyproj.Transformer.from_crs(4326, 32632, always_xy=True).transform
@@ -120,6 +123,8 @@ def test_a_projected_simplified_graphml(tmp_path):
     graph.add_edge(3, 1, length="1100", highway="residential", geometry=f"LINESTRING ({bend})")
     graph.add_edge(1, 3, length="780", highway="['footway', 'residential']")
     nx.write_graphml(graph, tmp_path / "g.graphml")
+    text = (tmp_path / "g.graphml").read_text("utf-8")
+    (tmp_path / "g.graphml").write_text(text, encoding)  # as an editor saves it, with the old declaration
     streets = load_town(tmp_path / "g.graphml").streets
     minutes = {name: streets.network.free_minutes[k] for name, k in links_of(streets.network).items()}
     assert minutes == pytest.approx({"1→2": 1.8, "2→3": 0.55, "3→1": 2.2})
@@ -227,7 +232,15 @@ def test_a_log_calibrates_the_sessions(write, block):
     assert (night.session_kwh, night.stay_hours, night.arrivals[21]) == pytest.approx((30, 9, 1))
     assert (visit.session_kwh, visit.stay_hours, visit.arrivals[14]) == pytest.approx((10, 1.5, 1))
     assert [p.share for p in (night, work, visit, fast)] == pytest.approx([0.375, 0, 0.125, 0.5], abs=1e-9)
-    assert charging_demand(town, Drivers(vehicles=1), Adoption()).kwh.sum() == pytest.approx(40, rel=0.03)
+    assert charging_demand(town, Drivers(vehicles=1), Adoption()).kwh.sum() == pytest.approx(40)
+
+
+def test_a_number_of_electric_cars_sets_their_share_of_a_trip_table(write):
+    links, trips = write("l.csv", "from,to,km\na,b,10\n"), write("t.csv", "origin,destination,trips\na,b,7000\n")
+    town = load_town(TrafficSource(net=links, trips=trips, assignment="static"))
+    demand = charging_demand(town, Drivers(vehicles=200), Adoption())
+    assert demand.ev_share == pytest.approx(200 * 35 / 70_000)
+    assert demand.at_ev_share(0.3).vehicle_kwh == pytest.approx(0.3 * 70_000 * 0.2)  # as a roll-out takes it
 
 
 def summary(sites):
@@ -290,6 +303,18 @@ def test_a_list_of_nodes_reads_as_before(write):
         read_sites(write("s.csv", "node,status\n5,perhaps\n"))
     with pytest.raises(InputError, match="no longitude and latitude"):
         read_sites(write("s.csv", "name,x,y\nA,385000,6672000\n"))
+
+
+def test_a_candidate_without_room_is_left_out_and_counted(write):
+    sites = read_sites(write("s.csv", "node,max_chargers\n5,0\n6,3\n"))
+    assert [(place.node, place.max_chargers) for place in sites.listed()] == [("6", 3)]
+    assert "1 without room" in sites.notes[-1]
+
+
+def test_a_station_without_a_kind_gets_it_from_its_power(block):
+    places = tuple(Place(f"{kw} kW", "existing", node="1", power_kw=kw) for kw in (11, 50))
+    found = locate(load_town(block), Sites(places=places), SiteOptions())
+    assert [each.place.kind for each in found.stations] == ["parking", "fast"]
 
 
 def test_sites_are_snapped_to_the_street_and_far_ones_are_named(block):

@@ -107,6 +107,17 @@ def test_demand_from_speeds():
     np.testing.assert_allclose(demand, 0.01 * 6 * np.array([10, 40, 160]))
 
 
+def test_impossible_arguments_are_named():
+    roads, trips = traffic.nguyen_dupuis()
+    for assign in (traffic.assign_static, traffic.assign_dynamic):
+        with pytest.raises(InputError, match="max_iterations"):
+            assign(roads, trips, max_iterations=0)
+    with pytest.raises(InputError, match="share"):
+        traffic.assign_static(roads, trips, share=-1)
+    with pytest.raises(InputError, match="did you mean 'parking'"):
+        traffic.intercepted_rates(traffic.assign_static(roads, trips), "parkng", [1], Adoption())
+
+
 def test_unreachable_trips_and_wrong_units_are_named(write):
     roads = traffic.read_network(write("n.tntp", NET))
     with pytest.raises(InputError, match=r"4.*1"):

@@ -1,4 +1,4 @@
-"""Where to build: from a town, or a road network and its traffic, to a Scenario."""
+"""Choosing where to build stations, for a town or for a road network and its traffic."""
 
 from planning.siting.geojson import plan_geojson
 from planning.siting.methods import gamma_sweep, site

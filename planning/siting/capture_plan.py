@@ -6,7 +6,7 @@ import numpy as np
 
 from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
-from planning.siting import flow_capture
+from planning.siting import flow_capture, refuelling
 from planning.siting.on_the_way import OnTheWay
 from planning.siting.options import SiteOptions
 from planning.siting.reporting import plan_of
@@ -16,45 +16,66 @@ from planning.siting.world import World
 from planning.sizing.network import size_network
 from planning.solving.results import Plan
 from planning.town import Town
-from planning.town.demand import route_km
 from planning.town.drivers import FAST
 from planning.traffic import RouteFlows, Trips, assign_static, intercepted_rates
 from planning.traffic.charging_demand import intercepted
+from planning.traffic.network import route_km
 
 KINDS = ("wireless", "fast", "parking")
-_USUAL_COUNTS, _REAL_RANGE_KM, _LANE_HOURS = [3, 4, 1], 300.0, 0.25
+"""The kinds of facility, in the order in which they are numbered."""
+
+_USUAL_COUNTS = {"wireless": 3, "fast": 4, "parking": 1}
+_REAL_RANGE_KM = 300.0
+_THESIS_RANGE_KM = 24.0  # on the Nguyen-Dupuis network
+_LANE_HOURS = 0.25
+_LEAST_SIZING_SECONDS = 10.0
 
 
 def budget_of(flows: RouteFlows, options: SiteOptions, sites: Sites) -> flow_capture.Budget:
     """Return the limits on the lanes, the fast stations, the lots and the money for their sites."""
-    network, (allowed, existing) = flows.network, sites.masks(flows.network)
+    return _budget(OnTheWay(World.of(flows, options, sites)))
+
+
+def _budget(way: OnTheWay) -> flow_capture.Budget:
+    network, options = way.network, way.world.options
     links, nodes = len(network.tails), len(network.nodes)
-    counts = [getattr(options, kind) for kind in KINDS]
-    if options.budget is None:
-        counts = _USUAL_COUNTS if counts == [None] * 3 else [count or 0 for count in counts]
-    stands = np.concatenate([np.zeros(links, bool), existing, np.zeros(nodes, bool)])
-    use = (np.repeat(range(3), [links, nodes, nodes]) == np.arange(3)[:, None]) & ~stands
-    lane, fast, lot = (options.costs.price(kind, "site") for kind in KINDS)
-    money = np.concatenate([np.full(links, lane), sites.costs(network, fast), sites.costs(network, lot)])
-    limits = np.array([np.inf if limit is None else limit for limit in (*counts, options.budget)])
-    may = np.concatenate([allowed[network.tails], allowed, allowed & ~existing])  # a lane goes with the node it leaves
+    counts = {kind: getattr(options, kind) for kind in KINDS}
+    if options.budget is None and all(count is None for count in counts.values()):
+        counts = dict(_USUAL_COUNTS)
     if options.method == "refuelling":
-        may[:links] = may[links + nodes :] = False
-    return flow_capture.Budget(np.vstack([use, money]), limits, may, stands)
+        counts |= {"wireless": 0, "parking": 0}
+    if_missing = 0 if options.budget is None else np.inf
+    limits = [if_missing if count is None else count for count in counts.values()]
+    limits.append(np.inf if options.budget is None else options.budget)
+
+    kind_of = np.repeat(KINDS, [links, nodes, nodes])
+    existing = np.concatenate([np.zeros(links, bool), way.existing_chargers > 0, np.zeros(nodes, bool)])
+    fast_allowed = way.allowed("fast")
+    allowed = np.concatenate([fast_allowed[network.tails], fast_allowed, way.allowed("parking")])  # a lane by its tail
+    if options.method == "refuelling":
+        allowed &= kind_of == "fast"
+    lane, fast, lot = (options.costs.price(kind, "site") for kind in KINDS)
+    money = np.concatenate([np.full(links, lane), way.site_costs("fast", fast), way.site_costs("parking", lot)])
+    use = np.vstack([*((kind_of == kind) & ~existing for kind in KINDS), money])
+    return flow_capture.Budget(use, np.array(limits, float), allowed, existing)
 
 
 def shortest_routes(flows: RouteFlows) -> RouteFlows:
     """Return the same trips, each on its shortest route."""
-    by_length = replace(flows.network, free_minutes=flows.network.length_km, b=0 * flows.network.b)
+    by_length = replace(flows.network, free_minutes=flows.network.length_km, b=np.zeros_like(flows.network.b))
     return assign_static(by_length, Trips.between(flows.origins, flows.destinations, flows.daily))
 
 
 def range_of(town: Town, options: SiteOptions) -> float:
     """Return the vehicles' range in km: the given one, or the default that `SiteOptions.range_km` describes."""
-    if options.range_km or town.trips is None:
-        return options.range_km or _REAL_RANGE_KM
+    if options.range_km is not None:
+        return options.range_km
+    if town.trips is None:
+        return _REAL_RANGE_KM
+    if town.network.name == "nguyen-dupuis":
+        return _THESIS_RANGE_KM
     mean_km = town.trips.daily @ route_km(town.trips) / town.trips.daily.sum()
-    return 24.0 if town.network.name == "nguyen-dupuis" else float(f"{mean_km:.3g}")
+    return float(f"{mean_km:.3g}")
 
 
 def range_matters(town: Town, options: SiteOptions) -> bool:
@@ -65,16 +86,17 @@ def range_matters(town: Town, options: SiteOptions) -> bool:
 
 def plan_by_capture(world: World, seed: int) -> Plan:
     """Choose the lanes, fast stations and lots that capture the most traffic, and size them."""
-    way, options = OnTheWay(world), world.options
-    flows, range_km = way.flows, range_of(world.town, options)
-    budget = budget_of(flows, options, way.sites(from_map=False))
+    way = OnTheWay(world)
+    flows, options = way.flows, world.options
+    range_km = range_of(world.town, options)
+    budget = _budget(way)
     numbers: dict[str, object] = {"range_km": range_km}
     range_note = f"Vehicles start with half of a range of {range_km:g} km ({option('range_km')})."
     if not range_matters(world.town, options):
-        built, status = flow_capture.solve_interception(flows, budget, options.time_limit)
+        built, status = refuelling.solve_interception(flows, budget, options.time_limit)
         range_note += " Hardly any trip needs a stop then, so the stations are put where the most km of trips pass."
     elif options.method == "refuelling":
-        built, status = flow_capture.solve_refuelling(shortest_routes(flows), range_km, budget, options.time_limit)
+        built, status = refuelling.solve_refuelling(shortest_routes(flows), range_km, budget, options.time_limit)
     else:
         membership, numbers["clusters"] = flow_capture.peak_membership(flows.flows.sum(axis=0))
         totals = flows.flows @ membership, flows.flows @ (1 - membership)
@@ -84,19 +106,20 @@ def plan_by_capture(world: World, seed: int) -> Plan:
         problem = flow_capture.capture_problem(flows, peak, other, range_km, options.round_trip)
         built, status = flow_capture.solve_capture(problem, budget, options.time_limit)
         numbers["peak_hours"] = np.flatnonzero(membership > 0.5).tolist()
-    numbers["drivable_share"] = flow_capture.drivable_share(flows, built, range_km)
-    numbers["drivable_share_without_stations"] = flow_capture.drivable_share(flows, np.zeros_like(built), range_km)
+    numbers["drivable_share"] = refuelling.drivable_share(flows, built, range_km)
+    numbers["drivable_share_without_stations"] = refuelling.drivable_share(flows, np.zeros_like(built), range_km)
 
-    sized = size_network(_facilities(way, built), seed=seed, gap=0.005, time_limit=10)
+    seconds_left = max(options.time_limit - status.seconds, _LEAST_SIZING_SECONDS)
+    sized = size_network(_facilities(way, built), seed=seed, gap=0.005, time_limit=seconds_left)
     names = ("lanes", "fast stations", "lots", "for their sites")
-    limits = ", ".join(
-        f"{limit:,.0f} {name}" for name, limit in zip(names, budget.limits, strict=True) if limit < np.inf
-    )
-    notes = (
-        f"At most {limits}. {range_note}",
+    limits = [f"{limit:,.0f} {name}" for name, limit in zip(names, budget.limits, strict=True) if limit < np.inf]
+    notes = [
+        f"At most {', '.join(limits)}. {range_note}",
         "Chargers are sized for 90% throughput and 10 minutes' wait; `evcs size` takes other targets.",
         *sized.notes,
-    )
+    ]
+    if sized.status and sized.status.timed_out:
+        notes.append(f"The search for chargers ran out of time; a higher {option('time_limit')} may find fewer.")
     return plan_of(world, sized.scenario, status, {"service": sized.records["service"]}, notes, **numbers)
 
 
@@ -116,20 +139,25 @@ def _facilities(way: OnTheWay, built: np.ndarray) -> Scenario:
         ]
     else:
         drivers = [*_drivers_on_the_way(way, lanes, fast), *_drivers_at_lots(way, lots)]
-    costs = way.sites(from_map=False).fixed_costs
-    places = [*(placed(network, "wireless", link) for link in lanes.tolist()), *map(way.at_node, fast.tolist())]
-    for node in lots.tolist():
-        own_cost = {"fixed_cost": costs[network.nodes[node]]} if network.nodes[node] in costs else {}
-        places.append(merged(placed(network, "parking", node), {"site": own_cost}))
+    places = [
+        *(placed(network, "wireless", link) for link in lanes.tolist()),
+        *map(way.fast_station, fast.tolist()),
+        *map(way.lot, lots.tolist()),
+    ]
     stations = [merged(*parts) for parts in zip(places, drivers, strict=True)]
     return scenario_of(way.world, options.method, stations + way.slow_stations)
 
 
 def _drivers_on_the_way(way: OnTheWay, lanes: np.ndarray, fast: np.ndarray) -> list[Fields]:
-    """Where a route has both, lanes get `wireless_share` of its energy and fast stations the rest."""
-    drivers, power_kw = way.drivers, way.world.power_kw("wireless")
-    on_lane, at_station = drivers.by_link()[:, lanes].sum(axis=1) > 0, drivers.by_node()[:, fast].sum(axis=1) > 0
-    lane_share = (on_lane * np.where(at_station, way.world.options.adoption.wireless_share, 1.0))[:, None]
+    """Return the demand at the lanes and then at the fast stations.
+
+    Where a route has both, lanes get `wireless_share` of its energy and fast stations the rest.
+    """
+    drivers = way.drivers
+    power_kw = way.world.power_kw("wireless")
+    passes_lane = drivers.by_link()[:, lanes].sum(axis=1) > 0
+    passes_station = drivers.by_node()[:, fast].sum(axis=1) > 0
+    lane_share = np.select([~passes_lane, passes_station], [0, way.world.options.adoption.wireless_share], 1)[:, None]
     lane_use = replace(way.purpose, session_kwh=power_kw * _LANE_HOURS, stay_hours=_LANE_HOURS)
     lane_drivers = drivers.flows * lane_share * way.purpose.session_kwh / lane_use.session_kwh
     lane_rates = intercepted(replace(drivers, flows=lane_drivers), "wireless", lanes).T
@@ -141,8 +169,9 @@ def _drivers_on_the_way(way: OnTheWay, lanes: np.ndarray, fast: np.ndarray) -> l
 
 
 def _drivers_at_lots(way: OnTheWay, lots: np.ndarray) -> list[Fields]:
-    """A lot gets the slow demand within a walk of it, and shares that equally with other lots in reach."""
-    world, nodes = way.world, np.arange(len(way.network.nodes))
+    """Return the demand at the lots. The slow demand of a node is shared equally among the lots within a walk."""
+    world = way.world
+    nodes = np.arange(len(way.network.nodes))
     walks = world.town.streets.walks_m(lots, nodes, np.full(len(lots), world.options.walk_m))
     shares = np.zeros(walks.shape)
     shares[walks.row, walks.col] = 1 / np.bincount(walks.row, minlength=len(nodes))[walks.row]

@@ -6,21 +6,24 @@ from functools import cache
 
 import numpy as np
 
-from evcs_gym.queueing import mmck
 from planning.siting.coverage import CoverageProblem, serve
 from planning.siting.locations import Location
+from planning.siting.queue_capacity import queue_capacities
 from planning.siting.stations import Fields, at_location, drivers_at, merged, usual_waiting_places
 from planning.siting.world import World
-from planning.town.drivers import FAST
+from planning.town.drivers import FAST, OVERNIGHT
+from planning.town.streets import sum_by_group
 
 KINDS = ("fast", "parking")
 """The kinds of station, in the order of `CoverageProblem.counts`."""
 
-_MOST_ARCS, _FEWEST_POINTS = 60_000, 300
+_MOST_ARCS = 60_000
+_FEWEST_POINTS = 300
+_SITES_SAMPLED = 50
 
 
 @dataclass(frozen=True)
-class Slot:
+class Facility:
     """A station of one kind that stands at a location, or may be built there.
 
     Attributes:
@@ -47,20 +50,30 @@ class Slot:
         """The purposes that it serves."""
         return slice(FAST) if self.kind == "parking" else slice(FAST, FAST + 1)
 
+    def station(self, world: World, chargers: int, kwh: np.ndarray) -> Fields:
+        """Return it as a scenario's station, with these chargers and this energy a day for each purpose."""
+        purposes = world.demand.purposes[self.purposes]
+        arrivals = [energy / p.session_kwh * p.arrivals for p, energy in zip(purposes, kwh[self.purposes], strict=True)]
+        return merged(
+            at_location(world.town.network, self.kind, self.location),
+            drivers_at(world, self.kind, self.power_kw, purposes, np.array(arrivals)),
+            {"chargers": int(chargers), "waiting_places": int(usual_waiting_places(self.kind, chargers))},
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Catchments:
-    """A world's coverage problem, and what its numbers stand for.
+    """A world's coverage problem, with the facilities and the nodes that its sites and needs stand for.
 
     Attributes:
         world: The world.
-        slots: The problem's sites.
+        facilities: The problem's sites.
         problem: The problem, without counts, budget or floors.
         need_of: The need to which each node's demand belongs, or −1, (purposes, nodes).
     """
 
     world: World
-    slots: tuple[Slot, ...]
+    facilities: tuple[Facility, ...]
     problem: CoverageProblem
     need_of: np.ndarray
 
@@ -68,7 +81,7 @@ class Catchments:
     def notes(self) -> list[str]:
         """A sentence for each way of getting to a station for which nodes were gathered into cells."""
         notes = []
-        for way, need in (("walk", self.need_of[0]), ("drive", self.need_of[FAST])):
+        for way, need in (("walk", self.need_of[OVERNIGHT]), ("drive", self.need_of[FAST])):
             nodes, cells = int((need >= 0).sum()), len(np.unique(need[need >= 0]))
             if cells < nodes:
                 notes.append(
@@ -79,127 +92,126 @@ class Catchments:
     @property
     def competitors(self) -> np.ndarray:
         """For each site, whether it is a competitor."""
-        return np.array([slot.is_competitor for slot in self.slots], bool)
+        return np.array([facility.is_competitor for facility in self.facilities], bool)
 
-    def shares_served(self, flows: np.ndarray, problem: CoverageProblem | None = None) -> np.ndarray:
+    def shares_served(self, flows: np.ndarray) -> np.ndarray:
         """Return the share of each node's demand that the flows serve, (purposes, nodes)."""
-        problem = problem or self.problem
-        return np.append((problem.by_need(flows) / problem.demand).clip(0, 1), 0)[self.need_of]
-
-    def station(self, site: int, chargers: int, kwh: np.ndarray) -> Fields:
-        """Return the station at a site, with these chargers and this energy a day for each purpose."""
-        slot, world = self.slots[site], self.world
-        purposes = world.demand.purposes[slot.purposes]
-        arrivals = [energy / p.session_kwh * p.arrivals for p, energy in zip(purposes, kwh[slot.purposes], strict=True)]
-        return merged(
-            at_location(world.town.network, slot.kind, slot.location),
-            drivers_at(world, slot.kind, slot.power_kw, purposes, np.array(arrivals)),
-            {"chargers": int(chargers), "waiting_places": int(usual_waiting_places(slot.kind, chargers))},
-        )
+        shares = (self.problem.by_need(flows) / self.problem.demand).clip(0, 1)
+        return np.where(self.need_of >= 0, shares[self.need_of], 0.0)
 
     def stations(self, plan: np.ndarray, flows: np.ndarray) -> list[Fields]:
         """Return a plan's own stations, each with the drivers that the flows send to it."""
         kwh = self.problem.by_purpose(flows)
         own = np.flatnonzero((plan > 0) & ~self.competitors).tolist()
-        return [self.station(site, plan[site], kwh[site]) for site in own]
+        return [self.facilities[site].station(self.world, plan[site], kwh[site]) for site in own]
 
     def todays_flows(self) -> np.ndarray:
         """Return the kWh on each arc when only the stations that stand are open."""
         return serve(self.problem, self.problem.standing, nearby=True)
 
 
-def standing_slots(world: World) -> list[Slot]:
+def standing_facilities(world: World) -> list[Facility]:
     """Return the existing stations and the competitors."""
-    pairs = ((each, each.place) for each in world.locations.stations)
-    return [Slot(each, p.kind or "fast", p.power_kw or 0.0, p.chargers, p.chargers) for each, p in pairs]
+    facilities = []
+    for location in world.locations.stations:
+        place = location.place
+        assert place.kind and place.power_kw  # `locate` has filled them in
+        facilities.append(Facility(location, place.kind, place.power_kw, standing=place.chargers, most=place.chargers))
+    return facilities
 
 
-def catchments(world: World, slots: Sequence[Slot], detail: float = 1.0) -> Catchments:
+def catchments(world: World, facilities: Sequence[Facility], detail: float = 1.0) -> Catchments:
     """Find the demand within a walk of each slow site and within a drive of each fast one.
 
     Nodes are gathered into cells where the pairs of a need and a site would otherwise be too many to solve for.
 
     Args:
         world: The world.
-        slots: The sites.
+        facilities: The sites.
         detail: A factor on the number of pairs that is aimed at.
     """
-    streets, kwh, activity = world.town.streets, world.demand.kwh, world.town.activity
+    kwh, activity = world.demand.kwh, world.town.activity
     district = activity.district if activity else np.full(kwh.shape[1], -1)
-    need_of, count, needs, arcs = np.full(kwh.shape, -1), 0, [], []
+    need_of = np.full(kwh.shape, -1)
+    needs, arcs = [], []
+    need_count = 0
     for walked, purposes in ((True, range(FAST)), (False, [FAST])):
-        sites = np.array([k for k, slot in enumerate(slots) if (slot.kind == "parking") == walked], int)
-        weights, most = kwh[purposes].sum(axis=0), kwh.shape[1]
-        if len(sites):
-            sample = streets.cells(weights, _FEWEST_POINTS)[0]
-            tried = sites[:: len(sites) // 50 + 1]
-            in_reach = len(_reach(world, [slots[k] for k in tried], sample, walked)[0]) / max(len(sample), 1)
-            arcs_per_point = len(purposes) * in_reach * len(sites) / len(tried)
-            most = int(max(detail * _MOST_ARCS / max(arcs_per_point, 1e-3), _FEWEST_POINTS))
-        points, cell = streets.cells(weights, most, district)
-        point, site, distance = _reach(world, [slots[k] for k in sites], points, walked)
+        sites = np.flatnonzero([(facility.kind == "parking") == walked for facility in facilities])
+        own = [facilities[site] for site in sites.tolist()]
+        weights = kwh[purposes].sum(axis=0)
+        most = _most_points(world, own, weights, walked, detail * _MOST_ARCS / len(purposes))
+        points, cell = world.town.streets.cells(weights, most, district)
+        point, site, distance = _reach(world, own, points, walked)
         for purpose in purposes:
-            demand = np.bincount(cell + 1, kwh[purpose], len(points) + 1)[1:]
+            demand = sum_by_group(cell, kwh[purpose], len(points))
             wanted = demand > 1e-9
-            number = np.where(wanted, count + np.cumsum(wanted) - 1, -1)
-            count += int(wanted.sum())
-            need_of[purpose] = np.append(number, -1)[cell]
+            need_at = np.where(wanted, need_count + np.cumsum(wanted) - 1, -1)  # for each point
+            need_count += int(wanted.sum())
+            need_of[purpose, cell >= 0] = need_at[cell[cell >= 0]]
             needs.append((demand[wanted], np.full(wanted.sum(), purpose), district[points[wanted]]))
-            arcs.append((number[point[wanted[point]]], sites[site[wanted[point]]], distance[wanted[point]]))
+            kept = wanted[point]
+            arcs.append((need_at[point[kept]], sites[site[kept]], distance[kept]))
 
-    sizes = np.arange(max((slot.most for slot in slots), default=1) + 1)
-    occupancy = cache(lambda power_kw: np.array([p.occupancy(power_kw) for p in world.demand.purposes]).T)
-    capacity = cache(lambda kind: queue_capacities(sizes, usual_waiting_places(kind, sizes), world.options.loss))
-    demand, need_purpose, districts = map(np.concatenate, zip(*needs, strict=True))
+    demand, need_purpose, need_district = map(np.concatenate, zip(*needs, strict=True))
     arc_need, arc_site, arc_distance = map(np.concatenate, zip(*arcs, strict=True))
-    serves = np.zeros((len(slots), 1, len(kwh)))
-    for k, slot in enumerate(slots):
-        serves[k, :, slot.purposes] = 1
+    sizes = np.arange(max((facility.most for facility in facilities), default=1) + 1)
+    capacity = cache(lambda kind: queue_capacities(sizes, usual_waiting_places(kind, sizes), world.options.loss))
     problem = CoverageProblem(
         demand,
         need_purpose,
-        districts,
+        need_district,
         arc_need,
         arc_site,
         arc_distance,
-        kind=np.array([slot.kind == "parking" for slot in slots], int),
-        occupancy=serves * np.reshape([occupancy(slot.power_kw) for slot in slots], (-1, 24, len(kwh))),
-        capacity=np.reshape([capacity(slot.kind) for slot in slots], (-1, len(sizes))),
-        cost=np.reshape([_capital(world, slot, sizes) for slot in slots], (-1, len(sizes))),
-        standing=np.array([slot.standing for slot in slots], int),
-        most=np.array([slot.most for slot in slots], int),
+        kind=np.array([facility.kind == "parking" for facility in facilities], int),
+        occupancy=_occupancy(world, facilities),
+        capacity=np.reshape([capacity(facility.kind) for facility in facilities], (-1, len(sizes))),
+        cost=np.reshape([_capital(world, facility, sizes) for facility in facilities], (-1, len(sizes))),
+        standing=np.array([facility.standing for facility in facilities], int),
+        most=np.array([facility.most for facility in facilities], int),
     )
-    return Catchments(world, tuple(slots), problem, need_of)
+    return Catchments(world, tuple(facilities), problem, need_of)
 
 
-def _reach(world: World, slots: list[Slot], points: np.ndarray, walked: bool) -> tuple[np.ndarray, ...]:
-    """Return the point, the slot and the distance, as a share of the limit, of each pair that is within reach."""
-    streets, nodes = world.town.streets, np.array([slot.location.node for slot in slots], int)
+def _most_points(world: World, facilities: list[Facility], weights: np.ndarray, walked: bool, pairs: float) -> int:
+    """Estimate, from a sample, how many demand points give about this many pairs of a point and a site in reach."""
+    if not facilities:
+        return len(weights)
+    points, _ = world.town.streets.cells(weights, _FEWEST_POINTS)
+    sampled = facilities[:: len(facilities) // _SITES_SAMPLED + 1]
+    pairs_found = len(_reach(world, sampled, points, walked)[0])
+    pairs_per_point = pairs_found / max(len(points), 1) * len(facilities) / len(sampled)
+    return int(max(pairs / max(pairs_per_point, 1e-3), _FEWEST_POINTS))
+
+
+def _occupancy(world: World, facilities: Sequence[Facility]) -> np.ndarray:
+    """Return `CoverageProblem.occupancy`. It is 0 for the purposes that a facility does not serve."""
+    purposes = world.demand.purposes
+    at_power = cache(lambda power_kw: np.array([purpose.occupancy(power_kw) for purpose in purposes]).T)
+    occupancy = np.zeros((len(facilities), 24, len(purposes)))
+    for site, facility in enumerate(facilities):
+        occupancy[site, :, facility.purposes] = at_power(facility.power_kw)[:, facility.purposes]
+    return occupancy
+
+
+def _reach(world: World, facilities: list[Facility], points: np.ndarray, walked: bool) -> tuple[np.ndarray, ...]:
+    """Return the point, the facility and the distance, as a share of the limit, of each pair that is within reach."""
+    streets = world.town.streets
+    nodes = np.array([facility.location.node for facility in facilities], int)
     if walked:
         limit = world.options.walk_m
-        offsets = np.array([slot.location.offset_m for slot in slots]).clip(max=limit)
+        offsets = np.array([facility.location.offset_m for facility in facilities]).clip(max=limit)
         found = streets.walks_m(nodes, points, limit - offsets)
         return found.row, found.col, (found.data + offsets[found.col]) / limit
     found = streets.drives_minutes(nodes, points, np.full(len(nodes), world.drive_minutes))
     return found.row, found.col, found.data / world.drive_minutes
 
 
-def _capital(world: World, slot: Slot, sizes: np.ndarray) -> np.ndarray:
-    if slot.standing:
+def _capital(world: World, facility: Facility, sizes: np.ndarray) -> np.ndarray:
+    """Return the cost of building a facility with each of these numbers of chargers."""
+    if facility.standing:
         return np.zeros(len(sizes))
-    prices, own = world.prices(slot.kind), slot.location.place.cost
-    equipment = prices.charger * sizes + prices.waiting_place * usual_waiting_places(slot.kind, sizes)
-    return (prices.site if own is None else own) * (sizes > 0) + equipment
-
-
-def queue_capacities(chargers: np.ndarray, waiting_places: np.ndarray, loss: float) -> np.ndarray:
-    """Return the offered load at which the M/M/c/K queue turns away the share `loss`; it is 0 without chargers.
-
-    Without waiting places this is Erlang's loss formula, which holds for any distribution of stays.
-    """
-    low, high = np.zeros(len(chargers)), chargers / (1 - loss)
-    for _ in range(50):
-        middle = (low + high) / 2
-        fits = mmck(middle, 1.0, chargers.clip(1), waiting_places).blocking <= loss
-        low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-    return low
+    prices = world.prices(facility.kind)
+    own_cost = facility.location.place.cost
+    equipment = prices.charger * sizes + prices.waiting_place * usual_waiting_places(facility.kind, sizes)
+    return np.where(sizes > 0, prices.site if own_cost is None else own_cost, 0) + equipment

@@ -1,4 +1,4 @@
-"""Any method's plan in front of the world's own drivers, so that plans can be compared."""
+"""Simulating any method's plan on the drivers whom all methods share, so that plans can be compared."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,16 @@ from evcs_gym.evaluation import half_width
 from evcs_gym.scenario import Scenario, Station
 from planning.economics.ledger import ledger
 from planning.operation.running import affordable_runs, operate
-from planning.siting.catchments import Catchments, Slot, catchments, standing_slots
-from planning.siting.coverage import serve
+from planning.siting.catchments import Catchments, Facility, catchments, standing_facilities
+from planning.siting.coverage import CoverageProblem, serve
 from planning.siting.locations import Location
-from planning.siting.stations import merged, scenario_of
+from planning.siting.stations import Fields, first_node, merged, scenario_of
 from planning.siting.world import World
 from planning.solving.results import Record
 from planning.town import Place
+from planning.town.drivers import FAST
+
+_DRIVERS_SIMULATED = 5e5
 
 NOTE = (
     "In the table of methods, every plan's sites and chargers meet the same drivers, with the same equipment, prices "
@@ -56,48 +59,65 @@ class MethodResult(Record):
 
 def catchments_of(world: World, scenario: Scenario) -> Catchments:
     """Return the catchments of a plan's stations, in their order, followed by those of the competitors."""
-    competitors = [slot for slot in standing_slots(world) if slot.is_competitor]
-    return catchments(world, [*(_slot(world, station) for station in scenario.stations), *competitors])
+    competitors = [facility for facility in standing_facilities(world) if facility.is_competitor]
+    return catchments(world, [*(_facility(world, station) for station in scenario.stations), *competitors])
 
 
-def _slot(world: World, station: Station) -> Slot:
-    streets, offset_m = world.town.streets, 0.0
-    node = int(world.town.network.index_of((station.site.node or "").split("→")[:1], station.name)[0])
+def _facility(world: World, station: Station) -> Facility:
+    """Return a planned station as a facility that stands. A lane stands at the node that it leaves."""
+    streets = world.town.streets
+    node = first_node(streets.network, station.site.node or "")
+    offset_m = 0.0
     if station.longitude is not None:
         at = streets.in_km(np.array([station.longitude, station.latitude]))
         offset_m = 1000 * float(np.linalg.norm(at - streets.points_km[node]))
     place = Place(station.name, longitude=station.longitude, latitude=station.latitude)
     power_kw = station.power_kw if station.site.existing_chargers else world.power_kw(station.kind)
-    return Slot(Location(place, node, offset_m), station.kind, power_kw, station.chargers, station.chargers)
+    return Facility(Location(place, node, offset_m), station.kind, power_kw, station.chargers, station.chargers)
+
+
+def _attempts(problem: CoverageProblem) -> np.ndarray:
+    """Return the kWh on each arc if drivers who find no room anywhere still try the nearest station in reach."""
+    flows = serve(problem, problem.standing, nearby=True)
+    by_distance = np.lexsort((problem.arc_distance, problem.arc_need))
+    needs, nearest = np.unique(problem.arc_need[by_distance], return_index=True)
+    flows[by_distance[nearest]] += (problem.demand - problem.by_need(flows)).clip(0)[needs]
+    return flows
+
+
+def _with_shared_drivers(world: World, planned: Station, facility: Facility, kwh: np.ndarray) -> Fields:
+    """Return a planned station with its own size and site, and the world's equipment, prices and drivers."""
+    kept = {"node", "existing_chargers", "existing_waiting_places"}
+    if not world.options.follows_paper:
+        kept.add("fixed_cost")
+    own = {
+        "name": planned.name,
+        "kind": planned.kind,
+        "waiting_places": planned.waiting_places,
+        "site": planned.site.model_dump(include=kept, exclude_defaults=True),
+    }
+    if facility.kind == "wireless":  # it gets the position of its node, and the drivers of a fast station
+        facility = replace(facility, kind="fast")
+    return merged(facility.station(world, planned.chargers, kwh), own)
 
 
 def method_result(world: World, method: str, scenario: Scenario, seed: int) -> MethodResult:
     """Simulate a plan's sites and chargers on the world's drivers, and add up its ledger."""
     area = catchments_of(world, scenario)
-    problem = area.problem
-    flows = serve(problem, problem.standing, nearby=True)
-    by_distance = np.lexsort((problem.arc_distance, problem.arc_need))
-    needs, first = np.unique(problem.arc_need[by_distance], return_index=True)
-    flows[by_distance[first]] += (problem.demand - problem.by_need(flows)).clip(0)[needs]
-
-    kwh, stations = problem.by_purpose(flows), []
-    for site, planned in enumerate(scenario.stations):
-        kept = {"node", "existing_chargers", "existing_waiting_places"}
-        kept |= set() if world.options.follows_paper else {"fixed_cost"}
-        slot = area.slots[site]
-        # A lane's place in the coverage problem is its first node.
-        at_node = replace(area, slots=(replace(slot, kind="fast" if slot.kind == "wireless" else slot.kind),))
-        own = {"name": planned.name, "kind": planned.kind, "waiting_places": planned.waiting_places}
-        own["site"] = planned.site.model_dump(include=kept, exclude_defaults=True)
-        stations.append(merged(at_node.station(0, planned.chargers, kwh[site]), own))
+    kwh = area.problem.by_purpose(_attempts(area.problem))[: len(scenario.stations)]
+    stations = [
+        _with_shared_drivers(world, planned, area.facilities[site], kwh[site])
+        for site, planned in enumerate(scenario.stations)
+    ]
     common = scenario_of(world, method, stations)
-    book = ledger(operate(common, seed=seed, runs=affordable_runs(common, 5e5)))
-    daily, slow = book.operation.daily, np.array([station.kind == "parking" for station in common.stations])
+    book = ledger(operate(common, seed=seed, runs=affordable_runs(common, _DRIVERS_SIMULATED)))
+    daily = book.operation.daily
     # The demand at each station is known, so that only the share of its drivers who are served need be simulated.
-    offered, wanted = kwh[: len(stations)].sum(axis=1), world.demand.kwh.sum(axis=1)
-    arrivals = daily["arrivals"].mean(axis=0).clip(1e-9)
-    missed = offered * daily["lost"] / arrivals
+    offered = kwh.sum(axis=1)
+    missed = offered * daily["lost"] / daily["arrivals"].mean(axis=0).clip(1e-9)
     delivered = offered - missed.mean(axis=0)
+    wanted = world.demand.kwh.sum(axis=1)
+    slow = np.array([station.kind == "parking" for station in common.stations])
     return MethodResult(
         method,
         stations=len(common.stations),
@@ -105,8 +125,8 @@ def method_result(world: World, method: str, scenario: Scenario, seed: int) -> M
         capital=book.capital.total,
         delivered_kwh=float(delivered.sum()),
         ci95=half_width(missed.sum(axis=1)),
-        share_of_fast_demand=float(delivered[~slow].sum() / max(wanted[-1], 1e-9)),
-        share_of_slow_demand=float(delivered[slow].sum() / max(wanted[:-1].sum(), 1e-9)),
+        share_of_fast_demand=float(delivered[~slow].sum() / max(wanted[FAST], 1e-9)),
+        share_of_slow_demand=float(delivered[slow].sum() / max(wanted[:FAST].sum(), 1e-9)),
         turned_away=float(daily["lost"].sum() / max(daily["arrivals"].sum(), 1e-9)),
         profit_a_day=book.daily_profit,
     )

@@ -12,10 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from planning.solving.milp import INF, Milp
+from planning.town.streets import sum_by_group
 
 SHORTFALL_PENALTY = 1000.0
 """What a kWh below a district's floor costs the search, in kWh served."""
-_TIE_BREAK, _CROWDING_STEPS = 1e-4, 4
+_TIE_BREAK = 1e-4  # small enough that no preference among equally good flows costs a kWh served
+_CROWDING_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +93,16 @@ class CoverageProblem:
 
     def shortfalls(self, flows: np.ndarray) -> np.ndarray:
         """Return the kWh by which each district stays below its floor."""
-        served = np.bincount(self.district + 1, self.by_need(flows), len(self.floors) + 1)[1 : len(self.floors) + 1]
+        served = sum_by_group(self.district, self.by_need(flows), len(self.floors))
         return (np.array(self.floors) - served).clip(0)
+
+    def loads(self, flows: np.ndarray) -> np.ndarray:
+        """Return the offered load of these flows, in chargers, (sites, hours)."""
+        return np.einsum("shp,sp->sh", self.occupancy, self.by_purpose(flows))
 
     def fewest_chargers(self, flows: np.ndarray) -> np.ndarray:
         """Return the fewest chargers with which each site has room for these flows, up to its `most`."""
-        peak = np.einsum("shp,sp->sh", self.occupancy, self.by_purpose(flows)).max(axis=1)
+        peak = self.loads(flows).max(axis=1)
         return np.minimum((self.capacity < peak[:, None] - 1e-7).sum(axis=1), self.most)
 
     def without_useless_sizes(self) -> "CoverageProblem":
@@ -106,9 +112,11 @@ class CoverageProblem:
 
     def merged(self) -> "CoverageProblem":
         """Return a smaller problem with the same optimum, in which needs with the same sites in reach are one."""
-        signs = np.random.default_rng(0).integers(2**62, size=len(self.kind))
-        usable, keys = self.most[self.arc_site] > 0, np.zeros(len(self.demand), np.int64)
-        np.add.at(keys, self.arc_need[usable], signs[self.arc_site[usable]])  # a sum that tells sets of sites apart
+        usable = self.most[self.arc_site] > 0
+        # The hash of a need's set of sites is the sum of their random numbers.
+        site_hashes = np.random.default_rng(0).integers(2**62, size=len(self.kind))
+        keys = np.zeros(len(self.demand), np.int64)
+        np.add.at(keys, self.arc_need[usable], site_hashes[self.arc_site[usable]])
         district = self.district if self.floors else np.full_like(self.district, -1)
         _, first, group = np.unique([keys, self.purpose, district], axis=1, return_index=True, return_inverse=True)
         group = group.ravel()
@@ -176,7 +184,8 @@ def add_chargers(
         The variables that say whether a site has a first, second, … charger, and those of the room that this gives,
         for `add_flows`. If `any_size` is false there is only the first.
     """
-    sites, numbers = problem.sites, np.arange(1, problem.capacity.shape[1] if any_size else 2)
+    sites = problem.sites
+    numbers = np.arange(1, problem.capacity.shape[1] if any_size else 2)
     low, high = numbers <= problem.standing[:, None], numbers <= problem.most[:, None]
     has = milp.variables(prices, low, high, integer=True)
     if any_size:
@@ -207,8 +216,8 @@ def serve(
     plan: np.ndarray,
     *,
     nearby: bool = False,
-    worth: np.ndarray | None = None,
-    loyal_to: np.ndarray | None = None,
+    margins: np.ndarray | None = None,
+    protected: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the kWh on each arc when a plan serves as much as it can.
 
@@ -216,29 +225,34 @@ def serve(
         problem: The needs and sites.
         plan: The chargers at each site.
         nearby: Among the ways to serve that much, take the one in which drivers go to near and uncrowded stations.
-        worth: The worth of a kWh on each arc, if not all are worth 1.
-        loyal_to: Marks standing sites that together keep as much as they serve today. A plan's new stations then get
+        margins: What a kWh earns on each arc. If they are given, the earnings are maximised in place of the energy.
+        protected: Marks standing sites that together keep as much as they serve today. A plan's new stations then get
             only what the plan adds, so that they are not credited with the owner's present drivers.
     """
-    arcs, flows = np.flatnonzero(plan[problem.arc_site] > 0), np.zeros(len(problem.arc_site))
+    arcs = np.flatnonzero(plan[problem.arc_site] > 0)
+    flows = np.zeros(len(problem.arc_site))
     if not len(arcs):
         return flows
-    milp, steps = Milp(), _CROWDING_STEPS if nearby else 1
+    milp = Milp()
+    steps = _CROWDING_STEPS if nearby else 1
     # Each further quarter of a station's room costs a driver as much as a quarter of the longest way.
     kwh_per_charger = 1 / problem.occupancy.max(axis=(1, 2))
     crowding = _TIE_BREAK * np.outer(kwh_per_charger, np.arange(steps) / steps)
     room = milp.variables(crowding, 0, problem.capacity[problem.sites, plan, None] / steps)
-    costs = -np.ones(len(arcs)) if worth is None else -worth[arcs]
+    costs = -np.ones(len(arcs)) if margins is None else -margins[arcs]
     if nearby:
         costs += _TIE_BREAK * problem.arc_distance[arcs]
     variables = add_flows(milp, problem, arcs, costs, room)
     add_floors(milp, problem, arcs, variables)
-    if loyal_to is not None and loyal_to.any():
-        marked, kind = loyal_to[problem.arc_site], problem.kind[problem.arc_site]
-        today = np.bincount(kind, serve(replace(problem, floors=()), problem.standing, nearby=nearby) * marked, 2)
-        kept, inside = milp.variables(-10 * _TIE_BREAK, 0, today), marked[arcs]
-        milp.entries(np.zeros(2), INF, (kind[arcs][inside], variables[inside], 1), (np.arange(2), kept, -1))
-    flows[arcs] = milp.solve(1e6, relaxed=True).values[variables].clip(0)
+    if protected is not None and protected.any():
+        marked, kind = protected[problem.arc_site], problem.kind[problem.arc_site]
+        kinds = np.arange(len(problem.counts))
+        flows_today = serve(replace(problem, floors=()), problem.standing, nearby=nearby)
+        today = np.bincount(kind[marked], flows_today[marked], len(kinds))
+        kept = milp.variables(-10 * _TIE_BREAK, 0, today)  # this counts for more than short ways and room do
+        inside = marked[arcs]
+        milp.entries(np.zeros(len(kinds)), INF, (kind[arcs][inside], variables[inside], 1), (kinds, kept, -1))
+    flows[arcs] = milp.solve(INF, relaxed=True).values[variables].clip(0)
     return flows
 
 

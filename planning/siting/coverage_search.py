@@ -1,4 +1,4 @@
-"""Solving the coverage problem: a greedy plan, then a mixed-integer programme, then the ties."""
+"""Solving the coverage problem: a greedy plan starts a mixed-integer programme, and ties are broken afterwards."""
 
 import time
 from contextlib import suppress
@@ -13,6 +13,8 @@ from planning.solving.results import Status
 
 _OUT_OF_REACH = 2.0
 """The distance that stands for no station in reach, as a share of the longest way."""
+_SAME_VALUE = 1e-7
+"""Plans whose values differ by less than this share are equally good."""
 
 
 def solve_coverage(
@@ -31,65 +33,74 @@ def solve_coverage(
         it; `CoverageProblem.fewest_chargers` trims it. The plan misses the floors only if none that meets them was
         found.
     """
-    started, problem = time.monotonic(), problem.without_useless_sizes()
+    started = time.monotonic()
+    problem = problem.without_useless_sizes()
     kinds = np.unique(problem.kind)[::-1]
     needs_by_kind = sum(len(np.unique(problem.arc_need[problem.kind[problem.arc_site] == kind])) for kind in kinds)
     if problem.budget < INF or problem.floors or needs_by_kind > len(np.unique(problem.arc_need)):
         return _solve(problem, time_limit, gap, fill_counts)
     # Nothing ties the kinds of station together, and two small searches are much quicker than one large one.
-    plan, statuses = np.zeros_like(problem.standing), list[Status]()
+    plan = np.zeros_like(problem.standing)
+    statuses: list[Status] = []
     for done, kind in enumerate(kinds):
         own = problem.kind == kind
-        part = replace(problem, standing=problem.standing * own, most=problem.most * own)
+        part = replace(problem, standing=np.where(own, problem.standing, 0), most=np.where(own, problem.most, 0))
         seconds = (started + time_limit - time.monotonic()) / (len(kinds) - done)
         chargers, status = _solve(part, seconds, gap, fill_counts)
         plan += chargers
         statuses.append(status)
-    served, bound = sum(each.objective for each in statuses), sum(each.bound or 0.0 for each in statuses)
+    served = sum(each.objective for each in statuses)
+    bound = sum(each.bound for each in statuses if each.bound is not None)
     return plan, Status(served, bound, time.monotonic() - started, gap, any(each.timed_out for each in statuses))
 
 
 def _solve(problem: CoverageProblem, time_limit: float, gap: float, fill_counts: bool) -> tuple[np.ndarray, Status]:
-    started, small = time.monotonic(), problem.merged()
+    """Improve the greedy plan by ever larger programmes until it meets the bound, and then break its ties."""
+    started = time.monotonic()
+    small = problem.merged()
 
-    def left(share: float) -> float:
-        return started + share * time_limit - time.monotonic()
+    def seconds_until(share_of_limit: float) -> float:
+        return started + share_of_limit * time_limit - time.monotonic()
 
     plan = greedy_plan(problem)
-    best, timed_out = coverage.value(small, plan), False
+    best = coverage.value(small, plan)
     bound = float(small.demand[np.unique(small.arc_need)].sum())
+    timed_out = False
 
     def keep_better(found: np.ndarray) -> None:
         nonlocal plan, best
-        if (worth := coverage.value(small, found)) > best + 1e-7 * abs(best):
-            plan, best = found, worth
+        if (value := coverage.value(small, found)) > best + _SAME_VALUE * abs(best):
+            plan, best = found, value
 
     if bound - best > 1e-9 * bound:
         with suppress(NoSolution):
-            opened, limit = _most_in_reach(small, plan, left(0.35), gap / 2)
-            bound, shortlist = min(bound, limit), opened | (plan > 0)
+            opened, relaxed_bound = _most_in_reach(small, plan, seconds_until(0.35), gap / 2)
+            bound = min(bound, relaxed_bound)
+            shortlist = opened | (plan > 0)
             if problem.budget == INF:
-                keep_better(opened * problem.most)
+                keep_better(np.where(opened, problem.most, 0))
             if bound - best > gap * best and shortlist.sum() < (small.most > 0).sum() / 2:
-                among_few = replace(small, most=small.most * shortlist).merged()
-                keep_better(_most_served(among_few, plan, left(0.55), gap, soft=True)[0])
+                among_few = replace(small, most=np.where(shortlist, small.most, 0)).merged()
+                keep_better(_most_served(among_few, plan, seconds_until(0.55), gap, soft=True)[0])
     for soft in (True, False):  # floors that the first pass misses are binding in the second
         meets_floors = not small.floors or small.shortfalls(coverage.serve(small, plan)).sum() <= 1e-6
         if meets_floors and (not soft or bound - best <= max(gap, 1e-9) * best):
             break
         try:
-            found, limit, timed_out = _most_served(small, plan, left(0.8 if soft else 0.95), gap, soft)
+            found, new_bound, timed_out = _most_served(small, plan, seconds_until(0.8 if soft else 0.95), gap, soft)
         except NoSolution as failure:
             timed_out = failure.timed_out
             continue
-        bound, worth = min(bound, limit), coverage.value(small, found)
-        if worth > best + 1e-7 * abs(best) or not soft:
-            plan, best = found, worth
+        bound = min(bound, new_bound)
+        if soft:
+            keep_better(found)
+        else:
+            plan, best = found, coverage.value(small, found)
 
     if fill_counts:
         plan = _filled(problem, plan)
     elif problem.budget < INF and not timed_out:
-        plan = _cheapest(small, plan, best, min(left(1.0), time_limit / 4))
+        plan = _cheapest(small, plan, best, min(seconds_until(1.0), time_limit / 4))
     else:
         plan = _pruned(small, plan, best, started + time_limit)
     if problem.budget == INF:
@@ -98,15 +109,26 @@ def _solve(problem: CoverageProblem, time_limit: float, gap: float, fill_counts:
     return plan, Status(served, max(bound, served), time.monotonic() - started, gap, timed_out)
 
 
+def _reaches(problem: CoverageProblem, plan: np.ndarray, value: float) -> bool:
+    """Tell whether a plan is at least as good as this value."""
+    return coverage.value(problem, plan) >= value - _SAME_VALUE * abs(value)
+
+
 def greedy_plan(problem: CoverageProblem) -> np.ndarray:
-    """Open one site after another: the one that serves the most of what is left, or with a budget the most for its
-    money. A site takes the nearest needs first."""
-    plan, sites = problem.standing.copy(), problem.sites
+    """Open one site after another, each time the one that serves the most of what is left.
+
+    With a budget, it is the site and size that serve the most for their money. A site takes the nearest needs first.
+    """
+    plan = problem.standing.copy()
     left = (problem.demand - problem.by_need(coverage.serve(problem, plan))).clip(0)
-    counts, money = np.array(problem.counts, float), problem.budget
-    sizes, purposes = np.arange(problem.capacity.shape[1]), problem.occupancy.shape[2]
-    reach, by_purpose = problem.reach.sign().astype(float), np.eye(purposes)[problem.purpose]
-    wanted, takes = np.full((len(sites), purposes), -1.0), np.zeros((len(sites), len(sizes), purposes))
+    counts = np.array(problem.counts, float)
+    money = problem.budget
+    sizes = np.arange(problem.capacity.shape[1])
+    purposes = problem.occupancy.shape[2]
+    reach = problem.reach.sign().astype(float)
+    by_purpose = np.eye(purposes)[problem.purpose]
+    wanted = np.full((len(plan), purposes), np.nan)  # the kWh that are left in each site's reach
+    takes = np.zeros((len(plan), len(sizes), purposes))
     while True:
         now = reach @ (left[:, None] * by_purpose)
         changed = (now != wanted).any(axis=1)
@@ -114,7 +136,7 @@ def greedy_plan(problem: CoverageProblem) -> np.ndarray:
         takes[changed] = _room_for(problem.occupancy[changed], problem.capacity[changed], wanted[changed])
         allowed = (sizes > 0) & (sizes <= problem.most[:, None]) & (problem.cost <= money + 1e-6)
         allowed &= ((plan == 0) & (counts[problem.kind] >= 1))[:, None]
-        gains = takes.sum(axis=2) * allowed
+        gains = np.where(allowed, takes.sum(axis=2), 0)
         if gains.max(initial=0) <= 1e-9 * problem.demand.sum():
             return plan
         scores = gains / (problem.cost + 1e-9) if problem.budget < INF else gains
@@ -141,12 +163,13 @@ def _room_for(occupancy: np.ndarray, capacity: np.ndarray, wanted: np.ndarray) -
 
 
 def _programme(
-    problem: CoverageProblem, plan: np.ndarray, prices: np.ndarray | float, worth: float, soft: bool
+    problem: CoverageProblem, plan: np.ndarray, prices: np.ndarray | float, kwh_value: float, soft: bool
 ) -> tuple[Milp, np.ndarray, np.ndarray, np.ndarray]:
     """Return the programme, its variables for the chargers and the arcs, and the chargers' values in `plan`."""
-    milp, arcs = Milp(), np.arange(len(problem.arc_need))
+    milp = Milp()
+    arcs = np.arange(len(problem.arc_need))
     has, room = coverage.add_chargers(milp, problem, prices, any_size=problem.budget < INF)
-    flows = coverage.add_flows(milp, problem, arcs, -worth, room)
+    flows = coverage.add_flows(milp, problem, arcs, -kwh_value, room)
     coverage.add_cover_cuts(milp, problem, flows, has[:, 0])
     coverage.add_floors(milp, problem, arcs, flows, soft=soft)
     return milp, has, flows, np.arange(has.shape[1]) < plan[:, None]
@@ -157,7 +180,8 @@ def _most_in_reach(problem: CoverageProblem, plan: np.ndarray, seconds: float, g
 
     Without a budget, it ignores the stations' room, and its plan is optimal whenever no station is too small.
     """
-    milp, needs = Milp(), np.arange(len(problem.demand))
+    milp = Milp()
+    needs = np.arange(len(problem.demand))
     opened = milp.variables(0, problem.standing > 0, problem.most > 0, integer=True)
     share = milp.variables(-problem.demand, 0, 1)
     milp.entries(np.zeros(len(needs)), INF, (problem.arc_need, opened[problem.arc_site], 1), (needs, share, -1))
@@ -171,7 +195,8 @@ def _most_in_reach(problem: CoverageProblem, plan: np.ndarray, seconds: float, g
 
 def _add_pooled_room(milp: Milp, problem: CoverageProblem, opened: np.ndarray, share: np.ndarray) -> None:
     """Let the stations of a kind pool their room in the busiest hour, and buy more of it at their lowest price."""
-    sites, first = problem.sites, np.maximum(problem.standing, 1)
+    sites = problem.sites
+    first = np.maximum(problem.standing, 1)
     first_room, first_cost = problem.capacity[sites, first], problem.cost[sites, first]
     more_room = milp.variables(np.zeros(len(sites)))
     most_more = (problem.capacity[sites, problem.most] - first_room).clip(0)
@@ -190,18 +215,23 @@ def _add_pooled_room(milp: Milp, problem: CoverageProblem, opened: np.ndarray, s
 def _most_served(
     problem: CoverageProblem, plan: np.ndarray, seconds: float, gap: float, soft: bool
 ) -> tuple[np.ndarray, float, bool]:
-    milp, has, _, start = _programme(problem, plan, 0.0, 1.0, soft)
+    """Solve the whole programme from a plan. Return the best plan, a bound, and whether time ran out."""
+    milp, has, _, start = _programme(problem, plan, prices=0.0, kwh_value=1.0, soft=soft)
     found = milp.solve(seconds, gap, start=(has, start) if soft else None)
     chargers = (found.values[has] > 0.5).sum(axis=1)
-    return chargers if problem.budget < INF else chargers * problem.most, -found.bound, found.timed_out
+    if problem.budget == INF:  # the programme chose only which sites are open
+        chargers = np.where(chargers > 0, problem.most, 0)
+    return chargers, -found.bound, found.timed_out
 
 
 def _cheapest(problem: CoverageProblem, plan: np.ndarray, served: float, seconds: float) -> np.ndarray:
     """Return the cheapest plan found that serves as much."""
-    if served <= 0:
-        return problem.standing if served == 0 else plan
-    milp, has, flows, start = _programme(problem, plan, np.diff(problem.cost), 0.0, soft=False)
-    milp.rows((1 - 1e-7) * served, INF, (1, flows))
+    if served == 0:
+        return problem.standing
+    if served < 0:  # the plan misses floors
+        return plan
+    milp, has, flows, start = _programme(problem, plan, np.diff(problem.cost), kwh_value=0.0, soft=False)
+    milp.rows((1 - _SAME_VALUE) * served, INF, (1, flows))
     try:
         found = (milp.solve(seconds, 0.01, start=(has, start)).values[has] > 0.5).sum(axis=1)
     except NoSolution:
@@ -214,17 +244,22 @@ def _pruned(problem: CoverageProblem, plan: np.ndarray, served: float, deadline:
     used = problem.by_purpose(coverage.serve(problem, plan)).sum(axis=1)
     for site in sorted(np.flatnonzero(plan > problem.standing), key=used.__getitem__):
         trial = np.where(problem.sites == site, 0, plan)
-        if time.monotonic() < deadline and coverage.value(problem, trial) >= served - 1e-7 * abs(served):
+        if time.monotonic() < deadline and _reaches(problem, trial, served):
             plan = trial
     return plan
 
 
-def _savings(problem: CoverageProblem, plan: np.ndarray) -> np.ndarray:
-    """Return by how much each closed site would shorten the ways to the nearest station; −1 if it cannot open."""
-    nearest, arcs = np.full(len(problem.demand), _OUT_OF_REACH), plan[problem.arc_site] > 0
+def _savings(problem: CoverageProblem, plan: np.ndarray, kind: int) -> np.ndarray:
+    """Return by how much each site would shorten the ways to the nearest station.
+
+    It is −∞ for a site that is open, may not be opened, or is of another kind.
+    """
+    nearest = np.full(len(problem.demand), _OUT_OF_REACH)
+    arcs = plan[problem.arc_site] > 0
     np.minimum.at(nearest, problem.arc_need[arcs], problem.arc_distance[arcs])
     saved = problem.demand[problem.arc_need] * (nearest[problem.arc_need] - problem.arc_distance).clip(0)
-    return np.where((plan == 0) & (problem.most > 0), np.bincount(problem.arc_site, saved, len(plan)), -1.0)
+    may_open = (plan == 0) & (problem.most > 0) & (problem.kind == kind)
+    return np.where(may_open, np.bincount(problem.arc_site, saved, len(plan)), -np.inf)
 
 
 def _filled(problem: CoverageProblem, plan: np.ndarray) -> np.ndarray:
@@ -233,7 +268,7 @@ def _filled(problem: CoverageProblem, plan: np.ndarray) -> np.ndarray:
     for kind, count in enumerate(problem.counts):
         of_kind = problem.kind == kind
         for _ in range(int(min(count - (plan > problem.standing)[of_kind].sum(), of_kind.sum()))):
-            savings = np.where(of_kind, _savings(problem, plan), -1)
+            savings = _savings(problem, plan, kind)
             if savings.max() >= 0:
                 plan[savings.argmax()] = problem.most[savings.argmax()]
     return plan
@@ -250,11 +285,11 @@ def _moved_closer(
             if time.monotonic() > deadline:
                 return plan
             rest = np.where(problem.sites == site, 0, plan)
-            savings = np.where(problem.kind == problem.kind[site], _savings(problem, rest), -1)
+            savings = _savings(problem, rest, problem.kind[site])
             for other in np.argsort(-savings, kind="stable")[:2]:
                 trial = np.where(problem.sites == other, problem.most, rest)
                 shorter = savings[other] > savings[site] * (1 + 1e-9) + 1e-9
-                if shorter and coverage.value(small, trial) >= served - 1e-7 * abs(served):
+                if shorter and _reaches(small, trial, served):
                     plan, moved = trial, True
                     break
     return plan

@@ -33,7 +33,8 @@ def plan_geojson(scenario: Scenario, tables: Mapping[str, Rows] | None = None) -
     """
     if scenario.stations[0].latitude is None:
         return None
-    tables, years = tables or {}, defaultdict(list)
+    tables = tables or {}
+    years = defaultdict(list)
     for row in tables.get("purchases", ()):
         years[row["station"]].append(row["year"])
     features = []

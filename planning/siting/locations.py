@@ -12,12 +12,15 @@ from planning.siting.options import SiteOptions
 from planning.siting.sites import Sites
 from planning.solving.results import Record
 from planning.town import Place, Town
+from planning.town.places import kind_of
 
 USUAL_CHARGERS = 2
 USUAL_KW = {"fast": 50.0, "parking": 7.0}
 """What is assumed of an existing station where its list gives no number of chargers, or no power."""
 
-_SAME_STATION_M, _EXCLUDED_M, _MOST_NAMED = 30.0, 50.0, 10
+_SAME_STATION_M = 30.0
+_EXCLUDED_M = 50.0
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -84,18 +87,22 @@ def locate(town: Town, sites: Sites, options: SiteOptions) -> Locations:
         InputError: If a node is unknown, the network has no coordinates, or no listed site is near the streets.
     """
     sites.masks(town.network)  # refuses unknown and contradictory nodes
-    listed = _with_owners(sites.listed(), options.own)
-    candidates_listed, notes = any(p.status == "candidate" for p in listed), list(sites.notes)
-    mapped_stations = [] if any(p.stands for p in listed) else [p for p in town.places if p.stands]
-    mapped_candidates = [] if candidates_listed else [p for p in town.places if not p.stands]
-    places = _completed([*listed, *_with_owners(mapped_stations, options.own, check=False)], notes)
-    located, metres = _snapped(town, [*places, *mapped_candidates])
+    notes = list(sites.notes)
+    listed = sites.listed()
+    _check_operators(listed, options.own)
+    candidates_listed = any(place.status == "candidate" for place in listed)
+    stations_listed = any(place.stands for place in listed)
+    mapped_stations = [] if stations_listed else [place for place in town.places if place.stands]
+    mapped_candidates = [] if candidates_listed else [place for place in town.places if not place.stands]
+    reported = _completed([_with_owner(place, options.own) for place in (*listed, *mapped_stations)], notes)
+    located, metres = _snapped(town, [*reported, *mapped_candidates])
     near = metres <= options.snap_m
     notes += _snapping_notes(listed, metres[: len(listed)], options.snap_m)
-    if candidates_listed and not any(ok and p.status == "candidate" for p, ok in zip(listed, near, strict=False)):
+    kept = [location for location, is_near in zip(located, near, strict=True) if is_near]
+    candidates = [each for each in kept if each.place.status == "candidate"]
+    if candidates_listed and not candidates:
         raise InputError(f"no listed candidate is near the streets; check them, or raise {option('snap_m')}")
 
-    kept = [location for location, ok in zip(located, near, strict=True) if ok]
     excluded = _excluded_nodes(town, [each for each in kept if each.place.status == "excluded"])
     stations = _merged(town, [each for each in kept if each.place.stands], notes)
     if mapped_stations and stations:
@@ -103,39 +110,46 @@ def locate(town: Town, sites: Sites, options: SiteOptions) -> Locations:
             f"The map shows {len(stations)} charging stations. They count as competitors unless {option('own')} names "
             f"their operator; a list in {option('sites')} replaces them."
         )
-    records = tuple(
-        ListedSite(
-            p.name,
-            p.status,
-            p.kind,
-            p.chargers,
-            p.longitude,
-            p.latitude,
-            town.network.nodes[location.node] if ok else None,
-            round(float(distance), 1),
-            bool(ok),
-        )
-        for p, location, distance, ok in zip(places, located, metres, near, strict=False)
+    records = tuple(_record(town, located[k], metres[k], used=bool(near[k])) for k in range(len(reported)))
+    allowed = tuple(each for each in candidates if not excluded[each.node])
+    return Locations(stations, allowed, candidates_listed, excluded, records, tuple(notes))
+
+
+def _record(town: Town, location: Location, metres: float, *, used: bool) -> ListedSite:
+    place = location.place
+    return ListedSite(
+        site=place.name,
+        status=place.status,
+        kind=place.kind,
+        chargers=place.chargers,
+        longitude=place.longitude,
+        latitude=place.latitude,
+        node=town.network.nodes[location.node] if used else None,
+        distance_m=round(float(metres), 1),
+        used=used,
     )
-    candidates = tuple(each for each in kept if each.place.status == "candidate" and not excluded[each.node])
-    return Locations(stations, candidates, candidates_listed, excluded, records, tuple(notes))
 
 
-def _with_owners(places: list[Place], own: Sequence[str], *, check: bool = True) -> list[Place]:
-    """Make the stations of the operators in `own` one's own, and those of other operators competitors."""
-    operators = {p.operator.casefold(): p.operator for p in places if p.stands and p.operator}
-    wanted = {name.casefold() for name in own}
+def _check_operators(listed: list[Place], own: Sequence[str]) -> None:
+    """Raise InputError if stations are listed, but none of them is run by one of the operators in `own`."""
+    stations = [place for place in listed if place.stands]
+    operators = {place.operator.casefold(): place.operator for place in stations if place.operator}
     for name in own:
-        if check and any(p.stands for p in places) and name.casefold() not in operators:
+        if stations and name.casefold() not in operators:
             raise InputError(
                 f"{option('own')}: no listed station is run by {name!r}; {suggest(name, operators.values())}"
             )
-    return [
-        replace(p, status="existing" if p.operator.casefold() in wanted else "competitor")
-        if own and p.stands and (p.operator or p.longitude is not None)
-        else p
-        for p in places
-    ]
+
+
+def _with_owner(place: Place, own: Sequence[str]) -> Place:
+    """Make a station one's own if `own` names its operator, and otherwise a competitor.
+
+    Without any name in `own` nothing changes. Nor does it for a station that is given only by its node.
+    """
+    if not (own and place.stands) or (not place.operator and place.longitude is None):
+        return place
+    is_own = place.operator.casefold() in {name.casefold() for name in own}
+    return replace(place, status="existing" if is_own else "competitor")
 
 
 def _completed(places: list[Place], notes: list[str]) -> list[Place]:
@@ -143,21 +157,21 @@ def _completed(places: list[Place], notes: list[str]) -> list[Place]:
     completed = []
     for place in places:
         if place.stands:
-            kind = place.kind or "fast"
-            chargers, power_kw = place.chargers or USUAL_CHARGERS, place.power_kw or USUAL_KW[kind]
+            kind = place.kind
+            if kind is None:
+                kind = kind_of(place.power_kw) if place.power_kw else "fast"
+            chargers = place.chargers if place.chargers else USUAL_CHARGERS
+            power_kw = place.power_kw if place.power_kw else USUAL_KW[kind]
             place = replace(place, kind=kind, chargers=chargers, power_kw=power_kw)
         completed.append(place)
     standing = [place for place in places if place.stands]
-    assumptions = {
-        "kind": "fast",
-        "chargers": f"{USUAL_CHARGERS} chargers",
-        "power_kw": f"{USUAL_KW['fast']:g} kW if fast and {USUAL_KW['parking']:g} kW if slow",
-    }
-    parts = [
-        f"{assumed} for {count:,} without `{column}`"
-        for column, assumed in assumptions.items()
-        if (count := sum(not getattr(place, column) for place in standing))
-    ]
+    usual_power = f"{USUAL_KW['fast']:g} kW if fast and {USUAL_KW['parking']:g} kW if slow"
+    assumptions = (
+        ("kind", "fast", sum(not (place.kind or place.power_kw) for place in standing)),
+        ("chargers", f"{USUAL_CHARGERS} chargers", sum(not place.chargers for place in standing)),
+        ("power_kw", usual_power, sum(not place.power_kw for place in standing)),
+    )
+    parts = [f"{assumed} for {count:,} without `{column}`" for column, assumed, count in assumptions if count]
     if parts:
         notes.append(f"Assumed of the stations that exist: {'; '.join(parts)}.")
     return completed
@@ -165,7 +179,8 @@ def _completed(places: list[Place], notes: list[str]) -> list[Place]:
 
 def _snapped(town: Town, places: list[Place]) -> tuple[list[Location], np.ndarray]:
     """Return each place at its node, and its metres from the streets."""
-    nodes, metres, offsets = np.zeros(len(places), int), np.zeros(len(places)), np.zeros(len(places))
+    nodes = np.zeros(len(places), int)
+    metres, offsets = np.zeros((2, len(places)))
     named = [k for k, place in enumerate(places) if place.node is not None]
     nodes[named] = town.network.index_of([places[k].node for k in named], "sites")
     if others := [k for k, place in enumerate(places) if place.node is None]:
@@ -184,11 +199,17 @@ def _snapped(town: Town, places: list[Place]) -> tuple[list[Location], np.ndarra
 
 
 def _snapping_notes(listed: list[Place], metres: np.ndarray, limit_m: float) -> list[str]:
+    """Say how far the listed sites are from the streets, and name those that are too far.
+
+    Raises:
+        InputError: If all of them are too far.
+    """
     by_position = np.array([place.node is None for place in listed], bool)
     if not by_position.any():
         return []
-    near, far = metres[by_position & (metres <= limit_m)], np.flatnonzero(metres > limit_m)
-    if not len(near) and len(far) == len(listed):
+    near = metres[by_position & (metres <= limit_m)]
+    far = np.flatnonzero(metres > limit_m)
+    if len(far) == len(listed):
         raise InputError(
             f"the nearest listed site, {listed[metres.argmin()].name!r}, is {metres.min():,.0f} m from the streets; "
             "check that latitude and longitude are not swapped and that the town is the same, "
@@ -202,11 +223,9 @@ def _snapping_notes(listed: list[Place], metres: np.ndarray, limit_m: float) -> 
         )
     if len(far):
         names = [f"{listed[k].name} ({metres[k]:,.0f} m)" for k in sorted(far, key=metres.__getitem__)[:_MOST_NAMED]]
-        more = (
-            f" and {len(far) - _MOST_NAMED:,} more, which the table `sites` and the GeoJSON name"
-            if len(far) > _MOST_NAMED
-            else ""
-        )
+        more = ""
+        if len(far) > _MOST_NAMED:
+            more = f" and {len(far) - _MOST_NAMED:,} more, which the table `sites` and the GeoJSON name"
         notes.append(
             f"{len(far):,} listed sites were left out, as they are over {limit_m:g} m from the streets "
             f"({option('snap_m')}): {', '.join(names)}{more}."
@@ -215,7 +234,7 @@ def _snapping_notes(listed: list[Place], metres: np.ndarray, limit_m: float) -> 
 
 
 def _excluded_nodes(town: Town, exclusions: list[Location]) -> np.ndarray:
-    """An exclusion by coordinates covers its node and all nodes within 50 m."""
+    """Return, for each node, whether it is excluded. An exclusion by coordinates also covers the nodes within 50 m."""
     excluded = np.zeros(len(town.network.nodes), bool)
     for each in exclusions:
         excluded[each.node] = True
@@ -226,11 +245,11 @@ def _excluded_nodes(town: Town, exclusions: list[Location]) -> np.ndarray:
 
 
 def _merged(town: Town, stations: list[Location], notes: list[str]) -> tuple[Location, ...]:
-    """Some lists have a row for each post. Like posts that stand together share one queue as one station."""
+    """Make one station of like chargers that stand together, because some lists have a row for each post."""
     groups = defaultdict(list)
     for k, each in enumerate(stations):
-        p = each.place
-        groups[p.status, p.kind, p.power_kw, p.operator, p.node].append(k)
+        place = each.place
+        groups[place.status, place.kind, place.power_kw, place.operator, place.node].append(k)
     merged = {}
     for (*_, node), members in groups.items():
         clusters = np.zeros(len(members), int)
@@ -239,7 +258,8 @@ def _merged(town: Town, stations: list[Location], notes: list[str]) -> tuple[Loc
             clusters = fclusterdata(1000 * town.streets.in_km(points), _SAME_STATION_M, "distance", method="complete")
         for cluster in np.unique(clusters):
             together = np.array(members)[clusters == cluster]
-            first, chargers = stations[together[0]], sum(stations[k].place.chargers for k in together)
+            first = stations[together[0]]
+            chargers = sum(stations[k].place.chargers for k in together)
             merged[together[0]] = replace(first, place=replace(first.place, chargers=chargers))
     if len(merged) < len(stations):
         notes.append(

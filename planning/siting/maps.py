@@ -1,4 +1,4 @@
-"""A plan on its streets, with the demand and what stays unserved."""
+"""The map of a plan: its stations on the streets, and the demand that stays unserved."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,8 +15,9 @@ from evcs_gym.plots import COLOURS, label, new_figure
 from evcs_gym.scenario import Scenario
 from planning.solving.results import Rows
 from planning.town import Town
-from planning.town.streets import KM_PER_DEGREE, Streets
+from planning.town.streets import Streets
 from planning.traffic import RouteFlows
+from planning.traffic.positions import KM_PER_DEGREE
 
 _MARKS = {
     "fast": ("o", COLOURS[1], "fast"),
@@ -24,7 +25,9 @@ _MARKS = {
     "parking": ("s", COLOURS[0], "slow"),
 }
 _SERVED, _UNSERVED = "#9ED3B6", "#B5338A"
-_MOST_LABELS, _PANEL_INCHES = 25, 5.6
+_MOST_LABELS = 25
+_PANEL_INCHES = 5.6
+_SCALE_KM = (0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +54,11 @@ def plot_map(scenario: Scenario, roads: Roads | None, tables: Mapping[str, Rows]
         roads: The streets, if there are any.
         tables: The tables of the siting plan. Its competitors are added, and its demand gets a second panel.
     """
-    cells, listed = (tables or {}).get("demand", []), (tables or {}).get("sites", [])
-    places, first = _positions(scenario, roads), scenario.stations[0]
+    tables = tables or {}
+    cells = tables.get("demand", [])
+    places = _positions(scenario, roads)
     extent = np.vstack([places, roads.streets.points]) if roads else places
-    on_globe = roads.streets.network.geographic if roads else first.latitude is not None
+    on_globe = roads.streets.network.geographic if roads else scenario.stations[0].latitude is not None
     stretch = 1 / np.cos(np.radians(extent[:, 1].mean())) if on_globe else 1.0
     width, height = np.ptp(extent, axis=0) * (1, stretch) + 1e-9
     size = (_PANEL_INCHES * 2, _PANEL_INCHES * np.clip(height / width, 0.55, 1.35) + 1) if cells else (7.5, 6.2)
@@ -69,9 +73,11 @@ def plot_map(scenario: Scenario, roads: Roads | None, tables: Mapping[str, Rows]
         ax.set_aspect(stretch, "box" if roads else "datalim")
         ax.axis("off" if roads else "on")
 
-    ax, handles = axes[0, 0], _draw_stations(axes[0, 0], scenario, places)
-    if roads and (rivals := [row for row in listed if row["status"] == "competitor" and row["used"]]):
-        at_nodes = roads.streets.points[roads.streets.network.index_of([row["node"] for row in rivals], "sites")]
+    ax = axes[0, 0]
+    handles = _draw_stations(ax, scenario, places)
+    competitors = [row["node"] for row in tables.get("sites", []) if row["status"] == "competitor" and row["used"]]
+    if roads and competitors:
+        at_nodes = roads.streets.points[roads.streets.network.index_of(competitors, "sites")]
         ax.scatter(*at_nodes.T, s=22, marker="x", color="0.2", linewidths=1.1, zorder=3)
         handles.append(Line2D([], [], marker="x", color="0.2", linestyle="", label="competitor"))
     if roads and roads.volumes is not None:
@@ -90,6 +96,7 @@ def plot_map(scenario: Scenario, roads: Roads | None, tables: Mapping[str, Rows]
 
 
 def _positions(scenario: Scenario, roads: Roads | None) -> np.ndarray:
+    """Return where the stations are drawn: at their own positions, or at their nodes on a sketch of the roads."""
     if roads is None or roads.streets.network.positions is not None:
         return np.array([s.position_km or (s.longitude, s.latitude) for s in scenario.stations], float)
     nodes = (roads.streets.network.index_of((s.site.node or "").split("→"), s.name) for s in scenario.stations)
@@ -97,28 +104,26 @@ def _positions(scenario: Scenario, roads: Roads | None) -> np.ndarray:
 
 
 def _draw_streets(ax: Axes, roads: Roads) -> None:
+    """Draw the streets, wider where they carry more traffic or, without traffic, where they are faster."""
     network, links = roads.streets.network, roads.streets.segment_links
     if roads.volumes is not None:
         widths = (0.4 + 4 * roads.volumes / roads.volumes.max()) * (1 if len(network.tails) < 300 else 0.6)
     else:
         speeds = network.length_km / network.free_minutes.clip(1e-9)
         widths = np.where(speeds > 1.1 * np.median(speeds), 1.8, 0.9) * min(1, (3000 / len(speeds)) ** 0.4)
-    for width in np.unique(widths.round(1)):  # one long line with gaps draws far quicker than many short ones
-        segments = roads.streets.segments[widths.round(1)[links] == width]
+    widths = widths.round(1)
+    grey = "0.84" if len(links) > 50_000 else "0.76"
+    rasterized = len(links) > 5000
+    for width in np.unique(widths):  # one long line with gaps draws far quicker than many short ones
+        segments = roads.streets.segments[widths[links] == width]
         line = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1).reshape(-1, 2)
-        many = len(links) > 5000
         ax.add_collection(
-            LineCollection(
-                [line],
-                linewidths=width,
-                colors="0.84" if len(links) > 50_000 else "0.76",
-                capstyle="round",
-                rasterized=many,
-            )
+            LineCollection([line], linewidths=width, colors=grey, capstyle="round", rasterized=rasterized)
         )
 
 
 def _draw_stations(ax: Axes, scenario: Scenario, places: np.ndarray) -> list[Line2D]:
+    """Draw the stations, larger where they have more chargers, and return their entries for the legend."""
     chargers = np.array([station.chargers for station in scenario.stations])
     areas = np.clip(3500 / len(chargers), 34, 240) * (0.35 + 0.9 * chargers / chargers.max())
     handles = []
@@ -127,7 +132,7 @@ def _draw_stations(ax: Axes, scenario: Scenario, places: np.ndarray) -> list[Lin
             chosen = [s.kind == kind and bool(s.site.existing_chargers) == exists for s in scenario.stations]
             if any(chosen):
                 face, edge = ("white", colour) if exists else (colour, "white")
-                order = 3 + (kind == "fast") + 2 * (not exists)
+                order = (3 if exists else 5) + (1 if kind == "fast" else 0)  # new over existing, fast over slow
                 style: dict[str, Any] = {"marker": marker, "facecolor": face, "edgecolor": edge, "linewidths": 0.9}
                 x, y = places[chosen].T
                 ax.scatter(x, y, s=areas[chosen] * (1 if kind == "fast" else 0.8), zorder=order, **style)
@@ -137,6 +142,7 @@ def _draw_stations(ax: Axes, scenario: Scenario, places: np.ndarray) -> list[Lin
 
 
 def _draw_demand(ax: Axes, cells: Rows, places: np.ndarray) -> list[Line2D]:
+    """Draw each cell's demand as a disc, with its unserved part on top, and return their entries for the legend."""
     x, y, demand, unserved = np.array([[c[key] for key in ("x", "y", "demand_kwh", "unserved_kwh")] for c in cells]).T
     largest = np.quantile(demand, 0.97)
     per_kwh = min(0.6 * (72 * _PANEL_INCHES) ** 2 / len(cells), 400) / largest
@@ -151,10 +157,9 @@ def _draw_demand(ax: Axes, cells: Rows, places: np.ndarray) -> list[Line2D]:
 
 
 def _draw_scale(ax: Axes, extent: np.ndarray, km_per_degree: float) -> None:
+    """Draw a scale bar of up to a quarter of the map's width."""
     (west, south), (width, height) = extent.min(axis=0), np.ptp(extent, axis=0)
-    km = max(
-        step for step in (0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50) if step <= max(width * km_per_degree / 4, 0.01)
-    )
+    km = max((step for step in _SCALE_KM if step <= width * km_per_degree / 4), default=_SCALE_KM[0])
     y = south - 0.03 * height
     ax.plot([west, west + km / km_per_degree], [y, y], color="0.2", linewidth=2, solid_capstyle="butt")
     text = f"{km:g} km" if km >= 1 else f"{1000 * km:g} m"
@@ -162,11 +167,15 @@ def _draw_scale(ax: Axes, extent: np.ndarray, km_per_degree: float) -> None:
 
 
 def _name_stations(figure: Figure, ax: Axes, scenario: Scenario, places: np.ndarray) -> None:
-    """Name the stations if they are few, or else the new ones. A name is left out where it would cover another."""
+    """Name all stations if they are few, or else the new ones, or else the new fast ones.
+
+    A name is left out where it would cover another.
+    """
     named = list(range(len(places)))
-    for keep in (lambda s: not s.site.existing_chargers, lambda s: s.kind == "fast"):
-        if len(named) > _MOST_LABELS:
-            named = [k for k in named if keep(scenario.stations[k])]
+    if len(named) > _MOST_LABELS:
+        named = [k for k in named if not scenario.stations[k].site.existing_chargers]
+    if len(named) > _MOST_LABELS:
+        named = [k for k in named if scenario.stations[k].kind == "fast"]
     if len(named) > _MOST_LABELS:
         return
     figure.draw_without_rendering()

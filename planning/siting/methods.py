@@ -1,5 +1,6 @@
-"""Siting by any method."""
+"""The entry points of siting, which run any of the methods."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,7 @@ from planning.solving.options import check_options
 from planning.solving.results import InfeasibleError, Plan, Rows
 from planning.town import Drivers, Town
 from planning.traffic import RouteFlows
+from planning.traffic.gravity import DECAY_MINUTES
 
 METHODS: dict[str, Callable[[World, int], Plan]] = {
     "coverage": plan_by_coverage,
@@ -50,7 +52,8 @@ def site(
         seed: Fixes the searches and the simulation.
 
     Returns:
-        The plan. Its `summary` is a `SitingSummary`, and `figures["map"]` draws it.
+        The plan. Its `summary` is a `SitingSummary`, and `figures["map"]` draws it. Its table `stations` says what to
+        build, and `service` sets the promised service beside the simulated.
 
     Raises:
         InfeasibleError: If no plan meets the limits, or the method builds nothing.
@@ -63,7 +66,8 @@ def site(
         >>> plan.method, plan.summary.new_stations
         ('coverage', 3)
     """
-    town, seed = Town.of(flows), check_seed(seed)
+    seed = check_seed(seed)
+    town = Town.of(flows)
     options, notes = _settled(town, options or SiteOptions())
     world = World.of(town, options, sites or Sites())
     if options.rollout:
@@ -72,43 +76,48 @@ def site(
     else:
         plan = METHODS[options.method](world, seed)
 
-    summary = plan.summary
-    if town.trips is not None or options.method != "coverage":
-        summary = replace(summary, assignment=town.flows.method, assignment_gap=town.flows.gap)
-    if options.method != "coverage" and town.is_street_map:
+    along_routes = options.method != "coverage"
+    if along_routes or town.trips is not None:
+        plan = plan.with_summary(replace(plan.summary, assignment=town.flows.method, assignment_gap=town.flows.gap))
+    if along_routes:
+        notes += _notes_on_routes(town, plan)
+    if along_routes and town.is_street_map:
         area = comparison.catchments_of(world, plan.scenario)
-        served = coverage_records(area, area.problem, area.problem.standing, area.todays_flows())
-        for name, records in served.items():
+        for name, records in coverage_records(area, area.problem.standing, area.todays_flows()).items():
             plan = plan.with_records(name, records)
-        if town.trips is None:
-            notes.append(
-                "The method's trips come from a gravity model, in which the pull of a place halves every 7 minutes."
-            )
-    if options.method != "coverage" and any(
-        s.kind == "fast" and s.site.existing_chargers for s in plan.scenario.stations
-    ):
-        notes.append(
-            "This method lets new stations take drivers from the existing ones. An appraisal counts those drivers as "
-            f"a gain, and so overstates it; {option('method', 'coverage')} does not."
-        )
     if world.locations.records:
         plan = plan.with_records("sites", world.locations.records)
     if options.compare:
         plan = plan.with_records("methods", _compared(world, plan, seed))
         notes.append(comparison.NOTE)
-    if options.follows_paper and options.method != "coverage":
+    demand_notes = world.demand.notes
+    if along_routes and options.follows_paper:
         notes.append(
-            f"With the paper's own sessions the stations are built for {summary.planned_kwh:,.0f} kWh a day, while all "
-            f"electric cars together use {summary.vehicle_kwh:,.0f}."
+            f"With the paper's own sessions the stations are built for {plan.summary.planned_kwh:,.0f} kWh a day, "
+            f"while all electric cars together use {plan.summary.vehicle_kwh:,.0f}."
         )
-        demand_notes = [f"{options.adoption.ev_share:.1%} of the trips are electric ({option('ev_share')})."]
-    else:
-        demand_notes = list(world.demand.notes)
+        demand_notes = (f"{options.adoption.ev_share:.1%} of the trips are electric ({option('ev_share')}).",)
     return replace(
-        plan.with_summary(summary),
+        plan,
         notes=(*town.notes, *demand_notes, *world.locations.notes, *plan.notes, *notes, stations.NOTE),
         figures={"map": partial(plot_map, plan.scenario, roads_of(town), plan.tables)},
     )
+
+
+def _notes_on_routes(town: Town, plan: Plan) -> list[str]:
+    """Return what the reader of a plan by one of the methods that plan along routes must know."""
+    notes = []
+    if town.trips is None:
+        notes.append(
+            "The method's trips come from a gravity model, in which the pull of a place halves every "
+            f"{DECAY_MINUTES * math.log(2):.0f} minutes."
+        )
+    if any(station.kind == "fast" and station.site.existing_chargers for station in plan.scenario.stations):
+        notes.append(
+            "This method lets new stations take drivers from the existing ones. An appraisal counts those drivers as "
+            f"a gain, and so overstates it; {option('method', 'coverage')} does not."
+        )
+    return notes
 
 
 def _settled(town: Town, options: SiteOptions) -> tuple[SiteOptions, list[str]]:
@@ -138,6 +147,7 @@ def _settled(town: Town, options: SiteOptions) -> tuple[SiteOptions, list[str]]:
 
 
 def _compared(world: World, own: Plan, seed: int) -> list[comparison.MethodResult]:
+    """Return the results of the plan's own method and of those in `compare`, all on the same drivers."""
     results = []
     for method in dict.fromkeys((world.options.method, *world.options.compare)):
         try:
@@ -161,7 +171,11 @@ def gamma_sweep(
         sites: Candidates, existing stations and exclusions.
 
     Returns:
-        One row for each Γ, with the plan's stations, chargers, cost a day and gap.
+        One row for each Γ, with the keys `gamma`, `stations`, `chargers`, `cost` (a day) and `gap`.
+
+    Raises:
+        InfeasibleError: If no plan keeps the loss at one of the levels.
+        InputError: If a site cannot be placed.
 
     Example:
         >>> from planning.traffic import assign_static, nguyen_dupuis
@@ -169,10 +183,11 @@ def gamma_sweep(
         >>> rows[0]["cost"] < rows[1]["cost"]
         True
     """
-    world, rows = World.of(flows, options or SiteOptions(), sites or Sites()), []
+    world = World.of(flows, options or SiteOptions(), sites or Sites())
+    rows = []
     for gamma in gammas:
         way = OnTheWay(replace(world, options=world.options.replace(method="robust", gamma=gamma)))
-        problem, _ = robust_problem(way, way.candidate_nodes(), 0)
+        problem, _ = robust_problem(way, way.candidate_nodes(), seed=0)
         assignment, status = robust.solve_robust(problem, world.options.time_limit)
         chargers = problem.chargers(assignment)
         size = {"stations": int((chargers > 0).sum()), "chargers": int(chargers.sum())}

@@ -5,18 +5,26 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from evcs_gym.scenario import MAX_CHARGERS, Amount, Costs, Name, Positive, Table
+from evcs_gym.scenario import Amount, Costs, Name, Positive, Table
 from planning.town import Drivers
 from planning.traffic import Adoption
+
+MOST_CHARGERS = 200
+"""The most chargers that `coverage` gives a new station."""
 
 Method = Literal["flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit", "coverage"]
 Count = Annotated[int, Field(ge=0, le=100_000)]
 Power = Annotated[float, Field(ge=1, le=2000)]
-Chargers = Annotated[int, Field(ge=1, le=min(MAX_CHARGERS, 200))]
+Chargers = Annotated[int, Field(ge=1, le=MOST_CHARGERS)]
 
 
 class Offer(Table):
-    """The chargers that new stations get, and what drivers pay. The defaults are assumed."""
+    """The chargers that new stations get, and what drivers pay. The defaults are assumed.
+
+    Example:
+        >>> SiteOptions(offer=Offer(fast_kw=150, fast_price=0.6)).offer.fast_kw
+        150.0
+    """
 
     fast_kw: Power | None = None
     """Power of a new fast charger. By default it is the first fast one in the catalogue of `costs`, or else 60."""
@@ -57,9 +65,11 @@ class Rollout(Table):
 
     @property
     def yearly_budgets(self) -> tuple[float, ...]:
-        """The budget of each year."""
-        budgets = self.budgets or (float("inf"),)
-        return budgets * (len(self.ev_shares) // len(budgets))
+        """The budget of each year. It is infinite if `budgets` is empty."""
+        if len(self.budgets) == len(self.ev_shares):
+            return self.budgets
+        each_year = self.budgets[0] if self.budgets else float("inf")
+        return tuple(each_year for _ in self.ev_shares)
 
 
 class SiteOptions(Table):
@@ -130,7 +140,7 @@ class SiteOptions(Table):
 
     @property
     def follows_paper(self) -> bool:
-        """Whether the method takes the assumptions of its paper."""
+        """Whether the method takes the sessions and costs of its paper, as `assumptions` describes."""
         if "assumptions" in self.model_fields_set:
             return self.assumptions == "paper"
         usual = Adoption()
@@ -138,7 +148,8 @@ class SiteOptions(Table):
         return given != (usual.charges_per_trip, usual.parking_share)
 
 
-_CAPTURE, _LOSS = ("flow-capture", "refuelling"), ("robust", "stochastic", "nominal")
+_CAPTURE = ("flow-capture", "refuelling")
+_LOSS = ("robust", "stochastic", "nominal")
 METHODS_OF = {
     "fast": ("coverage", *_CAPTURE),
     "wireless": ("flow-capture",),
@@ -154,4 +165,4 @@ METHODS_OF = {
     "max_wait_minutes": ("wait-limit",),
     "customer": ("wait-limit",),
 }
-"""The methods that use each of the settings that not all do."""
+"""For each setting that only some methods use, those methods."""

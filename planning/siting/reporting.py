@@ -8,11 +8,11 @@ import numpy as np
 from evcs_gym.scenario import Scenario
 from planning.costs import capital, cost_notes
 from planning.siting.catchments import Catchments
-from planning.siting.coverage import CoverageProblem
 from planning.siting.world import World
 from planning.sizing.sizes import station_records
 from planning.solving.results import Plan, Record, Status
 from planning.town.drivers import FAST
+from planning.town.streets import sum_by_group
 
 _MAP_CELLS = 900
 _OPTIONAL = {"optional": True}
@@ -45,6 +45,13 @@ class SitingSummary(Record):
         rollout_npv: The simulated net present value of building year by year as planned.
         assignment: How trips were assigned to routes, if the method used routes.
         assignment_gap: The share of travel time that drivers could save by changing route.
+
+    Example:
+        >>> from planning import SiteOptions, site
+        >>> from planning.town import load_town, write_made_up_town
+        >>> summary = site(load_town(write_made_up_town("town.osm", blocks=6)), SiteOptions(fast=1)).summary
+        >>> summary.new_stations, round(summary.served_share, 2)  # all fast charging, which is half of the demand
+        (1, 0.5)
     """
 
     capital_cost: float
@@ -151,43 +158,62 @@ def plan_of(
     )
 
 
-def coverage_records(
-    area: Catchments, problem: CoverageProblem, plan: np.ndarray, flows: np.ndarray
-) -> dict[str, Sequence[Record]]:
+def coverage_records(area: Catchments, plan: np.ndarray, flows: np.ndarray) -> dict[str, Sequence[Record]]:
     """Return what a plan serves by purpose (`served`), by district (`districts`) and across the map (`demand`)."""
-    world, by_site = area.world, problem.by_purpose(flows)
-    in_reach = problem.by_need(1.0 * (plan[problem.arc_site] > 0)) > 0
-    served = []
-    for k, purpose in enumerate(world.demand.purposes):
-        needs, kwh = problem.purpose == k, by_site[:, k].sum()
-        way = (flows * problem.arc_distance)[needs[problem.arc_need]].sum() / kwh if kwh > 1e-6 else None
-        amounts = (
-            problem.demand[needs].sum(),
-            by_site[~area.competitors, k].sum(),
-            by_site[area.competitors, k].sum(),
-            max(problem.demand[needs & in_reach].sum() - kwh, 0),
-            problem.demand[needs & ~in_reach].sum(),
-        )
-        walk = None if way is None or k == FAST else float(way * world.options.walk_m)
-        drive = None if way is None or k != FAST else float(way * world.drive_minutes)
-        served.append(Served(purpose.name, *(round(float(amount), 3) for amount in amounts), walk, drive))  # type: ignore[call-arg]
+    town = area.world.town
+    wanted = area.world.demand.kwh
+    met = wanted * area.shares_served(flows)
+    records: dict[str, Sequence[Record]] = {"served": _by_purpose(area, plan, flows)}
+    if town.activity and town.activity.districts:
+        districts = []
+        for k, name in enumerate(town.activity.districts):
+            inside = town.activity.district == k
+            if wanted[:, inside].any():
+                districts.append(_district(name, wanted[:, inside].sum(axis=1), met[:, inside].sum(axis=1)))
+        records["districts"] = districts
+    nodes, cell = town.streets.cells(wanted.sum(axis=0), _MAP_CELLS)
+    totals = [sum_by_group(cell, kwh.sum(axis=0), len(nodes)).round(3).tolist() for kwh in (wanted, wanted - met)]
+    positions = town.streets.points[nodes].round(6).T.tolist()
+    records["demand"] = [DemandCell(*values) for values in zip(*positions, *totals, strict=True)]
+    return records
 
-    wanted = world.demand.kwh
-    met = wanted * area.shares_served(flows, problem)
-    nodes, cell = world.town.streets.cells(wanted.sum(axis=0), _MAP_CELLS)
-    totals = [np.bincount(cell + 1, kwh.sum(axis=0))[1:].round(3).tolist() for kwh in (wanted, wanted - met)]
-    positions = world.town.streets.points[nodes].round(6).T.tolist()
-    records: dict[str, Sequence[Record]] = {"served": served}
-    if (activity := world.town.activity) and activity.districts:
-        records["districts"] = [
-            _district(name, wanted[:, inside].sum(axis=1), met[:, inside].sum(axis=1))
-            for k, name in enumerate(activity.districts)
-            if wanted[:, (inside := activity.district == k)].any()
-        ]
-    return records | {"demand": [DemandCell(*values) for values in zip(*positions, *totals, strict=True)]}
+
+def _by_purpose(area: Catchments, plan: np.ndarray, flows: np.ndarray) -> list[Served]:
+    world, problem = area.world, area.problem
+    by_site = problem.by_purpose(flows)
+    in_reach = np.isin(np.arange(len(problem.demand)), problem.arc_need[plan[problem.arc_site] > 0])
+
+    def total(kwh: np.ndarray) -> float:
+        return round(float(kwh.sum()), 3)
+
+    rows = []
+    for k, purpose in enumerate(world.demand.purposes):
+        needs = problem.purpose == k
+        served = by_site[:, k].sum()
+        walk_m = drive_minutes = None
+        if served > 1e-6:
+            share_of_limit = float((flows * problem.arc_distance)[needs[problem.arc_need]].sum() / served)
+            if k == FAST:
+                drive_minutes = share_of_limit * world.drive_minutes
+            else:
+                walk_m = share_of_limit * world.options.walk_m
+        row = Served(
+            purpose.name,
+            demand_kwh=total(problem.demand[needs]),
+            own_kwh=total(by_site[~area.competitors, k]),
+            competitors_kwh=total(by_site[area.competitors, k]),
+            no_room_kwh=total(np.maximum(problem.demand[needs & in_reach].sum() - served, 0)),
+            out_of_reach_kwh=total(problem.demand[needs & ~in_reach]),
+            mean_walk_m=walk_m,
+            mean_drive_minutes=drive_minutes,
+        )
+        rows.append(row)
+    return rows
 
 
 def _district(name: str, wanted: np.ndarray, met: np.ndarray) -> District:
+    """Return a district's record from the kWh that it wants and gets for each purpose."""
+
     def share(purposes: slice) -> float | None:
         return float(met[purposes].sum() / wanted[purposes].sum()) if wanted[purposes].any() else None
 

@@ -48,7 +48,7 @@ class RolloutProblem:
         each = (1 + self.interest) ** -np.arange(1.0, self.lifetime + 1)
         return np.append(each[: len(self.years) - 1], each[len(self.years) - 1 :].sum())
 
-    def worth(self, year: CoverageProblem) -> np.ndarray:
+    def arc_margins(self, year: CoverageProblem) -> np.ndarray:
         """Return what a kWh a day on each arc earns in a year."""
         return 365 * self.margin[year.arc_site, year.purpose[year.arc_need]]
 
@@ -62,8 +62,11 @@ class RolloutProblem:
         return float(cash @ self.at_end - self.spending(schedule) @ self.at_start)
 
     def _earnings(self, schedule: np.ndarray) -> np.ndarray:
-        pairs = ((year, plan, self.worth(year)) for year, plan in zip(self.years, schedule, strict=True))
-        return np.array([coverage.serve(year, plan, worth=worth) @ worth for year, plan, worth in pairs])
+        earnings = []
+        for year, plan in zip(self.years, schedule, strict=True):
+            margins = self.arc_margins(year)
+            earnings.append(coverage.serve(year, plan, margins=margins) @ margins)
+        return np.array(earnings)
 
     @cached_property
     def earnings_today(self) -> np.ndarray:
@@ -75,7 +78,8 @@ def solve_rollout(
     problem: RolloutProblem, start: np.ndarray, time_limit: float = 120.0, gap: float = 0.005
 ) -> tuple[np.ndarray, Status]:
     """Find the schedule with the highest net present value, from a feasible one such as `year_by_year`'s."""
-    started, standing = time.monotonic(), problem.years[0].standing
+    started = time.monotonic()
+    standing = problem.years[0].standing
     baseline = float(problem.earnings_today @ problem.at_end)
     try:
         found, bound, timed_out = _solve(problem, standing, start, time_limit, gap, baseline)
@@ -87,11 +91,12 @@ def solve_rollout(
 
 def year_by_year(problem: RolloutProblem, time_limit: float = 120.0, gap: float = 0.005) -> np.ndarray:
     """Return the schedule of a planner who each year builds what is best if that year's demand were to last."""
-    plan, schedule = problem.years[0].standing, []
+    plan = problem.years[0].standing
+    schedule = []
     for t, year in enumerate(problem.years):
         alone = replace(problem, years=(year,), budgets=problem.budgets[t : t + 1], lifetime=problem.lifetime - t)
         with suppress(NoSolution):  # if time runs out, nothing is added this year
-            plan = _solve(alone, plan, plan[None], time_limit / len(problem.years), gap, 0.0)[0][0]
+            (plan,), _, _ = _solve(alone, plan, plan[None], time_limit / len(problem.years), gap, baseline=0.0)
         schedule.append(plan)
     return np.array(schedule)
 
@@ -105,16 +110,19 @@ def _solve(
     baseline: float,
 ) -> tuple[np.ndarray, float, bool]:
     """Return the best schedule that keeps what is `built`, a bound on its value, and whether time ran out."""
-    first, weights = problem.years[0], problem.at_end
-    numbers, prices = np.arange(first.capacity.shape[1] - 1), np.diff(first.cost)
+    first = problem.years[0]
+    weights = problem.at_end
+    numbers = np.arange(first.capacity.shape[1] - 1)
+    prices = np.diff(first.cost)  # of each site's first, second, … charger
     upkeep = np.where(first.standing > 0, 0, problem.upkeep)[:, None]
     # A charger that is there from year t on is paid for then: the discounts of the years from t telescope to it.
     holding = -np.diff(problem.at_start, append=0)
-    milp, chargers = Milp(offset=baseline), list[np.ndarray]()
+    milp = Milp(offset=baseline)
+    chargers: list[np.ndarray] = []
     for t, year in enumerate(problem.years):
         has, room = coverage.add_chargers(milp, year, holding[t] * prices + weights[t] * upkeep)
         arcs = np.arange(len(year.arc_need))
-        flows = coverage.add_flows(milp, year, arcs, -weights[t] * problem.worth(year), room)
+        flows = coverage.add_flows(milp, year, arcs, -weights[t] * problem.arc_margins(year), room)
         coverage.add_cover_cuts(milp, year, flows, has[:, 0])
         if chargers:
             milp.rows(0, INF, (1, has[..., None]), (-1, chargers[-1][..., None]))

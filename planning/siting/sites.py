@@ -10,7 +10,7 @@ from evcs_gym.scenario import MAX_CHARGERS
 from evcs_gym.tables import Hints, Source
 from planning.town import Place
 from planning.town.station_lists import read_places
-from planning.traffic import RoadNetwork, RouteFlows
+from planning.traffic import RoadNetwork
 
 
 @dataclass(frozen=True)
@@ -40,52 +40,81 @@ class Sites:
     notes: tuple[str, ...] = ()
 
     def listed(self) -> list[Place]:
-        """Return every entry as a place."""
-        return [
-            *(
-                Place(str(node), "candidate", node=str(node), cost=self.fixed_costs.get(node))
-                for node in self.candidates
-            ),
-            *(
-                Place(str(node), "existing", node=str(node), kind="fast", chargers=self.chargers.get(node, 0))
-                for node in dict.fromkeys(self.existing)
-            ),
-            *(Place(str(node), "excluded", node=str(node)) for node in self.excluded),
-            *self.places,
-        ]
+        """Return every entry as a place: the candidates, the existing stations, the exclusions and then `places`.
+
+        Example:
+            >>> [(place.node, place.status) for place in Sites(candidates=("5",), excluded=("9",)).listed()]
+            [('5', 'candidate'), ('9', 'excluded')]
+        """
+        places = [Place(str(node), node=str(node), cost=self.fixed_costs.get(node)) for node in self.candidates]
+        for node in dict.fromkeys(self.existing):
+            chargers = self.chargers.get(node, 0)
+            places.append(Place(str(node), "existing", node=str(node), kind="fast", chargers=chargers))
+        places += [Place(str(node), "excluded", node=str(node)) for node in self.excluded]
+        return [*places, *self.places]
 
     def with_nodes(self, existing: Sequence[str] = (), excluded: Sequence[str] = ()) -> "Sites":
-        """Return the list with more nodes. An existing one may give its chargers, as in `"6=4"`.
+        """Return a copy of the list with more nodes.
+
+        Args:
+            existing: Nodes with a fast station of one's own. Each may give its chargers, as in `"6=4"`.
+            excluded: Nodes where nothing may be built.
 
         Raises:
             InputError: If a number of chargers is no whole number from 1 to 10,000.
+
+        Example:
+            >>> sites = Sites().with_nodes(existing=["6=4"], excluded=["9"])
+            >>> sites.existing, sites.chargers, sites.excluded
+            (('6',), {'6': 4}, ('9',))
         """
-        nodes, chargers = [], dict(self.chargers)
+        nodes = []
+        chargers = dict(self.chargers)
         for entry in existing:
             node, equals, count = entry.partition("=")
-            if equals and not (count.isdecimal() and 1 <= int(count) <= MAX_CHARGERS):
-                raise InputError(f"existing station {entry!r}: give its chargers as a whole number, such as {node}=4")
             nodes.append(node)
-            chargers |= {node: int(count)} if equals else {}
+            if not equals:
+                continue
+            if not (count.isdecimal() and 1 <= int(count) <= MAX_CHARGERS):
+                raise InputError(f"existing station {entry!r}: give its chargers as a whole number, such as {node}=4")
+            chargers[node] = int(count)
         return replace(self, existing=(*self.existing, *nodes), excluded=(*self.excluded, *excluded), chargers=chargers)
 
     def masks(self, network: RoadNetwork) -> tuple[np.ndarray, np.ndarray]:
-        """Return, for each node, whether a station may stand there and whether one does. `places` play no part.
+        """Return, for each node of `network`, whether a station may stand there and whether one does.
+
+        Only the lists of nodes count here, and `places` do not.
 
         Raises:
             InputError: If a node is not in the network, or is both existing and excluded.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> allowed, existing = Sites(existing=("6",), excluded=("9",)).masks(nguyen_dupuis()[0])
+            >>> int(allowed.sum()), int(existing.sum())
+            (12, 1)
         """
         listed, existing, excluded = (
             np.isin(np.arange(len(network.nodes)), network.index_of(getattr(self, name), f"{name} sites"))
             for name in ("candidates", "existing", "excluded")
         )
-        if (existing & excluded).any():
-            raise InputError(f"node {network.nodes[(existing & excluded).argmax()]} is existing and excluded; choose")
+        if (both := existing & excluded).any():
+            raise InputError(f"node {network.nodes[both.argmax()]} is both existing and excluded; list it only once")
         allowed = listed if self.candidates else np.ones(len(listed), bool)
         return (allowed & ~excluded) | existing, existing
 
     def costs(self, network: RoadNetwork, default: float) -> np.ndarray:
-        """Return the cost of opening a site at each node, which is 0 where a station exists."""
+        """Return the cost of opening a site at each node, which is 0 where a station exists.
+
+        Args:
+            network: The roads.
+            default: The cost at a node that is not in `fixed_costs`.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> Sites(existing=("1",), fixed_costs={"2": 7000}).costs(nguyen_dupuis()[0], 9000)[:3].tolist()
+            [0.0, 7000.0, 9000.0]
+        """
         existing = set(self.existing)
         return np.array([0.0 if node in existing else self.fixed_costs.get(node, default) for node in network.nodes])
 
@@ -101,7 +130,8 @@ def read_sites(source: Source, hints: Hints | None = None) -> Sites:
         hints: What the table leaves open.
 
     Returns:
-        The sites. Private, planned and closed stations are left out, and counted in its `notes`.
+        The sites. Private, planned and closed stations are left out, and so are candidates whose `max_chargers` is 0.
+        Its `notes` count them.
 
     Raises:
         InputError: If the rows have no positions, or a cell cannot be understood.
@@ -114,11 +144,11 @@ def read_sites(source: Source, hints: Hints | None = None) -> Sites:
     """
     places, notes = read_places(source, hints or Hints())
     nodes: dict[str, list[str]] = {"candidate": [], "existing": [], "excluded": []}
-    costs, chargers, others = {}, dict[str, int](), []
+    costs: dict[str, float] = {}
+    chargers: dict[str, int] = {}
+    others = []
     for place in places:
-        details = (place.power_kw, place.max_chargers, place.operator)
-        usual_kind = place.kind is None or (place.kind == "fast" and place.status == "existing")
-        if place.node is None or place.status == "competitor" or any(details) or not usual_kind:
+        if place.node is None or not _fits_a_list_of_nodes(place):
             others.append(place)
             continue
         nodes[place.status].append(place.node)
@@ -130,23 +160,8 @@ def read_sites(source: Source, hints: Hints | None = None) -> Sites:
     return Sites(candidates, existing, excluded, costs, chargers, tuple(others), tuple(notes))
 
 
-def spread_out(
-    network: RoadNetwork, weights: np.ndarray, allowed: np.ndarray, first: np.ndarray, count: int
-) -> np.ndarray:
-    """Return up to `count` allowed nodes: those in `first`, and then each time the one with most weight × distance."""
-    if allowed.sum() <= count:
-        return np.flatnonzero(allowed)
-    chosen = np.flatnonzero(first).tolist() or [int(np.argmax((weights + 1e-9) * allowed))]
-    nearest = network.distances_km(np.array(chosen)).min(axis=0)
-    while len(chosen) < count:
-        scores = np.where(allowed, (weights + 1e-9) * np.minimum(nearest + 1e-9, 1e9), -1)
-        scores[chosen] = -1
-        chosen.append(int(scores.argmax()))
-        nearest = np.minimum(nearest, network.distances_km(np.array(chosen[-1:]))[0])
-    return np.sort(chosen)
-
-
-def vehicles_by_node(flows: RouteFlows) -> np.ndarray:
-    """Return the trips of each hour, (24, nodes), with each trip shared equally among the nodes on its route."""
-    met = flows.by_node()
-    return (met.T @ (flows.flows / met.sum(axis=1)[:, None])).T
+def _fits_a_list_of_nodes(place: Place) -> bool:
+    """Tell whether the lists of nodes in `Sites` can say all that matters about a place."""
+    has_details = any((place.power_kw, place.max_chargers, place.operator))
+    has_usual_kind = place.kind is None or (place.kind == "fast" and place.status == "existing")
+    return place.status != "competitor" and has_usual_kind and not has_details

@@ -1,7 +1,7 @@
 """Turning chosen sites into a Scenario."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
 from planning.siting.locations import Location
-from planning.siting.world import ENERGY_PRICES, World
+from planning.siting.world import EFFICIENCY, ENERGY_PRICES, World
 from planning.solving.results import InfeasibleError
 from planning.town.drivers import Purpose
 from planning.traffic import RoadNetwork
@@ -24,9 +24,10 @@ NOTE = (
     f"{max(ENERGY_PRICES)} a kWh are assumed; edit them in the file."
 )
 _QOS_TARGETS = {"fast": 0.9, "wireless": 0.95, "parking": 0.85}
-_HIGHEST_PRICE = 1.6
-_PARTS_OF_DAY = (0, 5, 10, 13, 16, 19, 24)
-_NEIGHBOURS = 12
+_HIGHEST_PRICE = 1.6  # times today's
+_PARTS_OF_DAY = (0, 5, 10, 13, 16, 19, 24)  # in each of which a slow station's mix of purposes is taken as constant
+_NEIGHBOURS = 12  # to which a station's road distance is written down
+_SEARCHES_AT_ONCE = 32
 
 # The powers and service times are those of Abdalrahman's thesis. The prices are per hour, and assumed.
 _IN_THE_THESIS: dict[str, Fields] = {
@@ -49,13 +50,19 @@ def placed(network: RoadNetwork, kind: str, place: int) -> Fields:
     return fields
 
 
+def first_node(network: RoadNetwork, site_node: str) -> int:
+    """Return the index of the node in a station's `site.node`. For a lane it is the node that the lane leaves."""
+    return int(network.index_of([site_node.partition("→")[0]], "stations")[0])
+
+
 def at_location(network: RoadNetwork, kind: str, location: Location) -> Fields:
     """Return `placed` with a place's own name, position and costs, and with what exists there marked as existing."""
-    place, fields = location.place, placed(network, kind, location.node)
+    place = location.place
+    fields = placed(network, kind, location.node)
     if place.name != network.nodes[location.node]:
         fields["name"] = place.name[:180] if place.stands or place.kind else f"{place.name[:180]} ({kind})"
-    if place.longitude is not None and network.geographic:
-        fields |= {"longitude": round(place.longitude, 6), "latitude": round(place.latitude or 0, 6)}
+    if place.longitude is not None and place.latitude is not None and network.geographic:
+        fields |= {"longitude": round(place.longitude, 6), "latitude": round(place.latitude, 6)}
     if place.stands:
         fields["chargers"] = fields["site"]["existing_chargers"] = place.chargers
         if kind == "fast":
@@ -69,7 +76,7 @@ def at_location(network: RoadNetwork, kind: str, location: Location) -> Fields:
 
 def usual_waiting_places(kind: str, chargers: Any) -> Any:
     """Return one waiting place for every two fast chargers. Nobody waits for a charger that is taken for hours."""
-    return (chargers + 1) // 2 if kind == "fast" else 0 * chargers
+    return (chargers + 1) // 2 if kind == "fast" else np.zeros_like(chargers)
 
 
 def drivers_at(world: World, kind: str, power_kw: float, purposes: Sequence[Purpose], arrivals: np.ndarray) -> Fields:
@@ -88,7 +95,7 @@ def drivers_at(world: World, kind: str, power_kw: float, purposes: Sequence[Purp
         "efficiency": world.efficiency(kind, power_kw),
         "price_unit": "kwh",
         "price_range": (price, round(_HIGHEST_PRICE * price, 6)),
-        "arrivals_per_hour": np.floor(1e5 * arrivals.sum(axis=0)) / 1e5,
+        "arrivals_per_hour": np.floor(1e5 * arrivals.sum(axis=0)) / 1e5,  # rounded down, never to exceed the demand
     }
     if len(purposes) == 1 and purposes[0].stay_hours <= purposes[0].session_kwh / power_kw:
         return fields | {"mean_energy_kwh": purposes[0].session_kwh}  # they leave as soon as they have charged
@@ -99,6 +106,7 @@ def drivers_at(world: World, kind: str, power_kw: float, purposes: Sequence[Purp
 
 
 def _session_group(purposes: Sequence[Purpose], arrivals: np.ndarray, hours: tuple[int, int]) -> Fields:
+    """Return the mix of the purposes' sessions among the drivers who come in these hours."""
     drivers = arrivals[:, slice(*hours)].sum(axis=1) + 1e-15
     shares = (drivers / drivers.sum()).round(4)
     present = [purpose for purpose, share in zip(purposes, shares, strict=True) if share]
@@ -113,7 +121,7 @@ def _session_group(purposes: Sequence[Purpose], arrivals: np.ndarray, hours: tup
 
 def drivers_in_thesis(kind: str, rates: np.ndarray) -> Fields:
     """Return a station's demand with the sessions of Abdalrahman's thesis."""
-    return _IN_THE_THESIS[kind] | {"arrivals_per_hour": np.round(rates, 5), "efficiency": 0.95}
+    return _IN_THE_THESIS[kind] | {"arrivals_per_hour": np.round(rates, 5), "efficiency": EFFICIENCY}
 
 
 def merged(*parts: Fields) -> Fields:
@@ -122,7 +130,7 @@ def merged(*parts: Fields) -> Fields:
     return fields | {"site": {key: value for part in parts for key, value in part.get("site", {}).items()}}
 
 
-def scenario_of(world: World, method: str, stations: list[Fields], **fields: Any) -> Scenario:
+def scenario_of(world: World, method: str, stations: list[Fields]) -> Scenario:
     """Return the scenario of these stations, with the world's costs and the road distances between neighbours.
 
     Raises:
@@ -134,29 +142,38 @@ def scenario_of(world: World, method: str, stations: list[Fields], **fields: Any
             f"{method} builds no station on {network.name}; raise {option('ev_share')}, the counts or the budget"
         )
     names = _distinct([station["name"] for station in stations])
-    nodes = network.index_of([station["site"]["node"].split("→")[0] for station in stations], "stations")
-    graph, distances = network.graph(network.length_km), {}
-    batches = np.array_split(nodes, len(nodes) // 32 + 1)
-    for i, km in enumerate(row for batch in batches for row in dijkstra(graph, False, batch)[:, nodes]):
-        if near := [j for j in np.argsort(km)[: _NEIGHBOURS + 1] if j != i and np.isfinite(km[j])]:
-            distances[names[i]] = {names[j]: round(km[j], 3) for j in near}
-    described = {
+    nodes = np.array([first_node(network, station["site"]["node"]) for station in stations])
+    fields = {
         "name": f"{network.name}-{method}"[:200],
         "description": f"Sited by {method}. {NOTE}",
         "objective": "profit",
         "energy": {"price_per_kwh": ENERGY_PRICES},
         "costs": world.costs,
-        "distances_km": distances,
+        "distances_km": _distances_km(network, nodes, names),
         "stations": [station | {"name": name} for station, name in zip(stations, names, strict=True)],
     }
     if any("sessions" in station for station in stations):
-        described["operation"] = "continuous"  # a day does not start with the overnight chargers empty
-    return Scenario.from_dict(described | fields, f"the {method} plan")
+        fields["operation"] = "continuous"  # a day does not start with the overnight chargers empty
+    return Scenario.from_dict(fields, f"the {method} plan")
+
+
+def _distances_km(network: RoadNetwork, nodes: np.ndarray, names: list[str]) -> dict[str, dict[str, float]]:
+    """Return the road distances from each station to its nearest neighbours, by their names."""
+    graph = network.graph(network.length_km)
+    batches = np.array_split(nodes, len(nodes) // _SEARCHES_AT_ONCE + 1)
+    rows = (km for batch in batches for km in dijkstra(graph, directed=False, indices=batch)[:, nodes])
+    distances = {}
+    for i, km in enumerate(rows):
+        if near := [j for j in np.argsort(km)[: _NEIGHBOURS + 1] if j != i and np.isfinite(km[j])]:
+            distances[names[i]] = {names[j]: round(km[j], 3) for j in near}
+    return distances
 
 
 def _distinct(names: list[str]) -> list[str]:
-    taken: dict[str, None] = {}
+    """Return the names, with a number from 2 after each that is taken already."""
+    distinct: list[str] = []
     for name in names:
-        numbered = (name if number == 1 else f"{name} {number}" for number in range(1, len(names) + 2))
-        taken[next(each for each in numbered if each not in taken)] = None
-    return list(taken)
+        if name in distinct:
+            name = next(f"{name} {number}" for number in count(2) if f"{name} {number}" not in distinct)
+        distinct.append(name)
+    return distinct

@@ -9,11 +9,12 @@ from planning.siting import charging_trips, wait_limit
 from planning.siting.on_the_way import OnTheWay
 from planning.siting.reporting import plan_of
 from planning.siting.stations import Fields, drivers_in_thesis, merged, placed, scenario_of
+from planning.siting.wait_limit import PAPER_CHARGER_COST, PAPER_MAX_CHARGERS
 from planning.siting.world import World
 from planning.sizing.wait_limit import places_for_nearly_all
-from planning.solving.results import InfeasibleError, Plan, Record
+from planning.solving.results import Plan, Record
 
-_PAPER_SITE, _PAPER_CHARGER = 5000.0, 200.0
+_PAPER_SITE = 5000.0  # Tang et al., Table 2
 
 
 @dataclass(frozen=True)
@@ -33,31 +34,35 @@ def wait_problem(way: OnTheWay, nodes: np.ndarray, seed: int) -> wait_limit.Wait
     Raises:
         InfeasibleError: If competitors serve all of the demand.
     """
-    options, flows, existing = way.world.options, way.flows, way.existing_chargers[nodes]
+    options, flows = way.world.options, way.flows
+    existing = way.existing_chargers[nodes]
     if way.follows_paper:
         trips = charging_trips.sample_charging_trips(flows, nodes, options.adoption.ev_share * flows.daily.sum(), seed)
-        site, charger, power_kw = _PAPER_SITE, _PAPER_CHARGER, charging_trips.CHARGER_KW
-    elif not way.drivers.daily.sum() > 1e-6:
-        raise InfeasibleError("wait-limit builds no station, as competitors have room for all fast charging")
+        site, charger = _PAPER_SITE, PAPER_CHARGER_COST
+        power_kw = np.full(len(nodes), charging_trips.CHARGER_KW)
     else:
+        way.check_drivers_are_left()
         trips = charging_trips.sample_stops(way.drivers, nodes, way.purpose.session_kwh, seed)
-        (site, charger, *_), power_kw = way.world.prices("fast"), way.purpose.session_kwh * way.service_rate
+        prices = way.world.prices("fast")
+        site, charger = prices.site, prices.charger
+        power_kw = way.purpose.session_kwh * way.service_rates(nodes)
     return wait_limit.WaitProblem(
         trips,
-        charging_trips.reachability(flows, nodes),
-        way.site_costs(site)[nodes] - existing * charger,  # the existing chargers are paid for already
-        existing,
-        charger,
-        max(300, int(existing.max())),
-        options.max_wait_minutes / 60,
-        options.customer,
-        power_kw,
+        covers=charging_trips.reachability(flows, nodes),
+        site_cost=way.fixed_costs(nodes, site, charger),
+        existing=existing,
+        charger_cost=charger,
+        max_chargers=max(PAPER_MAX_CHARGERS, int(existing.max())),
+        max_wait_hours=options.max_wait_minutes / 60,
+        customer=options.customer,
+        charger_kw=power_kw,
     )
 
 
 def plan_by_wait(world: World, seed: int) -> Plan:
     """Choose the cheapest stations that keep the worst wait under its limit, and simulate them."""
-    way, options = OnTheWay(world), world.options
+    way = OnTheWay(world)
+    options = world.options
     nodes = way.candidate_nodes()
     problem = wait_problem(way, nodes, seed)
     searches = {
@@ -71,7 +76,8 @@ def plan_by_wait(world: World, seed: int) -> Plan:
     stations = [_station(way, nodes[i], plan[i], *queue) for i, queue in zip(np.flatnonzero(plan), queues, strict=True)]
     scenario = scenario_of(world, "wait-limit", stations + way.slow_stations)
 
-    counts, service = simulate_service(scenario, seed), []
+    counts = simulate_service(scenario, seed)
+    service = []
     for i, (name, wait) in enumerate(zip(scenario.names, problem.waits(plan), strict=False)):
         by_slot = counts.wait_minutes(np.array([i]))
         row = worst_slot_row(f"{name}: wait, minutes", options.max_wait_minutes, 60 * wait, by_slot, highest=True)
@@ -86,8 +92,8 @@ def plan_by_wait(world: World, seed: int) -> Plan:
     ]
     if way.follows_paper:
         notes.append(
-            f"As in Tang et al., chargers of {charging_trips.CHARGER_KW:g} kW cost {_PAPER_CHARGER:g} and sites "
-            f"{_PAPER_SITE:,.0f}. Charge, distance and stay follow stand-in distributions."
+            f"As in Tang et al., chargers of {charging_trips.CHARGER_KW:g} kW cost {PAPER_CHARGER_COST:g} and "
+            f"sites {_PAPER_SITE:,.0f}. Charge, distance and stay follow stand-in distributions."
         )
     return plan_of(
         world, scenario, status, {"service": service, "comparison": comparison}, notes, candidates=len(nodes)
@@ -96,14 +102,14 @@ def plan_by_wait(world: World, seed: int) -> Plan:
 
 def _station(way: OnTheWay, node: int, chargers: int, rates: np.ndarray, service_rate: float) -> Fields:
     size = {"chargers": chargers, "waiting_places": places_for_nearly_all(rates, service_rate, chargers)}
-    here = way.at_node(node)
+    here = way.fast_station(node)
     if not way.follows_paper:
         return merged(here, way.fast_drivers(node, rates), size)
     in_paper = {
         "power_kw": charging_trips.CHARGER_KW,
         "mean_service_minutes": round(60 / service_rate, 3),
         "price_range": (2, 4),
-        "site": {"fixed_cost": _PAPER_SITE, "charger_cost": _PAPER_CHARGER, "waiting_place_cost": 0},
+        "site": {"fixed_cost": _PAPER_SITE, "charger_cost": PAPER_CHARGER_COST, "waiting_place_cost": 0},
     }
     lot = placed(way.network, "parking", node)
     return merged(lot, drivers_in_thesis("parking", rates), in_paper, {"site": here["site"]}, size)

@@ -1,4 +1,4 @@
-"""The one world that every siting method plans in: the town, its drivers, the chargers on offer and their costs."""
+"""What every siting method plans for: the town, its drivers, the chargers on offer and their costs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +14,11 @@ from planning.siting.sites import Sites
 from planning.town import Town
 from planning.town.demand import ChargingDemand, charging_demand
 from planning.town.drivers import Purpose
-from planning.town.places import FAST_FROM_KW
+from planning.town.places import kind_of
 from planning.traffic import RouteFlows
 
 EFFICIENCY = 0.95
+"""The energy that a charger delivers ÷ the energy that it draws, unless the catalogue says. It is assumed."""
 ENERGY_PRICES = (0.06,) * 7 + (0.1,) * 4 + (0.08,) * 6 + (0.12,) * 2 + (0.06,) * 5
 """What a kWh from the grid costs in each hour. It is assumed."""
 
@@ -35,7 +36,7 @@ class Prices(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class World:
-    """What all methods share.
+    """The inputs that all methods share.
 
     Attributes:
         town: The streets and what is known of their demand.
@@ -71,28 +72,32 @@ class World:
 
     @cached_property
     def drive_minutes(self) -> float:
-        """The longest drive to a fast station."""
-        return self.options.drive_minutes or max(5.0, float(np.ceil(2 * np.median(self.town.network.free_minutes))))
+        """The longest drive to a fast station: the given one, or else 5 minutes or two typical links if longer."""
+        if self.options.drive_minutes is not None:
+            return self.options.drive_minutes
+        return max(5.0, float(np.ceil(2 * np.median(self.town.network.free_minutes))))
 
     def power_kw(self, kind: str) -> float:
         """Return the power of a new charger: the offer's, or the first of its kind in the catalogue, or a usual one."""
-        offer = {"fast": self.options.offer.fast_kw, "parking": self.options.offer.parking_kw}
-        listed = (
-            model.power_kw
-            for model in self.costs.chargers
-            if (model.kind or ("fast" if model.power_kw >= FAST_FROM_KW else "parking")) == kind
-        )
-        return offer.get(kind) or next(listed, _USUAL_KW[kind])
+        offered = {"fast": self.options.offer.fast_kw, "parking": self.options.offer.parking_kw}.get(kind)
+        if offered is not None:
+            return offered
+        for model in self.costs.chargers:
+            if model.kind == kind or (model.kind is None and kind_of(model.power_kw) == kind):
+                return model.power_kw
+        return _USUAL_KW[kind]
 
     def efficiency(self, kind: str, power_kw: float) -> float:
         """Return the energy that such a charger delivers ÷ the energy that it draws."""
         model = self.costs.charger_model(kind, power_kw)
-        return (model and model.efficiency) or EFFICIENCY
+        return EFFICIENCY if model is None or model.efficiency is None else model.efficiency
 
     def prices(self, kind: str) -> Prices:
         """Return what the ledger charges for a new station of this kind."""
-        costs, power_kw = self.costs, self.power_kw(kind)
-        charger, model = costs.charger_price(kind, power_kw), costs.charger_model(kind, power_kw)
+        costs = self.costs
+        power_kw = self.power_kw(kind)
+        charger = costs.charger_price(kind, power_kw)
+        model = costs.charger_model(kind, power_kw)
         connection = costs.connection_per_kw * power_kw / self.efficiency(kind, power_kw)
         upkeep = model.maintenance_per_year if model else None
         return Prices(
@@ -101,6 +106,11 @@ class World:
             costs.price(kind, "waiting_place"),
             costs.maintenance_share * charger if upkeep is None else upkeep,
         )
+
+    def charger_cost_a_day(self, kind: str) -> float:
+        """Return a new charger's capital, spread over its years with interest, and its upkeep."""
+        prices = self.prices(kind)
+        return prices.charger / self.costs.days + prices.upkeep / 365
 
     def tariff(self, kind: str) -> float:
         """Return what drivers pay for a kWh today."""

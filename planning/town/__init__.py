@@ -1,4 +1,4 @@
-"""A real town as siting sees it: its streets, its drivers, and the places for stations."""
+"""The inputs of siting in a real town: its streets, its drivers, and the places for stations."""
 
 from planning.town.drivers import Charging, Drivers
 from planning.town.loading import load_town

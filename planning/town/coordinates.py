@@ -86,7 +86,7 @@ def table_of(records: list[dict[str, Any]], source: str, hints: Hints) -> TextTa
 
 def shapes_of(table: TextTable) -> list[Any] | None:
     """Return each row's position from columns of longitude and latitude, or of well-known text."""
-    columns = [table.find(role, names[0]) or table.find(role, names[1]) for role, names in _AXES.items()]
+    columns = [table.find(role, *patterns) for role, patterns in _AXES.items()]
     text = table.find("geometry", r"wkt|(the )?geom(etry)?")
     if not (text or all(columns)):
         return None
@@ -103,16 +103,19 @@ def shapes_of(table: TextTable) -> list[Any] | None:
 
 
 def _degrees(table: TextTable, header: str) -> np.ndarray:
-    """Degrees have no thousands, so that a comma or a point in them is the decimal mark."""
-    decimal = "," if any("," in cell for cell in table.sample(header)) else "."
-    values = parse_numbers(replace(table, hints=replace(table.hints, decimal=decimal)), header, strict=False)  # type: ignore[arg-type]
-    lettered = np.array([bool(re.search(r"[SWsw]", cell)) for cell in table.cells[header]])
-    if (bad := (np.isnan(values) & (table.cells[header] != "")) | lettered).any():
+    """Read a column of degrees. They have no thousands, so a comma or a point in them is the decimal mark."""
+    has_comma = any("," in cell for cell in table.sample(header))
+    hints = replace(table.hints, decimal="," if has_comma else ".")
+    values = parse_numbers(replace(table, hints=hints), header, strict=False)
+    # The reader of numbers would take the S or W of a negative position for a unit, and drop it.
+    has_letter = np.array([bool(re.search(r"[SWsw]", cell)) for cell in table.cells[header]])
+    if (bad := (np.isnan(values) & (table.cells[header] != "")) | has_letter).any():
         raise table.fault(header, int(bad.argmax()), "is not in decimal degrees; write it as -71.08 or 42.36")
     return values
 
 
 def _read_geojson(document: Mapping[str, Any], source: str, hints: Hints) -> tuple[TextTable, list[Any]]:
+    """Return the features' plain properties as a table, and their geometries in degrees."""
     shapely = import_extra("shapely", "Reading GeoJSON", "maps")
     records, shapes = [], []
     try:
@@ -123,16 +126,11 @@ def _read_geojson(document: Mapping[str, Any], source: str, hints: Hints) -> tup
             records.append({_FEATURE_NUMBER: number} | plain)
             shapes.append(shapely.geometry.shape(feature["geometry"]) if feature.get("geometry") else None)
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError):
-        raise InputError(f"{source}: feature {len(shapes) + 1} is not sound GeoJSON; export the file again") from None
+        raise InputError(f"{source}: feature {len(shapes) + 1} is not valid GeoJSON; export the file again") from None
     table = table_of(records, source, hints)
     shapes = list(shapely.transform(shapes, lambda points: to_degrees(points, crs, source)))
     kept = (shapes[int(number)] for number in table.cells[_FEATURE_NUMBER])
     return table, [None if shape is None or shape.is_empty else shape for shape in kept]
-
-
-def first_column(table: TextTable, role: str, *patterns: str) -> str | None:
-    """Return the column that the hints give for a role, or else the match of the first pattern that has one."""
-    return next((header for pattern in patterns if (header := table.find(role, pattern))), None)
 
 
 def amounts(table: TextTable, header: str | None) -> np.ndarray:

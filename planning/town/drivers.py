@@ -10,12 +10,18 @@ from evcs_gym.scenario import Amount, Positive, Share, Table
 
 PURPOSES = ("overnight", "workplace", "destination", "fast")
 """The first three charge slowly where the car is parked anyway. The last makes a stop in order to charge."""
-FAST = PURPOSES.index("fast")
-HOURS = np.arange(24)
+OVERNIGHT, WORKPLACE, DESTINATION, FAST = range(len(PURPOSES))
 
 
 class Charging(Table):
-    """The sessions of one purpose. What is left out comes from the log, if there is one, or else is assumed."""
+    """The sessions of one purpose, such as overnight charging. `Drivers` has one for each purpose.
+
+    What is left out comes from the town's log, if there is one, or else is assumed.
+
+    Example:
+        >>> Drivers(overnight=Charging(share=0.4, stay_hours=10)).overnight.stay_hours
+        10.0
+    """
 
     share: Share | None = None
     """Its share of the energy that is charged in public. The purposes without a share divide the rest."""
@@ -52,19 +58,19 @@ class Drivers(Table):
     vehicles: Positive | None = None
     """The electric cars, in place of residents × `cars_per_resident` × the electric share."""
     km_per_day: Annotated[float, Field(gt=0, le=2000)] = 35.0
-    """What a car drives on a mean day."""
+    """The distance that a car drives on a mean day."""
     kwh_per_km: Annotated[float, Field(gt=0, le=5)] = 0.2
-    """What it uses."""
+    """The energy that an electric car uses for each km."""
     public_share: Annotated[float, Field(gt=0, le=1)] = 0.4
     """The share of that energy that is charged in public."""
     overnight: Charging = Charging()
-    """Near home. Assumed: 25% of the public energy, in sessions of 20 kWh and 12 hours."""
+    """Slow charging near home. Assumed: 25% of the public energy, in sessions of 20 kWh and 12 hours."""
     workplace: Charging = Charging()
-    """Near work. Assumed: 15%, in sessions of 16 kWh and 7 hours."""
+    """Slow charging near work. Assumed: 15%, in sessions of 16 kWh and 7 hours."""
     destination: Charging = Charging()
-    """Near shops and other places. Assumed: 10%, in sessions of 9 kWh and 2 hours."""
+    """Slow charging near shops and other places. Assumed: 10%, in sessions of 9 kWh and 2 hours."""
     fast: Charging = Charging()
-    """On the way. Assumed: 50%, in sessions of 30 kWh and half an hour."""
+    """Fast charging on the way. Assumed: 50%, in sessions of 30 kWh and half an hour."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -76,10 +82,15 @@ class Drivers(Table):
 
 @dataclass(frozen=True, eq=False)
 class Purpose:
-    """The sessions of one purpose, with nothing left open.
+    """The sessions of one purpose, once the settings, the log and the assumptions have been combined.
 
-    `arrivals` adds up to 1 over the 24 hours. A session's stay and energy are their means times one factor, which
-    is spread evenly from 1 − `spread` to 1 + `spread`.
+    Attributes:
+        name: One of `PURPOSES`.
+        share: Its share of the energy that is charged in public.
+        session_kwh: The mean energy of a session.
+        stay_hours: The mean time at a charger that is fast enough to deliver that energy.
+        arrivals: The share of the drivers who come in each of the 24 hours.
+        spread: A session's stay and energy are their means times one factor, which is uniform on 1 ± `spread`.
     """
 
     name: str
@@ -96,7 +107,7 @@ class Purpose:
     def occupancy(self, power_kw: float) -> np.ndarray:
         """Return the chargers in use in each hour for each kWh a day, if nobody were turned away (the offered load)."""
         steps = 12  # in an hour
-        stays = self.stay_at(power_kw) * (1 + self.spread * np.linspace(-0.98, 0.98, 50))
+        stays = self.stay_at(power_kw) * (1 + self.spread * np.linspace(-0.98, 0.98, 50))  # of 50 equal classes
         lags = np.arange(int(stays.max() * steps) + 1)
         hours_present = np.clip(steps * stays[:, None] - lags, 0, 1).mean(axis=0) / steps
         rates = np.repeat(self.arrivals, steps)
@@ -108,7 +119,7 @@ def _around(*peaks: tuple[float, float, float]) -> np.ndarray:
     """Return arrivals by hour from bell curves on the clock, each given as (hour, width in hours, weight)."""
     total = np.zeros(24)
     for hour, width, weight in peaks:
-        curve = np.exp(-0.5 * (((HOURS + 0.5 - hour + 12) % 24 - 12) / width) ** 2)
+        curve = np.exp(-0.5 * (((np.arange(24) + 0.5 - hour + 12) % 24 - 12) / width) ** 2)
         total += weight * curve / curve.sum()
     return total / total.sum()
 

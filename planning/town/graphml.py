@@ -1,8 +1,8 @@
 """Reading the GraphML files that OSMnx saves."""
 
-import io
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -10,10 +10,11 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from evcs_gym.errors import InputError, import_extra
-from evcs_gym.io import read_bytes
 from planning.town import osm_tags
 from planning.town.coordinates import to_degrees
-from planning.town.streets import Link, Streets, piece_lengths_km
+from planning.town.streets import Link, Streets
+from planning.town.xml_files import xml_text
+from planning.traffic.positions import piece_lengths_km
 
 
 def read_graphml(path: Path, name: str) -> Streets:
@@ -23,10 +24,11 @@ def read_graphml(path: Path, name: str) -> Streets:
         InputError: If the file is damaged, a node has no position, or no edge is a street.
     """
     networkx, shapely = (import_extra(module, "Reading GraphML", "maps") for module in ("networkx", "shapely"))
+    text = xml_text(path)
     try:
-        graph = networkx.read_graphml(io.BytesIO(read_bytes(path)), force_multigraph=True)
+        graph = networkx.parse_graphml(text, force_multigraph=True)
     except (ParseError, networkx.NetworkXError, KeyError, ValueError) as error:
-        raise InputError(f"{path}: is not sound GraphML ({error}); save it again with OSMnx") from None
+        raise InputError(f"{path}: is not valid GraphML ({error}); save it again with OSMnx") from None
     try:
         points = np.array([(node["x"], node["y"]) for node in graph.nodes.values()], float).reshape(-1, 2)
     except (KeyError, ValueError):
@@ -40,32 +42,48 @@ def read_graphml(path: Path, name: str) -> Streets:
         if tail == head or ("highway" in tags and not osm_tags.is_drivable(tags)):
             continue
         shape = np.array([position[tail], position[head]])
-        if (line := shapely.from_wkt(edge.get("geometry"), on_invalid="ignore")) and line.geom_type == "LineString":
+        line = shapely.from_wkt(edge.get("geometry"), on_invalid="ignore")
+        if line and line.geom_type == "LineString":
             shape = _from_tail(to_degrees(shapely.get_coordinates(line), crs, str(path)), shape)
-        km = _number(edge, "length") / 1000 or float(piece_lengths_km(shape).sum())
-        seconds = _number(edge, "travel_time")
-        kmh = 3600 * km / seconds if seconds and km else _number(edge, "speed_kph") or osm_tags.speed_kmh(tags)
-        one_way = tags.get("oneway", "").lower() in ("true", "yes", "1")
-        lanes = max(osm_tags.first_number(tags.get("lanes", "")) / (1 if one_way else 2), 1)
-        links.append(Link(tail, head, shape, km, kmh, lanes, osm_tags.is_local(tags)))
+        km = _number(edge, "length") / 1000
+        if km == 0:
+            km = float(piece_lengths_km(shape).sum())
+        is_one_way = tags.get("oneway", "").lower() in ("true", "yes", "1")
+        lanes = osm_tags.lanes_each_way(tags, is_one_way=is_one_way)
+        link = Link(tail, head, shape, km, _speed_kmh(edge, tags, km), lanes, osm_tags.is_local(tags))
+        links.append(link)
         if not graph.is_directed():
-            links.append(Link(head, tail, shape[::-1], km, kmh, lanes, osm_tags.is_local(tags)))
+            links.append(replace(link, tail=head, head=tail, shape=shape[::-1]))
     return Streets.from_links(name, links)
 
 
 def _tags(edge: Mapping[str, Any]) -> dict[str, str]:
-    """A simplified edge lists the values of its parts. The first stands for all, unless a part is no street."""
+    """Return one value for each of an edge's attributes.
+
+    A simplified edge lists the values of its parts. The first stands for all, unless a part is no street.
+    """
     tags = {}
     for key, value in edge.items():
-        values = re.findall(r"'([^']*)'", str(value)) if str(value).startswith("[") else []
-        tags[key] = values[0] if values else str(value)
+        text = str(value)
+        parts = re.findall(r"'([^']*)'", text) if text.startswith("[") else []
         if key == "highway":
-            closed = [each for each in values if not osm_tags.is_drivable({"highway": each})]
-            tags[key] = closed[0] if closed else tags[key]
+            parts.sort(key=lambda part: osm_tags.is_drivable({"highway": part}))
+        tags[key] = parts[0] if parts else text
     return tags
 
 
+def _speed_kmh(edge: Mapping[str, Any], tags: osm_tags.Tags, km: float) -> float:
+    """Return an edge's speed from its travel time, or else from OSMnx's speed, or else from its tags."""
+    seconds = _number(edge, "travel_time")
+    if seconds and km:
+        return 3600 * km / seconds
+    if kmh := _number(edge, "speed_kph"):
+        return kmh
+    return osm_tags.speed_kmh(tags)
+
+
 def _number(edge: Mapping[str, Any], key: str) -> float:
+    """Return an attribute's value, or 0 if it is missing or no positive number."""
     try:
         value = float(edge.get(key, 0))
     except ValueError:

@@ -8,7 +8,7 @@ import numpy as np
 
 from evcs_gym.errors import InputError
 from evcs_gym.io import PathLike, write_text
-from planning.town.streets import KM_PER_DEGREE
+from planning.traffic.positions import KM_PER_DEGREE
 
 GENERATOR = "evcs-gym made-up town"
 _BLOCK_KM = 0.16
@@ -39,16 +39,21 @@ def write_made_up_town(path: PathLike, blocks: int = 20, car_parks: int = 40, *,
     """
     if not 4 <= blocks <= 500 or not 0 <= car_parks <= 100_000:
         raise InputError("a made-up town has 4 to 500 blocks a side and up to 100,000 car parks; change them")
-    generator, extract = np.random.default_rng(seed), _Extract()
+    generator = np.random.default_rng(seed)
+    extract = _Extract()
     corners = np.stack(np.meshgrid(*[np.arange(blocks + 1.0)] * 2, indexing="ij"), axis=-1)
     corners += 0.5 * np.sin(corners[..., ::-1] / 3.5) + generator.uniform(-0.12, 0.12, corners.shape)
     junctions = np.array([[extract.node(point) for point in column] for column in corners])
     river = blocks * 2 // 3 if blocks >= 10 else None
     for k in range(blocks + 1):
         tags = {"highway": "secondary", "maxspeed": "50"} if k % 5 == 0 else {"highway": "residential"}
-        extract.way(junctions[:, k], **tags, **({"oneway": "yes"} if k % 5 == 2 and k < blocks else {}))
-        for street in np.split(junctions[k], [river + 1] if river and k % 5 else []):
-            extract.way(street, **tags)
+        one_way = {"oneway": "yes"} if k % 5 == 2 and k < blocks else {}
+        extract.way(junctions[:, k], **tags, **one_way)
+        if river and tags["highway"] == "residential":  # only the main roads have bridges
+            extract.way(junctions[k, : river + 1], **tags)
+            extract.way(junctions[k, river + 1 :], **tags)
+        else:
+            extract.way(junctions[k], **tags)
 
     centres = (corners[:-1, :-1] + corners[1:, 1:]) / 2
     centres = (np.delete(centres, river, axis=1) if river else centres).reshape(-1, 2)
@@ -61,7 +66,9 @@ def write_made_up_town(path: PathLike, blocks: int = 20, car_parks: int = 40, *,
         if generator.random() < 0.03 + 0.6 * central**2:
             extract.node(centre + 0.2, shop="supermarket" if generator.random() < 0.15 else "convenience")
     chances = (0.3 + centrality) / (0.3 + centrality).sum()
-    lots = generator.choice(len(centres), car_parks + car_parks // 10, car_parks * 1.1 > len(centres), chances)
+    lots = generator.choice(
+        len(centres), car_parks + car_parks // 10, replace=car_parks * 1.1 > len(centres), p=chances
+    )
     for number, block in enumerate(lots, 1):
         if number <= car_parks:
             spaces = str(generator.integers(20, 120))
@@ -75,13 +82,16 @@ def write_made_up_town(path: PathLike, blocks: int = 20, car_parks: int = 40, *,
 
 
 class _Extract:
+    """The XML of an extract, as it is written. Positions are in blocks east and north of the town's corner."""
+
     def __init__(self) -> None:
         self._ids = count(1)
         self._nodes: list[str] = []
         self._ways: list[str] = []
 
     def node(self, blocks: np.ndarray, **tags: str) -> int:
-        number, (east, north) = next(self._ids), blocks * _BLOCK_KM / KM_PER_DEGREE
+        number = next(self._ids)
+        east, north = blocks * _BLOCK_KM / KM_PER_DEGREE
         position = f'lat="{45 + north:.7f}" lon="{-30 + east * 2**0.5:.7f}"'
         self._nodes.append(f'<node id="{number}" version="1" {position}>{_tags(tags)}</node>')
         return number

@@ -1,17 +1,15 @@
 """The Town: everything about a place that siting needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-
-import numpy as np
 
 from evcs_gym.errors import InputError, option
 from planning.town.activity import Activity
 from planning.town.calibration import Observed
 from planning.town.drivers import ASSUMED, FAST
 from planning.town.places import Place
-from planning.town.streets import Streets
-from planning.traffic import RoadNetwork, RouteFlows, Trips, assign_static
+from planning.town.streets import Streets, sum_by_group
+from planning.traffic import RoadNetwork, RouteFlows, assign_static
 from planning.traffic.gravity import gravity_trips
 
 _GRAVITY_ZONES = 40
@@ -31,6 +29,12 @@ class Town:
         is_street_map: Whether the method `coverage` is the default.
         credit: Whom a picture of the map must name.
         notes: What was read, dropped and assumed.
+
+    Example:
+        >>> from planning.town import load_town, write_made_up_town
+        >>> town = load_town(write_made_up_town("town.osm", blocks=6, car_parks=5))
+        >>> len(town.network.nodes), len(town.places), town.trips
+        (49, 5, None)
     """
 
     streets: Streets
@@ -44,7 +48,13 @@ class Town:
 
     @classmethod
     def of(cls, area: "Town | RouteFlows") -> "Town":
-        """Return a town as it is, and route flows as a town whose demand comes from them."""
+        """Return `area` if it is a town, or else a town whose demand comes from these route flows.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> Town.of(assign_static(*nguyen_dupuis())).network.name
+            'nguyen-dupuis'
+        """
         return area if isinstance(area, Town) else cls(Streets.straight(area.network), trips=area)
 
     @property
@@ -54,7 +64,11 @@ class Town:
 
     @cached_property
     def flows(self) -> RouteFlows:
-        """The user's traffic, or else the routes of a gravity model between at most 40 zones."""
+        """The user's traffic, or else the routes of a gravity model between at most 40 zones.
+
+        Raises:
+            InputError: If there is no trip table, and all demand is at one node.
+        """
         if self.trips is not None:
             return self.trips
         assert self.activity is not None
@@ -62,9 +76,7 @@ class Town:
         nodes, zone = self.streets.cells(homes + work + visits, _GRAVITY_ZONES)
         if len(nodes) < 2:
             raise InputError(f"all demand is at one node, so there are no trips; give {option('method', 'coverage')}")
-        produced, attraction = (np.bincount(zone + 1, part)[1:] for part in (homes, work + visits))
+        produced, attraction = (sum_by_group(zone, part, len(nodes)) for part in (homes, work + visits))
         total = _CAR_TRIPS_PER_RESIDENT * self.activity.people
         trips = gravity_trips(self.network, nodes, total * produced, attraction)
-        return assign_static(
-            self.network, Trips(trips.origins, trips.destinations, trips.counts, ASSUMED[FAST].arrivals), gap=0.005
-        )
+        return assign_static(self.network, replace(trips, profile=ASSUMED[FAST].arrivals), gap=0.005)

@@ -10,7 +10,9 @@ import numpy as np
 
 from evcs_gym.errors import InputError, import_extra
 from planning.town import osm_tags
-from planning.town.streets import Link, Streets, piece_lengths_km
+from planning.town.streets import Link, Streets
+from planning.town.xml_files import start_of, xml_text
+from planning.traffic.positions import piece_lengths_km
 
 PLACE_KEYS = ("building", "amenity", "shop", "office", "tourism", "leisure", "landuse", "place")
 _LONGEST_LINK_KM = 0.1
@@ -23,6 +25,11 @@ class MapFeature:
     id: str
     tags: dict[str, str]
     shape: Any
+
+    @property
+    def is_point(self) -> bool:
+        """Whether the map gives no outline for it."""
+        return self.shape.geom_type == "Point"
 
 
 def read_osm(path: Path, file_format: str, name: str) -> tuple[Streets, list[MapFeature]]:
@@ -45,7 +52,7 @@ def read_osm(path: Path, file_format: str, name: str) -> tuple[Streets, list[Map
     try:
         runs, features = extract.read()
     except (RuntimeError, ValueError, extract.osmium.InvalidLocationError) as error:
-        raise InputError(f"{path}: is not a sound OpenStreetMap file ({error}); export it again") from None
+        raise InputError(f"{path}: is not a valid OpenStreetMap file ({error}); export it again") from None
     return Streets.from_links(name, list(_links(runs))), features
 
 
@@ -59,15 +66,21 @@ class _Run:
 
 
 class _Extract:
+    """An OpenStreetMap file. It is read once for each type of object, so that their order does not matter."""
+
     def __init__(self, path: Path, file_format: str) -> None:
         self.osmium = import_extra("osmium", "Reading OpenStreetMap files", "maps")
         self._shapely = import_extra("shapely", "Reading OpenStreetMap files", "maps")
-        self._file = self.osmium.io.File(str(path.resolve()), file_format)
+        if file_format == "osm" and b"\0" in start_of(path):  # an editor has saved it as UTF-16
+            self._file = self.osmium.io.FileBuffer(xml_text(path).encode(), file_format)
+        else:
+            self._file = self.osmium.io.File(str(path.resolve()), file_format)
         self._locations = self.osmium.NodeLocationsForWays(self.osmium.index.create_map("flex_mem"))
         self._locations.ignore_errors()
         self._unsaved: dict[int, tuple[float, float]] | None = None
 
     def read(self) -> tuple[list[_Run], list[MapFeature]]:
+        """Return the streets that cars may use, and the features that have one of `PLACE_KEYS`."""
         osm, filters, shapely = self.osmium.osm, self.osmium.filter, self._shapely
         runs, features = [], []
         for node in self._objects(osm.NODE, self._locations, filters.KeyFilter(*PLACE_KEYS)):
@@ -102,7 +115,7 @@ class _Extract:
         return [piece for piece in pieces if len(piece[0]) > 1]
 
     def _unsaved_position(self, node: int) -> tuple[float, float] | None:
-        """Editors give new nodes negative ids, which osmium's index does not hold."""
+        """Return the position of a node that an editor has added. Its id is negative, so osmium's index lacks it."""
         if node >= 0:
             return None
         if self._unsaved is None:
@@ -134,17 +147,20 @@ def _links(runs: list[_Run]) -> Iterator[Link]:
     """Cut the streets at their junctions, and at further nodes so that a walk along them is measured closely."""
     uses = Counter(node for run in runs for node in run.nodes)
     for run in runs:
-        (forward, backward), local = osm_tags.directions(run.tags), osm_tags.is_local(run.tags)
+        forward, backward = osm_tags.directions(run.tags)
+        forward_kmh = osm_tags.speed_kmh(run.tags, "forward")
+        backward_kmh = osm_tags.speed_kmh(run.tags, "backward")
+        lanes = osm_tags.lanes_each_way(run.tags, is_one_way=forward != backward)
+        local = osm_tags.is_local(run.tags)
         along = np.concatenate([[0], piece_lengths_km(run.shape).cumsum()]).tolist()
-        speeds = osm_tags.speed_kmh(run.tags), osm_tags.speed_kmh(run.tags, "backward")
-        lanes = max(osm_tags.first_number(run.tags.get("lanes", "")) / (forward + backward), 1)
         start, last = 0, len(run.nodes) - 1
-        for k in range(1, last + 1):
-            if k == last or uses[run.nodes[k]] > 1 or along[k + 1] - along[start] > _LONGEST_LINK_KM:
-                tail, head = str(run.nodes[start]), str(run.nodes[k])
-                shape, km = run.shape[start : k + 1], along[k] - along[start]
+        for end in range(1, last + 1):
+            if end == last or uses[run.nodes[end]] > 1 or along[end + 1] - along[start] > _LONGEST_LINK_KM:
+                tail, head = str(run.nodes[start]), str(run.nodes[end])
+                shape = run.shape[start : end + 1]
+                km = along[end] - along[start]
                 if forward and tail != head:
-                    yield Link(tail, head, shape, km, speeds[0], lanes, local)
+                    yield Link(tail, head, shape, km, forward_kmh, lanes, local)
                 if backward and tail != head:
-                    yield Link(head, tail, shape[::-1], km, speeds[1], lanes, local)
-                start = k
+                    yield Link(head, tail, shape[::-1], km, backward_kmh, lanes, local)
+                start = end

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping
 
+from planning.traffic.road_units import KMH
+
 Tags = Mapping[str, str]
 
 USUAL_KMH = {
@@ -64,8 +66,13 @@ def directions(tags: Tags) -> tuple[bool, bool]:
 def speed_kmh(tags: Tags, direction: str = "forward") -> float:
     """Return a street's speed limit, or the usual speed of its class where the limit is missing or no number."""
     limit = tags.get(f"maxspeed:{direction}") or tags.get("maxspeed", "")
-    speed = first_number(limit) * (1.609344 if "mph" in limit else 1)
+    speed = first_number(limit) * (KMH["mph"] if "mph" in limit else 1)
     return speed if 3 <= speed <= 200 else USUAL_KMH.get(street_class(tags), USUAL_KMH["road"])
+
+
+def lanes_each_way(tags: Tags, *, is_one_way: bool) -> float:
+    """Return a street's lanes in one direction, which are at least one. The tag counts those of both directions."""
+    return max(first_number(tags.get("lanes", "")) / (1 if is_one_way else 2), 1)
 
 
 def first_number(text: str) -> float:

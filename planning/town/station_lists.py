@@ -2,19 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import MAX_CHARGERS
 from evcs_gym.tables import Hints, Source, TextTable, words
-from planning.town.coordinates import amounts, first_column, json_document, read_with_shapes, shapes_of, table_of
-from planning.town.places import FAST_FROM_KW, ChargerKind, Place, Status
-from planning.traffic.reading import labels
+from planning.town.coordinates import amounts, json_document, read_with_shapes, shapes_of, table_of
+from planning.town.places import ChargerKind, Place, Status, kind_of
+from planning.town.station_feeds import flat_stations
+from planning.traffic.positions import labels
 
-_PRIVATE, _NOT_OPEN = "private", "planned or closed"
+_PRIVATE = "private"
+_NOT_OPEN = "planned or closed"
 _STATUSES = {
     "candidate": r"candidate|new|proposed",
     "existing": r"existing|own|e|t|active|available|open|in service|((partly|fully) )?operational( \w+)*"
@@ -34,8 +35,8 @@ _KINDS: dict[ChargerKind, str] = {
     "fast": r"\b(fast|rapid|dc|dcfc|level 3)\b",
     "parking": r"\b(parking|slow|ac|level ?2|l2|destination|overnight|workplace)\b",
 }
-# The numbers by which Open Charge Map's compact exports name private access, and stations that are not in service.
-_OCM_PRIVATE, _OCM_NOT_OPEN = (2, 3, 6), (100, 150, 200, 210)
+_HIGHEST_KW = 2000
+_HIGHEST_AC_KW = 22
 
 
 def read_places(source: Source, hints: Hints) -> tuple[list[Place], list[str]]:
@@ -48,74 +49,19 @@ def read_places(source: Source, hints: Hints) -> tuple[list[Place], list[str]]:
         InputError: If the list has neither positions nor nodes, or a cell cannot be understood.
     """
     document = json_document(source, hints)
-    if (records := _nested_stations(document, str(source))) is not None:
+    if (records := flat_stations(document, str(source))) is not None:
         table = table_of(records, str(source), hints)
         shapes = shapes_of(table)
     else:
         table, shapes = read_with_shapes(source, hints, document)
-    node = table.find("node", r"(road )?node( id)?")
-    if node and shapes is not None and (table.cells[node] == "").any():
-        node = None
-    if node is None and shapes is None:
-        node = table.require("node", r"site( id)?|id")
-    nodes = labels(table, node) if node else None
-
-    def text(role: str, *patterns: str) -> list[str]:
-        header = first_column(table, role, *patterns)
-        return table.cells[header].tolist() if header else [""] * len(table.lines)
-
-    names = text("name", r"(station |site |location )?name", r"(location |address info )?title", r"site|station", "id")
-    operators = text("operator", r"operator( name| title)?", r"(ev )?network", r"owner")
-    access = text("access", r"access( code)?", r"usage type( title)?", r"groups with access code")
-    fuels = text("fuel", r"fuel type( code)?")
-    kinds = text("kind", r"kind", r"(charger|charging|current) (type|level)", r"type")
-    counts = {kind: _counts(table, kind) for kind in _COUNTS}
-    sockets = amounts(table, table.find("level1", rf"(ev )?level ?1( {_COUNT})+"))
-    power = amounts(table, first_column(table, "power", r"(max |charger |rated )?power( kw)?|kw"))
-    cost = amounts(table, table.find("cost", r"(fixed |site )?cost( \w+)?"))
-    room = amounts(table, table.find("max_chargers", r"max(imum)? chargers"))
-    status_column = first_column(table, "status", r"status", r"status (code|type( title)?)")
-
-    places, left_out = [], Counter[str]()
+    columns = _Columns(table, shapes)
+    places = []
+    left_out: Counter[str] = Counter()
     for row in range(len(table.lines)):
-        banks = {kind: int(count[row]) for kind, count in counts.items() if count[row] > 0}
-        if len(banks) > 1:
-            banks.pop(None, None)  # the total beside its parts
-        status = _status(table, status_column, row) or ("existing" if banks else "candidate")
-        centre = shapes[row].centroid if shapes and shapes[row] is not None else None
-        if fuels[row] and not words(fuels[row]).startswith("elec"):
-            left_out["for other fuels"] += 1
-        elif status in (_PRIVATE, _NOT_OPEN):
-            left_out[status] += 1
-        elif status != "excluded" and re.match(r"private|no$", words(access[row])):
-            left_out[_PRIVATE] += 1
-        elif sockets[row] > 0 and not banks:
-            left_out["with Level 1 sockets only"] += 1
-        elif centre is None and nodes is None:
-            left_out["without a position"] += 1
+        if reason := columns.reason_to_leave_out(row):
+            left_out[reason] += 1
         else:
-            power_kw = float(power[row]) if power[row] > 0 else None
-            if power_kw and power_kw > 2000:
-                raise InputError(
-                    f"{table.source}: a charger in row {row + 1} has {power_kw:,.0f} kW; give powers in kW"
-                )
-            for kind, chargers in (banks or {None: 0}).items():
-                kind = kind or _kind(kinds[row], power_kw)
-                fits_kind = len(banks) < 2 or (kind == "fast") == ((power_kw or 0) >= FAST_FROM_KW)
-                place = Place(
-                    name=names[row] or (nodes[row] if nodes else f"site {row + 1}"),
-                    status=status,  # type: ignore[arg-type]
-                    longitude=centre.x if centre else None,
-                    latitude=centre.y if centre else None,
-                    node=nodes[row] if nodes else None,
-                    kind=kind,
-                    chargers=chargers,
-                    power_kw=power_kw if fits_kind else None,
-                    cost=None if np.isnan(cost[row]) else float(cost[row]),
-                    max_chargers=int(min(room[row], MAX_CHARGERS)) if room[row] >= 1 else None,
-                    operator=operators[row],
-                )
-                places.append(place)
+            places += columns.places(row)
     notes = list(table.notes)
     if left_out:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
@@ -123,7 +69,109 @@ def read_places(source: Source, hints: Hints) -> tuple[list[Place], list[str]]:
     return places, notes
 
 
+class _Columns:
+    """The columns of a list of places. A missing one is empty text or NaN in every row."""
+
+    def __init__(self, table: TextTable, shapes: list[Any] | None) -> None:
+        self.table = table
+        self.shapes = [None] * len(table.lines) if shapes is None else shapes
+        self.nodes = _nodes(table, has_positions=shapes is not None)
+        self.names = self._text(
+            "name", r"(station |site |location )?name", r"(location |address info )?title", r"site|station", "id"
+        )
+        self.operators = self._text("operator", r"operator( name| title)?", r"(ev )?network", r"owner")
+        self.access = self._text("access", r"access( code)?", r"usage type( title)?", r"groups with access code")
+        self.fuels = self._text("fuel", r"fuel type( code)?")
+        self.kinds = self._text("kind", r"kind", r"(charger|charging|current) (type|level)", r"type")
+        self.counts = {kind: _counts(table, kind) for kind in _COUNTS}
+        self.sockets = amounts(table, table.find("level1", rf"(ev )?level ?1( {_COUNT})+"))
+        self.power_kw = amounts(table, table.find("power", r"(max |charger |rated )?power( kw)?|kw"))
+        self.cost = amounts(table, table.find("cost", r"(fixed |site )?cost( \w+)?"))
+        self.room = amounts(table, table.find("max_chargers", r"max(imum)? chargers"))
+        self.status_header = table.find("status", r"status", r"status (code|type( title)?)")
+
+    def _text(self, role: str, *patterns: str) -> list[str]:
+        header = self.table.find(role, *patterns)
+        return self.table.cells[header].tolist() if header else [""] * len(self.table.lines)
+
+    def chargers(self, row: int) -> dict[ChargerKind | None, int]:
+        """Return a row's chargers by kind. The key None stands for a count whose column names no kind."""
+        chargers = {kind: int(count[row]) for kind, count in self.counts.items() if count[row] > 0}
+        if len(chargers) > 1:
+            chargers.pop(None, None)  # the total beside its parts
+        return chargers
+
+    def status(self, row: int) -> str:
+        """Return a row's key of `_STATUSES`. Without a status, a row with chargers exists and others are candidates."""
+        header = self.status_header
+        if header is None or not self.table.cells[header][row]:
+            return "existing" if self.chargers(row) else "candidate"
+        for status, pattern in _STATUSES.items():
+            if re.fullmatch(pattern, words(self.table.cells[header][row])):
+                return status
+        raise self.table.fault(header, row, "is no status; write candidate, existing, competitor or excluded")
+
+    def reason_to_leave_out(self, row: int) -> str | None:
+        """Return why a row is of no use, in words that follow a count of rows, or None if it is of use."""
+        status = self.status(row)
+        if self.fuels[row] and not words(self.fuels[row]).startswith("elec"):
+            return "for other fuels"
+        if status in (_PRIVATE, _NOT_OPEN):
+            return status
+        if status != "excluded" and re.match(r"private|no$", words(self.access[row])):
+            return _PRIVATE
+        if self.sockets[row] > 0 and not self.chargers(row):
+            return "with Level 1 sockets only"
+        if self.shapes[row] is None and self.nodes is None:
+            return "without a position"
+        if status == "candidate" and self.room[row] < 1:
+            return "without room for a charger"
+        return None
+
+    def places(self, row: int) -> list[Place]:
+        """Return a row's place, or its two places if it has both fast and slow chargers."""
+        power_kw = float(self.power_kw[row]) if self.power_kw[row] > 0 else None
+        if power_kw and power_kw > _HIGHEST_KW:
+            raise InputError(
+                f"{self.table.source}: a charger in row {row + 1} has {power_kw:,.0f} kW; give powers in kW"
+            )
+        shape = self.shapes[row]
+        centre = None if shape is None else shape.centroid
+        node = self.nodes[row] if self.nodes else None
+        chargers = self.chargers(row)
+        if not chargers:
+            chargers = {None: 0}
+        return [
+            Place(
+                name=self.names[row] or node or f"site {row + 1}",
+                status=cast(Status, self.status(row)),
+                longitude=centre.x if centre else None,
+                latitude=centre.y if centre else None,
+                node=node,
+                kind=_kind(self.kinds[row], power_kw) if kind is None else kind,
+                chargers=count,
+                # A row with both kinds has one power, which belongs to the kind that it suits.
+                power_kw=power_kw if len(chargers) == 1 or kind == kind_of(power_kw) else None,
+                cost=None if np.isnan(self.cost[row]) else float(self.cost[row]),
+                max_chargers=int(min(self.room[row], MAX_CHARGERS)) if self.room[row] >= 1 else None,
+                operator=self.operators[row],
+            )
+            for kind, count in chargers.items()
+        ]
+
+
+def _nodes(table: TextTable, *, has_positions: bool) -> list[str] | None:
+    """Return each row's road node, or None if the rows are placed by their positions."""
+    header = table.find("node", r"(road )?node( id)?")
+    if has_positions and (header is None or (table.cells[header] == "").any()):
+        return None
+    if header is None:
+        header = table.require("node", r"site( id)?|id")
+    return labels(table, header)
+
+
 def _counts(table: TextTable, kind: ChargerKind | None) -> np.ndarray:
+    """Return each row's chargers of one kind, or of any kind for None."""
     header = table.find(f"{kind}_chargers" if kind else "chargers", _COUNTS[kind])
     values = np.nan_to_num(amounts(table, header))
     if header and (bad := (values != values.round()) | (values > MAX_CHARGERS)).any():
@@ -131,111 +179,14 @@ def _counts(table: TextTable, kind: ChargerKind | None) -> np.ndarray:
     return values
 
 
-def _status(table: TextTable, header: str | None, row: int) -> Status | str | None:
-    if header is None or not table.cells[header][row]:
-        return None
-    for status, pattern in _STATUSES.items():
-        if re.fullmatch(pattern, words(table.cells[header][row])):
-            return status
-    raise table.fault(header, row, "is no status; write candidate, existing, competitor or excluded")
+def _kind(cell: str, power_kw: float | None) -> ChargerKind | None:
+    """Return the kind of a row's chargers, or None if nothing shows it.
 
-
-def _kind(text: str, power_kw: float | None) -> ChargerKind | None:
-    """The power decides where it is known, because some countries call 22 kW fast."""
-    named = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, words(text))), None)
-    if power_kw and words(text) not in _KINDS:
-        return "fast" if power_kw >= FAST_FROM_KW else "parking"
-    return "parking" if words(text) == "fast" and 0 < (power_kw or 0) <= 22 else named
-
-
-def _nested_stations(document: Any, source: str) -> list[dict[str, Any]] | None:
-    """Return one flat record for each kind of charger at each station, if the document nests its chargers."""
-    if isinstance(document, dict):
-        document = document.get("data", document.get("locations", document))
-    if isinstance(document, dict) and isinstance(document.get("features"), list):  # Open Charge Map's GeoJSON
-        properties = (feature.get("properties") for feature in document["features"] if isinstance(feature, dict))
-        document = [each.get("poi") for each in properties if isinstance(each, dict)]
-    stations = [each for each in (document if isinstance(document, list) else [document]) if isinstance(each, dict)]
-    stations = [_lower_keys(station) for station in stations]
-    for key, flatten in (("evses", _ocpi_location), ("addressinfo", _open_charge_map_station)):
-        if any(key in station for station in stations):
-            try:
-                return [record for station in stations for record in flatten(station)]
-            except (AttributeError, KeyError, TypeError, ValueError) as error:
-                raise InputError(f"{source}: a station's record is incomplete ({error}); export it again") from None
-    return None
-
-
-def _lower_keys(record: Mapping[str, Any] | None) -> dict[str, Any]:
-    return {key.lower(): value for key, value in (record or {}).items()}
-
-
-def _by_kind(station: dict[str, Any], chargers: list[tuple[bool, float]]) -> Iterator[dict[str, Any]]:
-    """`chargers` says of each charger whether it is fast, and its kW or 0."""
-    if not chargers:
-        yield station
-    for fast in sorted({fast for fast, _ in chargers}):
-        powers = [kw for is_fast, kw in chargers if is_fast == fast]
-        known = [kw for kw in powers if kw]
-        power_kw = round(float(np.mean(known)), 1) if known else None
-        yield station | {"kind": "fast" if fast else "parking", "chargers": len(powers), "power_kw": power_kw}
-
-
-def _ocpi_location(location: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """An EVSE charges one vehicle at a time, however many connectors it has."""
-    chargers = []
-    for evse in location.get("evses") or ():
-        if evse.get("status") not in ("PLANNED", "REMOVED"):
-            connectors = evse.get("connectors") or ()
-            kw = max(map(_ocpi_kw, connectors), default=0.0)
-            has_dc = any(connector.get("power_type") == "DC" for connector in connectors)
-            chargers.append((kw >= FAST_FROM_KW if kw else has_dc, kw))
-    station = {
-        "name": location.get("name") or location.get("address") or location.get("id"),
-        "latitude": location["coordinates"]["latitude"],
-        "longitude": location["coordinates"]["longitude"],
-        "operator": (location.get("operator") or {}).get("name") or location.get("party_id"),
-        "status": "private" if location.get("publish") is False else "existing" if chargers else "closed",
-    }
-    return _by_kind(station, chargers)
-
-
-def _ocpi_kw(connector: Mapping[str, Any]) -> float:
-    """OCPI gives the voltage from line to neutral, but many operators write the 400 V between lines."""
-    if connector.get("max_electric_power"):
-        return float(connector["max_electric_power"]) / 1000
-    volts = float(connector.get("max_voltage") or connector.get("voltage") or 0)
-    amperes = float(connector.get("max_amperage") or connector.get("amperage") or 0)
-    phases = (3**0.5 if volts > 300 else 3) if connector.get("power_type") == "AC_3_PHASE" else 1
-    return phases * volts * amperes / 1000
-
-
-def _open_charge_map_station(station: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """Connections count plugs. `NumberOfPoints`, where it is lower, counts the vehicles that can charge at once."""
-
-    def reference(record: Mapping[str, Any], name: str) -> Any:
-        return record.get(f"{name}id") or _lower_keys(record.get(name)).get("id")
-
-    chargers: list[tuple[bool, float]] = []
-    for connection in map(_lower_keys, station.get("connections") or ()):
-        if reference(connection, "statustype") not in _OCM_NOT_OPEN:
-            kw = float(connection.get("powerkw") or 0)
-            fast = kw >= FAST_FROM_KW if kw else reference(connection, "level") == 3
-            chargers += [(fast, kw)] * min(int(connection.get("quantity") or 1), MAX_CHARGERS)
-    points = int(station.get("numberofpoints") or 0)
-    if 0 < points < len(chargers):
-        chargers = [sorted(chargers, reverse=True)[k * len(chargers) // points] for k in range(points)]
-    address, status = _lower_keys(station["addressinfo"]), "existing"
-    if reference(station, "usagetype") in _OCM_PRIVATE:
-        status = "private"
-    elif reference(station, "statustype") in _OCM_NOT_OPEN:
-        status = "closed"
-    record = {
-        "name": address.get("title"),
-        "latitude": address.get("latitude"),
-        "longitude": address.get("longitude"),
-        "operator": _lower_keys(station.get("operatorinfo")).get("title") or station.get("operatorid"),
-        "status": status,
-        "chargers": points or None,
-    }
-    return _by_kind(record, chargers)
+    Our own two words are obeyed, except that some countries call 22 kW fast. Otherwise a known power decides.
+    """
+    text = words(cell)
+    if text == "fast" and power_kw and power_kw <= _HIGHEST_AC_KW:
+        return "parking"
+    if power_kw and text not in _KINDS:
+        return kind_of(power_kw)
+    return next((kind for kind, pattern in _KINDS.items() if re.search(pattern, text)), None)

@@ -10,11 +10,9 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from evcs_gym.errors import InputError, import_extra
-from evcs_gym.scenario import EARTH_RADIUS_KM
-from planning.traffic import RoadNetwork
+from planning.traffic.network import LANE_CAPACITY, USUAL_B, USUAL_POWER, RoadNetwork
+from planning.traffic.positions import KM_PER_DEGREE
 
-KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
-_LANE_CAPACITY = 900.0
 _SITES_AT_ONCE = 32
 
 
@@ -52,7 +50,8 @@ class Streets:
     @classmethod
     def straight(cls, network: RoadNetwork) -> "Streets":
         """Return the streets of a network that has no shapes: each link is a straight line."""
-        points, links = layout(network), np.arange(len(network.tails))
+        points = _layout(network)
+        links = np.arange(len(network.tails))
         segments = np.stack([points[network.tails], points[network.heads]], axis=1)
         return cls(network, segments, links, np.ones(len(links), bool))
 
@@ -67,7 +66,7 @@ class Streets:
             raise InputError(f"{name}: has no streets that cars may use; give an extract that includes its roads")
         positions = {link.tail: link.shape[0] for link in links} | {link.head: link.shape[-1] for link in links}
         index = {node: k for k, node in enumerate(positions)}
-        km, ones = np.array([link.km for link in links]), np.ones(len(links))
+        km = np.array([link.km for link in links])
         network = RoadNetwork(
             name=name,
             nodes=tuple(index),
@@ -75,9 +74,9 @@ class Streets:
             heads=np.array([index[link.head] for link in links]),
             length_km=km,
             free_minutes=60 * km / [link.kmh for link in links],
-            capacity=_LANE_CAPACITY * np.array([link.lanes for link in links]),
-            b=0.15 * ones,
-            power=4 * ones,
+            capacity=LANE_CAPACITY * np.array([link.lanes for link in links]),
+            b=np.full(len(links), USUAL_B),
+            power=np.full(len(links), USUAL_POWER),
             through=np.ones(len(index), bool),
             positions=np.array(list(positions.values())),
             geographic=True,
@@ -102,7 +101,7 @@ class Streets:
         links = nodes[network.tails] & nodes[network.heads]
         if nodes.sum() < 2:
             raise InputError(f"{network.name}: no street can be driven there and back; give both directions of each")
-        number, drawn = np.cumsum(nodes) - 1, links[self.segment_links]
+        number = np.cumsum(nodes) - 1  # of each node in the part that is kept
         kept = replace(
             network,
             nodes=tuple(np.array(network.nodes, object)[nodes]),
@@ -122,13 +121,14 @@ class Streets:
                 f" {pieces - 1:,} pieces with {(~nodes).sum():,} nodes and {network.length_km[~links].sum():,.1f} km "
                 "were dropped, because a car cannot drive both into and out of them."
             )
+        drawn = links[self.segment_links]
         owners = (np.cumsum(links) - 1)[self.segment_links[drawn]]
         return Streets(kept, self.segments[drawn], owners, self.local[links]), note
 
     @cached_property
     def points(self) -> np.ndarray:
         """The position of each node, or a sketch of it if the network has no positions."""
-        return layout(self.network)
+        return _layout(self.network)
 
     @cached_property
     def points_km(self) -> np.ndarray:
@@ -159,7 +159,8 @@ class Streets:
             For each point, the nearer end of that street's link, and the metres from the point to the street.
         """
         shapely = import_extra("shapely", "Placing coordinates on streets", "maps")
-        network, usable = self.network, np.flatnonzero(self.local[self.segment_links] | (not self.local.any()))
+        network = self.network
+        usable = np.flatnonzero(self.local[self.segment_links]) if self.local.any() else np.arange(len(self.segments))
         at = self.in_km(np.reshape(points, (-1, 2)))
         tree = shapely.STRtree(shapely.linestrings(self.in_km(self.segments[usable])))
         (_, nearest), km = tree.query_nearest(shapely.points(at), return_distance=True, all_matches=False)
@@ -170,7 +171,7 @@ class Streets:
 
     def nearest_nodes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest node of a local street for each position, and the metres to it."""
-        nodes = np.flatnonzero((self.street_km > 0) | (not self.local.any()))
+        nodes = np.flatnonzero(self.street_km > 0) if self.local.any() else np.arange(len(self.points))
         km, nearest = KDTree(self.points_km[nodes]).query(self.in_km(np.reshape(points, (-1, 2))))
         return nodes[nearest], 1000 * km
 
@@ -197,14 +198,19 @@ class Streets:
         Returns:
             The node nearest to each cell's centre of weight, and the cell of each node (−1 without a weight).
         """
-        nodes, cell_of = np.flatnonzero(weights > 0), np.full(len(weights), -1)
+        nodes = np.flatnonzero(weights > 0)
+        cell_of = np.full(len(weights), -1)
         if len(nodes) <= most:
             cell_of[nodes] = np.arange(len(nodes))
             return nodes, cell_of
         at = self.points_km[nodes] - self.points_km[nodes].min(axis=0)
-        side = max(at.max() / most, 1e-3)
-        while len(np.unique(squares := (at // side).astype(np.int64) @ [1, 2 * most])) > most:
-            side *= 1.1
+        side_km = max(at.max() / most, 1e-3)
+        while True:
+            column, row = (at // side_km).astype(np.int64).T
+            squares = column + 2 * most * row
+            if len(np.unique(squares)) <= most:
+                break
+            side_km *= 1.1
         if groups is not None:
             squares = squares * (groups.max() + 2) + groups[nodes] + 1
         cell = np.unique(squares, return_inverse=True)[1]
@@ -215,9 +221,15 @@ class Streets:
         return nodes[order[np.searchsorted(cell[order], np.arange(len(totals)))]], cell_of
 
 
+def sum_by_group(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add up values by their group, such as a cell or a district, from 0 to `count` − 1. Group −1 is left out."""
+    return np.bincount(groups + 1, values, count + 1)[1 : count + 1]
+
+
 def _within(
     graph: sparse.csr_array, sites: np.ndarray, points: np.ndarray, limits: np.ndarray, *, directed: bool
 ) -> sparse.coo_array:
+    """Return the distances on a graph from the sites to the points within their limits, (points, sites)."""
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     for first in range(0, len(sites), _SITES_AT_ONCE):
         chunk = slice(first, first + _SITES_AT_ONCE)
@@ -230,7 +242,7 @@ def _within(
     return sparse.coo_array(entries, shape=(len(points), len(sites)))
 
 
-def layout(network: RoadNetwork) -> np.ndarray:
+def _layout(network: RoadNetwork) -> np.ndarray:
     """Return the nodes' positions, or a sketch from their road distances to 50 of them (pivot scaling)."""
     if network.positions is not None:
         return network.positions
@@ -239,10 +251,3 @@ def layout(network: RoadNetwork) -> np.ndarray:
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
     left, sizes, _ = np.linalg.svd(centred, full_matrices=False)
     return left[:, :2] * np.sqrt(sizes[:2])
-
-
-def piece_lengths_km(shape: np.ndarray) -> np.ndarray:
-    """Return the length of each straight piece of a line of longitudes and latitudes."""
-    steps = np.diff(shape, axis=0)
-    east = ((steps[:, 0] + 180) % 360 - 180) * np.cos(np.radians(shape[:-1, 1] + steps[:, 1] / 2))
-    return KM_PER_DEGREE * np.hypot(east, steps[:, 1])

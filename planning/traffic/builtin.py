@@ -3,27 +3,27 @@
 import numpy as np
 
 from evcs_gym.errors import InputError
-from planning.traffic.network import RoadNetwork, Trips
+from planning.traffic.network import USUAL_B, USUAL_POWER, RoadNetwork, Trips
 
 
 def _network(
-    name: str, positions: np.ndarray, links: np.ndarray, km: np.ndarray, kmh: float, capacity: float
+    name: str, positions: np.ndarray, links: np.ndarray, km: np.ndarray, *, kmh: float, capacity: float
 ) -> RoadNetwork:
-    same = np.ones(len(links))
-    nodes = tuple(str(k + 1) for k in range(len(positions)))
+    """Return a network whose nodes are numbered from 1, and whose links all have one speed and one capacity."""
+    ones = np.ones(len(links))
     tails, heads = links.T.copy()
     return RoadNetwork(
-        name,
-        nodes,
-        tails,
-        heads,
-        km,
-        km / kmh * 60,
-        capacity * same,
-        0.15 * same,
-        4 * same,
-        np.ones(len(nodes), bool),
-        positions,
+        name=name,
+        nodes=tuple(str(k + 1) for k in range(len(positions))),
+        tails=tails,
+        heads=heads,
+        length_km=km,
+        free_minutes=km / kmh * 60,
+        capacity=capacity * ones,
+        b=USUAL_B * ones,
+        power=USUAL_POWER * ones,
+        through=np.ones(len(positions), bool),
+        positions=positions,
     )
 
 
@@ -45,7 +45,7 @@ def nguyen_dupuis() -> tuple[RoadNetwork, Trips]:
     heads = (5, 12, 5, 9, 6, 9, 7, 10, 8, 11, 2, 10, 13, 11, 2, 3, 6, 8, 3)
     km = np.array((7, 9, 9, 13, 3, 9, 7, 14, 9, 9, 9, 10, 15, 7, 9, 10, 9, 14, 13), float)
     positions = 8.0 * np.array([(1, 4, 3, 0, 1, 2, 3, 4, 1, 2, 3, 2, 2), (3, 1, 0, 2, 2, 2, 2, 2, 1, 1, 1, 3, 0)]).T
-    network = _network("nguyen-dupuis", positions, np.column_stack([tails, heads]) - 1, km, 50, 2000)
+    network = _network("nguyen-dupuis", positions, np.column_stack([tails, heads]) - 1, km, kmh=50, capacity=2000)
     return network, Trips.between(np.array([0, 0, 3, 3]), np.array([1, 2, 1, 2]), np.array([11e3, 24e3, 13e3, 6e3]))
 
 
@@ -65,7 +65,7 @@ def grid_city(
         The network and its trips.
 
     Raises:
-        InputError: If the city would have fewer than 2 or more than 2,500 junctions.
+        InputError: If the city would have fewer than 2 or more than 2,500 junctions, or `block_km` is not above 0.
 
     Example:
         >>> len(grid_city(3, 4)[0].nodes)
@@ -73,11 +73,15 @@ def grid_city(
     """
     if min(rows, columns) < 1 or not 2 <= rows * columns <= 2500:
         raise InputError("a grid city has 2 to 2,500 nodes; change rows and columns")
+    if not block_km > 0:
+        raise InputError(f"block_km must be above 0, not {block_km:g}")
     number = np.arange(rows * columns).reshape(rows, columns)
-    pairs = np.concatenate([np.stack([a[:, :-1], a[:, 1:]], axis=-1).reshape(-1, 2) for a in (number, number.T)])
+    eastward = np.column_stack([number[:, :-1].ravel(), number[:, 1:].ravel()])
+    northward = np.column_stack([number.T[:, :-1].ravel(), number.T[:, 1:].ravel()])
+    pairs = np.concatenate([eastward, northward])
     positions = block_km * np.column_stack(np.divmod(number.ravel(), columns)[::-1])
     links = np.concatenate([pairs, pairs[:, ::-1]])
-    network = _network("grid-city", positions, links, np.full(len(links), float(block_km)), 40, 900)
+    network = _network("grid-city", positions, links, np.full(len(links), float(block_km)), kmh=40, capacity=900)
     from_centre = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
     size = np.random.default_rng(seed).lognormal(0, 0.5, number.size) * np.exp(-1.5 * from_centre / from_centre.max())
     apart = np.abs(positions[:, None] - positions).sum(axis=2)

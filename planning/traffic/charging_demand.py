@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, suggest
 from evcs_gym.queueing import amounts
 from evcs_gym.scenario import Share, Table
 from planning.traffic.network import RouteFlows
@@ -32,10 +32,28 @@ class Adoption(Table):
     """The share of the charging on the way that is done on wireless lanes (β)."""
 
     def share(self, kind: str) -> float:
-        """Return the share of all trips that charges at this kind of station, or at any if `kind` is `any`."""
+        """Return the share of all trips that charges at one kind of station, with the papers' assumptions.
+
+        Args:
+            kind: `fast`, `wireless` or `parking`, or `any` for all three together.
+
+        Raises:
+            InputError: If the kind is none of these.
+
+        Example:
+            >>> round(Adoption(ev_share=0.1).share("any"), 4)
+            0.065
+        """
         on_the_way = 1 - self.parking_share
-        split = {"parking": self.parking_share, "wireless": on_the_way * self.wireless_share, "any": 1.0}
-        return self.ev_share * self.charges_per_trip * split.get(kind, on_the_way * (1 - self.wireless_share))
+        split = {
+            "fast": on_the_way * (1 - self.wireless_share),
+            "wireless": on_the_way * self.wireless_share,
+            "parking": self.parking_share,
+            "any": 1.0,
+        }
+        if kind not in split:
+            raise InputError(f"unknown kind of station {kind!r}; {suggest(kind, split)}")
+        return self.ev_share * self.charges_per_trip * split[kind]
 
 
 def intercepted_rates(
@@ -55,6 +73,9 @@ def intercepted_rates(
     Returns:
         Arrivals per hour, (24, places).
 
+    Raises:
+        InputError: If the kind is unknown.
+
     Example:
         >>> from planning.traffic import assign_static, nguyen_dupuis
         >>> rates = intercepted_rates(assign_static(*nguyen_dupuis()), "parking", [1], Adoption())
@@ -68,9 +89,17 @@ def intercepted(flows: RouteFlows, kind: str, places: Sequence[int] | np.ndarray
     """Return the vehicles of each hour that meet these stations, shared as in `intercepted_rates`, (24, places)."""
     if kind == "parking":
         met = sparse.csr_array(flows.destinations[:, None] == np.asarray(places), dtype=float)
+    elif kind == "wireless":
+        met = flows.by_link()[:, np.asarray(places, int)]
     else:
-        met = (flows.by_link() if kind == "wireless" else flows.by_node())[:, np.asarray(places, int)]
+        met = flows.by_node()[:, np.asarray(places, int)]
     return (met.T @ (flows.flows / met.sum(axis=1).clip(1)[:, None])).T
+
+
+def vehicles_by_node(flows: RouteFlows) -> np.ndarray:
+    """Return the trips of each hour, (24, nodes), with each trip shared equally among the nodes on its route."""
+    met = flows.by_node()
+    return (met.T @ (flows.flows / met.sum(axis=1)[:, None])).T
 
 
 def demand_from_speeds(

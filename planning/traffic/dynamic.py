@@ -1,14 +1,17 @@
 """Dynamic user equilibrium over a repeating day: point queues on the links, and drivers who swap to quicker routes."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from planning.traffic.network import RoadNetwork, RouteFlows, Trips
-from planning.traffic.routing import DAY_MINUTES, RoutePool, travel
+from planning.traffic.routing import DAY_MINUTES, Progress, RoutePool, check_iterations, relative_gap, travel
 
 PARTS = 96
-_ROUNDS_PER_SEARCH = 10
+"""The parts of the day in which drivers set out."""
+
+_SWAPS_PER_SEARCH = 10
+_SWAP_RATE = 0.4  # the share of a route's drivers who leave it, for each share of their time that they would save
+_DAMPING = 0.7
+_SETTLED_MINUTES = 0.01
 
 
 def queue_minutes(network: RoadNetwork, inflows: np.ndarray) -> np.ndarray:
@@ -25,74 +28,82 @@ def assign_dynamic(
     *,
     gap: float = 0.005,
     max_iterations: int = 30,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> RouteFlows:
     """Assign trips to routes so that no driver could arrive much sooner, with queues that build up over the day.
 
     Drivers leave every 15 minutes. Each iteration searches for new routes and then moves drivers to the quicker ones.
 
     Args:
-        network: The roads.
-        trips: The trips a day.
-        gap: Stop when drivers could save at most this share of their travel time by changing route.
+        network: The roads. A link takes its free-flow time, and vehicles beyond its capacity queue.
+        trips: The trips a day, and the hours in which they start.
+        gap: Stop when drivers could save at most this share of the day's travel time by changing route.
         max_iterations: Stop after this many iterations in any case.
         progress: Called with the iterations done and allowed.
 
     Returns:
-        The vehicles on each route in each hour, and the gap that was reached.
+        The vehicles on each route in each hour, from the iteration with the smallest gap, and that gap.
 
     Raises:
-        InputError: If no road joins the ends of a trip.
+        InputError: If no road joins the ends of a trip, or `max_iterations` is below 1.
 
     Example:
         >>> from planning.traffic import nguyen_dupuis
         >>> assign_dynamic(*nguyen_dupuis()).gap < 0.005
         True
     """
-    pool = RoutePool(network, trips, PARTS)
+    check_iterations(max_iterations)
     demand = np.outer(trips.counts, np.repeat(trips.profile, PARTS // 24) * 24 / PARTS)
+    departures = (np.arange(PARTS) + 0.5) * DAY_MINUTES / PARTS
+    pool = RoutePool(network, trips, demand)
     minutes = queue_minutes(network, np.zeros((len(network.tails), PARTS)))
-    pool.add_quickest(minutes)
-    pool.flows[:] = demand
-    best, pace = None, 1.0
+    best_gap, step = np.inf, 1.0
     for iteration in range(1, max_iterations + 1):
-        minutes = _settled(pool, minutes, 30, 0.01)
-        spent = float((travel(pool.starts, pool.links, pool.flows, minutes)[0] * pool.flows).sum())
-        hourly, routes = pool.flows.reshape(-1, 24, PARTS // 24).sum(axis=2), (pool.starts, pool.links)
-        least = sum(demand[:, k] @ pool.add_quickest(minutes, (k + 0.5) * DAY_MINUTES / PARTS) for k in range(PARTS))
-        reached = max(1 - least / spent, 0.0) if spent else 0.0
-        if best is None or reached < (best.gap or 0):
-            best = RouteFlows(network, *routes, hourly, float(reached), "dynamic")
+        minutes = _settled(pool, minutes, rounds=30)
+        spent = (_route_minutes(pool, minutes) * pool.flows).sum()
+        starts, links = pool.starts, pool.links  # the routes in use, before the search adds to them
+        hourly = pool.flows.reshape(-1, 24, PARTS // 24).sum(axis=2)
+        least = sum(demand[:, part] @ pool.add_quickest(minutes, leave) for part, leave in enumerate(departures))
+        reached = relative_gap(spent, least)
+        if reached < best_gap:
+            best_gap = reached
+            best = RouteFlows(network, starts, links, hourly, reached, "dynamic")
         else:
-            pace *= 0.7  # the swaps overshoot
+            step *= _DAMPING  # the swaps overshoot
         if reached <= gap or iteration == max_iterations:
             break
-        for _ in range(_ROUNDS_PER_SEARCH):
-            _swap(pool, travel(pool.starts, pool.links, pool.flows, minutes)[0], 0.4 * pace)
-            minutes = _settled(pool, minutes, 2, 0.01)
+        for _ in range(_SWAPS_PER_SEARCH):
+            _swap(pool, _route_minutes(pool, minutes), _SWAP_RATE * step)
+            minutes = _settled(pool, minutes, rounds=2)
         pool.drop_unused()
         if progress:
             progress(iteration, max_iterations)
-    assert best is not None
     network.warn_of_gridlock(minutes.max(axis=1))
     return best
 
 
-def _settled(pool: RoutePool, minutes: np.ndarray, rounds: int, tolerance: float) -> np.ndarray:
-    """Link times decide when vehicles reach a link, and that decides link times: repeat until they agree."""
+def _route_minutes(pool: RoutePool, minutes: np.ndarray) -> np.ndarray:
+    """Return the time along each route for drivers who set out in each part of the day."""
+    return travel(pool.starts, pool.links, pool.flows, minutes)[0]
+
+
+def _settled(pool: RoutePool, minutes: np.ndarray, rounds: int) -> np.ndarray:
+    """Iterate the links' times towards a fixed point: they decide when vehicles reach a link, which decides them."""
     for _ in range(rounds):
-        change = queue_minutes(pool.network, travel(pool.starts, pool.links, pool.flows, minutes)[1]) - minutes
-        minutes = minutes + 0.7 * change
-        if np.abs(change).max() < tolerance:
+        _, inflows = travel(pool.starts, pool.links, pool.flows, minutes)
+        change = queue_minutes(pool.network, inflows) - minutes
+        minutes = minutes + _DAMPING * change
+        if np.abs(change).max() < _SETTLED_MINUTES:
             break
     return minutes
 
 
-def _swap(pool: RoutePool, taken: np.ndarray, pace: float) -> None:
+def _swap(pool: RoutePool, taken: np.ndarray, rate: float) -> None:
     """Move drivers to their pair's quickest route in proportion to the share of time that they would save."""
     first = pool.first_of_pair[:-1]
     least = np.minimum.reduceat(taken, first)[pool.pairs]
-    leaving = pool.flows * np.minimum(pace * (1 - least / taken.clip(1e-9)), 1)
+    leaving = pool.flows * np.minimum(rate * (1 - least / taken.clip(1e-9)), 1)
+    # A slower route that is nearly empty is given up altogether, so that the pool stays small.
     leaving = np.where((pool.flows < 1e-4) & (taken > least), pool.flows, leaving)
     quickest = taken <= least
     arriving = np.add.reduceat(leaving, first) / np.add.reduceat(quickest.astype(float), first)

@@ -1,4 +1,4 @@
-"""What the General Modeling Network Specification keeps in files beside the links: units, uses, nodes and zones."""
+"""The files that the General Modeling Network Specification (GMNS) keeps beside the links, such as config.csv."""
 
 import re
 from pathlib import Path
@@ -12,9 +12,10 @@ _CAR = re.compile(r"all|autos?|cars?|c|sov|hov\d*|drive|passenger( cars?)?|motor
 
 def is_gmns(links: TextTable) -> bool:
     """Return whether a table of links has the specification's headings, which shapefiles cut to ten letters."""
-    headings = [words(header) for header in links.headers]
-    has_nodes = any(heading in ("from node id", "from node") for heading in headings)
-    return has_nodes and ("from node id" in headings or bool({"link id", "free speed", "directed"} & set(headings)))
+    headings = {words(header) for header in links.headers}
+    if "from node id" in headings:
+        return True
+    return "from node" in headings and bool({"link id", "free speed", "directed"} & headings)
 
 
 def file_beside(path: str, name: str) -> Path | None:

@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from planning.traffic.network import RoadNetwork, Trips
 
-_DECAY_MINUTES = 10.0
+DECAY_MINUTES = 10.0
 
 
 def gravity_trips(network: RoadNetwork, nodes: np.ndarray, produced: np.ndarray, attraction: np.ndarray) -> Trips:
@@ -21,7 +21,7 @@ def gravity_trips(network: RoadNetwork, nodes: np.ndarray, produced: np.ndarray,
     """
     minutes = dijkstra(network.graph(network.free_minutes), indices=nodes)[:, nodes]
     np.fill_diagonal(minutes, np.inf)
-    pull = (attraction + 1e-9 * attraction.max()) * np.exp(-minutes / _DECAY_MINUTES)
+    pull = (attraction + 1e-9 * attraction.max()) * np.exp(-minutes / DECAY_MINUTES)
     outward = produced[:, None] * pull / pull.sum(axis=1, keepdims=True).clip(1e-300)
     origins, destinations = np.meshgrid(nodes, nodes, indexing="ij")
     return Trips.between(origins.ravel(), destinations.ravel(), ((outward + outward.T) / 2).ravel(), network.name)

@@ -9,14 +9,13 @@ import numpy as np
 from evcs_gym.errors import InputError
 from evcs_gym.tables import TextTable, column_option, parse_flags, parse_numbers, words
 from planning.traffic import gmns, positions, road_units
-from planning.traffic.network import RoadNetwork
+from planning.traffic.network import LANE_CAPACITY, USUAL_B, USUAL_POWER, RoadNetwork
 from planning.traffic.positions import Positions, labels
 from planning.traffic.road_units import KM, KMH, MINUTES, Units, unit_in, unit_option
 
 FROM = r"(from|source|tail|init|start|origin|orig|u|a|o)( ?node| zone| taz)?( id)?"
 TO = r"(to|target|head|term|end|destination|dest|v|d)( ?node| zone| taz)?( id)?"
-DEFAULT_KMH, LANE_CAPACITY = 50.0, 900.0
-USUAL_B, USUAL_POWER = 0.15, 4.0  # of the Bureau of Public Roads' curve
+DEFAULT_KMH = 50.0
 _MOST_PER_LANE = 3000  # vehicles an hour: a motorway lane carries about 2,400
 _UNLIMITED = 1e9
 
@@ -68,7 +67,7 @@ def table_network(table: TextTable, units: Units, nodes: Positions, config: dict
         nodes: The nodes' positions, if known. They show the unit of length, and give any missing lengths.
         config: The fields of a GMNS config, if there is one.
     """
-    table = _roads(table)
+    table = _open_to_cars(table)
     tails = labels(table, table.require("from", r"from node( id)?", FROM))
     heads = labels(table, table.require("to", r"to node( id)?", TO, r"b ?node"))
     km, unit = _lengths(table, units, config, _drawn_km(table, tails, heads, nodes, units))
@@ -97,7 +96,8 @@ def table_network(table: TextTable, units: Units, nodes: Positions, config: dict
     ).network(Path(table.source).stem)
 
 
-def _roads(table: TextTable) -> TextTable:
+def _open_to_cars(table: TextTable) -> TextTable:
+    """Return the table without the links whose allowed uses leave out cars."""
     if not (header := table.find("uses", r"allowed us\w*")):
         return table
     if not (allowed := gmns.open_to_cars(table, header)).any():
@@ -108,6 +108,7 @@ def _roads(table: TextTable) -> TextTable:
 
 
 def _two_way_rows(table: TextTable) -> np.ndarray:
+    """Return the rows that a column `directed` marks as two-way. Without such a column, every link is one-way."""
     if not (header := table.find("directed", "directed")):
         return np.zeros(0, int)
     if (directed := parse_flags(table, header)) is None:
@@ -142,7 +143,7 @@ def _drawn_km(table: TextTable, tails: list[str], heads: list[str], nodes: Posit
 def _lengths(
     table: TextTable, units: Units, config: dict[str, str], drawn: np.ndarray
 ) -> tuple[np.ndarray, str | None]:
-    """Return the links' km, and the unit that they were in if anything shows it."""
+    """Return the links' km, and the unit that they were in if anything shows it. The map fills in missing lengths."""
     header = table.find("length", r"length", r"(link )?(length|distance|km|miles)( in)?( \w+)?")
     lengths = _numbers_or(table, header, np.nan)
     stated = unit_in(header, KM) or unit_in(config.get("long length"), KM)
@@ -152,7 +153,9 @@ def _lengths(
         if not header:
             raise table.lacks("length")
         raise table.fault(header, int(np.isnan(km).argmax()), "is not a number; fill it in or remove the row")
-    return km, unit or ("km" if np.isnan(lengths).all() else None)
+    if unit is None and np.isnan(lengths).all():
+        unit = "km"  # every length was measured on the map
+    return km, unit
 
 
 def _speeds(table: TextTable, units: Units, config: dict[str, str], length_unit: str | None) -> np.ndarray:
@@ -175,10 +178,11 @@ def _speeds(table: TextTable, units: Units, config: dict[str, str], length_unit:
 def _capacities(table: TextTable) -> np.ndarray:
     """Return the links' vehicles an hour. GMNS gives them for each lane, as does a heading that says so."""
     header = table.find("capacity", r"capacity", r"(link )?capacity( \w+)*", r"lane cap\w*( \w+)*")
-    per_lane = gmns.is_gmns(table) and "link" not in words(header or "").split()
-    per_lane = per_lane or "lane" in words(header or "").split()
+    heading = words(header or "").split()
+    per_lane = "lane" in heading or (gmns.is_gmns(table) and "link" not in heading)
     lanes_header = table.find("lanes", r"(number of |num |n )?lanes", r"lanes( \w+)*")
-    lanes = np.maximum(_numbers_or(table, lanes_header, 1 if lanes_header or header else 2), 1)
+    usual_lanes = 1 if lanes_header or header else 2  # a table with neither column is taken to list main roads
+    lanes = np.maximum(_numbers_or(table, lanes_header, usual_lanes), 1)
     capacity = _numbers_or(table, header, np.nan)
     if not per_lane:
         return np.where(np.isnan(capacity), LANE_CAPACITY * lanes, capacity)

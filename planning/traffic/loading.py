@@ -1,6 +1,5 @@
-"""From files, or a built-in name, to route flows."""
+"""Loading the traffic on a road network from its files, or by the name of a built-in network."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -9,14 +8,16 @@ from evcs_gym.data import TableFile
 from evcs_gym.errors import InputError, option
 from evcs_gym.scenario import Positive, Table
 from evcs_gym.tables import Hints
+from planning.traffic import gmns
 from planning.traffic.builtin import BUILTIN
 from planning.traffic.dynamic import assign_dynamic
 from planning.traffic.network import RoadNetwork, RouteFlows, Trips
 from planning.traffic.reading import Units, read_network, read_routes, read_trips
+from planning.traffic.routing import Progress
 from planning.traffic.static import assign_static
 
 _MOST_DYNAMIC_PAIRS = 5000
-_GMNS_NODES, _GMNS_CONFIG = "node.csv", "config.csv"
+_GMNS_FILES = ("node", "config", "use_group")
 
 
 class TrafficSource(Table):
@@ -48,11 +49,19 @@ class TrafficSource(Table):
 
     @property
     def files(self) -> list[Path]:
-        """The files that exist and may be read for this source."""
-        names = [self.net, self.trips, self.nodes, self.routes, *(each.file for each in (self.zones, self.log) if each)]
-        paths = [Path(name) for name in names if name]
-        paths += [Path(self.net).parent / name for name in (_GMNS_NODES, _GMNS_CONFIG)]
-        return [path for path in paths if path.is_file()]
+        """The files that exist and may be read for this source, with those that GMNS keeps beside its links.
+
+        Example:
+            >>> _ = Path("links.csv").write_text("from,to,length_km\\na,b,3\\n")
+            >>> [path.name for path in TrafficSource(net="links.csv", trips="missing.csv").files]
+            ['links.csv']
+        """
+        tables = [table.file for table in (self.zones, self.log) if table]
+        named = [Path(name) for name in (self.net, self.trips, self.nodes, self.routes, *tables) if name]
+        beside = [gmns.file_beside(self.net, name) for name in _GMNS_FILES]
+        if self.trips:
+            beside.append(gmns.file_beside(self.trips, "node"))  # it says at which node each zone is
+        return [path for path in dict.fromkeys([*named, *beside]) if path and path.is_file()]
 
 
 def load_roads(source: TrafficSource, hints: Hints | None = None) -> tuple[RoadNetwork, Trips | None]:
@@ -62,9 +71,7 @@ def load_roads(source: TrafficSource, hints: Hints | None = None) -> tuple[RoadN
     return read_network(source.net, source.nodes, source.units, hints), None
 
 
-def load_traffic(
-    source: TrafficSource, hints: Hints | None = None, progress: Callable[[int, int], None] | None = None
-) -> RouteFlows:
+def load_traffic(source: TrafficSource, hints: Hints | None = None, progress: Progress | None = None) -> RouteFlows:
     """Read a road network and its trips, and assign the trips to routes.
 
     A street map, zones and a log are read by `planning.town.load_town`.
@@ -94,7 +101,7 @@ def traffic_on(
     trips: Trips | None,
     source: TrafficSource,
     hints: Hints | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> RouteFlows:
     """Return the source's routes on this network, or assign its trips, or else the given `trips`."""
     if source.trips and source.routes:
@@ -107,5 +114,6 @@ def traffic_on(
     if trips is None:
         raise InputError(f"{source.net}: has no demand of its own; give {option('trips')} or {option('routes')}")
     trips = replace(trips, counts=trips.counts * source.trip_scale)
-    dynamic = source.assignment == "dynamic" if source.assignment else len(trips.counts) <= _MOST_DYNAMIC_PAIRS
-    return (assign_dynamic if dynamic else assign_static)(network, trips, progress=progress)
+    if source.assignment == "dynamic" or (source.assignment is None and len(trips.counts) <= _MOST_DYNAMIC_PAIRS):
+        return assign_dynamic(network, trips, progress=progress)
+    return assign_static(network, trips, progress=progress)

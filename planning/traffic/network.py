@@ -15,6 +15,19 @@ from evcs_gym.errors import InputError, option
 _PER_THOUSAND = (1, 0.4, 0.3, 0.5, 2, 7, 20, 57, 125, 55, 60, 62, 61, 56, 63, 116, 78, 78, 59, 42, 24, 15, 10, 5)
 WEEKDAY_PROFILE = np.array(_PER_THOUSAND) / sum(_PER_THOUSAND)
 
+USUAL_B, USUAL_POWER = 0.15, 4.0
+"""The factor and the exponent of the delay in the Bureau of Public Roads' travel-time curve."""
+LANE_CAPACITY = 900.0
+"""The vehicles an hour that a lane is assumed to carry."""
+
+_LINK_RANGES = {
+    "length_km": (0, 1e12),
+    "free_minutes": (0, 1e12),
+    "capacity": (1e-6, 1e12),
+    "b": (0, 1e12),
+    "power": (0, 20),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class RoadNetwork:
@@ -37,10 +50,14 @@ class RoadNetwork:
         geographic: Whether the positions are in degrees.
         link_ids: What route files call the links. By default they are numbered from 1.
 
+    Raises:
+        InputError: If there is no link, or a link's value is negative, missing or impossible.
+
     Example:
         >>> from planning.traffic import nguyen_dupuis
-        >>> nguyen_dupuis()[0].link_name(0)
-        '1→5'
+        >>> network, _ = nguyen_dupuis()
+        >>> network.link_name(0), float(network.length_km[0])
+        ('1→5', 7.0)
     """
 
     name: str
@@ -60,14 +77,11 @@ class RoadNetwork:
     def __post_init__(self) -> None:
         if len(self.tails) == 0:
             raise InputError(f"{self.name}: has no links; give at least one")
-        for name in ("length_km", "free_minutes", "capacity", "b", "power"):
+        for name, (lowest, highest) in _LINK_RANGES.items():
             values = getattr(self, name)
-            if (
-                bad := ~(
-                    (values >= (1e-6 if name == "capacity" else 0)) & (values <= (20 if name == "power" else 1e12))
-                )
-            ).any():
-                link = int(bad.argmax())
+            in_range = (values >= lowest) & (values <= highest)
+            if not in_range.all():
+                link = int(in_range.argmin())
                 raise InputError(f"{self.name}: link {self.link_name(link)} has {name} {values[link]:g}; correct it")
 
     @cached_property
@@ -75,18 +89,46 @@ class RoadNetwork:
         return {name: k for k, name in enumerate(self.nodes)}
 
     def link_name(self, link: int) -> str:
-        """Return a link's name, which is `from→to`."""
+        """Return the name, `from→to`, of the link with the index `link`.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> nguyen_dupuis()[0].link_name(1)
+            '1→12'
+        """
         return f"{self.nodes[self.tails[link]]}→{self.nodes[self.heads[link]]}"
 
     def index_of(self, names: Iterable[object], what: str) -> np.ndarray:
-        """Return the indices of these nodes. `what` says in the InputError where an unknown name comes from."""
+        """Return the indices of some nodes.
+
+        Args:
+            names: The names of the nodes. Numbers are taken as text.
+            what: Where the names come from, for the error's message.
+
+        Raises:
+            InputError: If the network has no node of one of the names.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> nguyen_dupuis()[0].index_of(["5", 13], "my sites").tolist()
+            [4, 12]
+        """
         try:
             return np.array([self._index[str(name)] for name in names], int)
         except KeyError as missing:
             raise InputError(f"{what}: node {missing} is not in the network {self.name}; correct it") from None
 
     def warn_of_gridlock(self, minutes: np.ndarray) -> None:
-        """Warn if an assignment delays a link by over six hours, which means that its inputs do not fit each other."""
+        """Warn if a link is delayed by over six hours, which means that the trips and capacities do not fit together.
+
+        Args:
+            minutes: Each link's travel time after an assignment.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> network, _ = nguyen_dupuis()
+            >>> network.warn_of_gridlock(network.free_minutes + 30)  # half an hour gives no warning
+        """
         delay_hours = (minutes - self.free_minutes) / 60
         if delay_hours.max() > 6:
             warnings.warn(
@@ -97,11 +139,17 @@ class RoadNetwork:
             )
 
     def graph(self, lengths: np.ndarray, usable: np.ndarray | None = None) -> sparse.csr_array:
-        """Return the links as a matrix for `scipy.sparse.csgraph`. Of parallel links it keeps the shortest.
+        """Return the links as a matrix (from, to) for `scipy.sparse.csgraph`. Of parallel links it keeps the shortest.
 
         Args:
             lengths: Each link's length, in any unit.
             usable: For each link, whether to include it. By default all are included.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> network, _ = nguyen_dupuis()
+            >>> float(network.graph(network.length_km)[0, 4])
+            7.0
         """
         order = np.lexsort((lengths, self.heads, self.tails))
         if usable is not None:
@@ -111,7 +159,16 @@ class RoadNetwork:
         return sparse.csr_array((lengths[first].clip(1e-9), ends), shape=(len(self.nodes),) * 2)
 
     def distances_km(self, sources: np.ndarray) -> np.ndarray:
-        """Return the km by road from each source to every node, with one-way streets taken both ways."""
+        """Return the km by road from some nodes to every node, (sources, nodes). One-way streets count both ways.
+
+        Args:
+            sources: The indices of the nodes to measure from.
+
+        Example:
+            >>> from planning.traffic import nguyen_dupuis
+            >>> float(nguyen_dupuis()[0].distances_km(np.array([0]))[0, 5])
+            10.0
+        """
         return dijkstra(self.graph(self.length_km), directed=False, indices=sources)
 
 
@@ -139,10 +196,23 @@ class Trips:
     def between(
         cls, origins: np.ndarray, destinations: np.ndarray, counts: np.ndarray, source: str = "trips"
     ) -> "Trips":
-        """Return these trips, with repeated pairs added up. Empty pairs and trips within one node are left out.
+        """Make a day's trips from a list. Repeated pairs are added up, and trips within one node are left out.
+
+        Args:
+            origins: The index of each entry's first node.
+            destinations: The index of its last node.
+            counts: Its trips a day.
+            source: Where the list comes from, for the error's message.
+
+        Returns:
+            The trips, spread over the day by the usual weekday profile.
 
         Raises:
-            InputError: If a count is negative, or no trip is left. The message starts with `source`.
+            InputError: If a count is negative, or no trip is left.
+
+        Example:
+            >>> Trips.between(np.array([3, 1, 2]), np.array([0, 0, 2]), np.array([10.0, 5.0, 8.0])).origins.tolist()
+            [1, 3]
         """
         if (bad := ~((counts >= 0) & (counts <= 1e9))).any():
             raise InputError(f"{source}: entry {bad.argmax() + 1} has {counts[bad][0]:g} trips; correct it")
@@ -168,8 +238,10 @@ class RouteFlows:
     Example:
         >>> from planning.traffic import assign_static, nguyen_dupuis
         >>> flows = assign_static(*nguyen_dupuis())
-        >>> flows.network.nodes[flows.origins[0]]
-        '1'
+        >>> flows.network.nodes[flows.origins[0]], flows.network.nodes[flows.destinations[0]]
+        ('1', '2')
+        >>> round(float(flows.daily.sum()))
+        54000
     """
 
     network: RoadNetwork
@@ -181,12 +253,12 @@ class RouteFlows:
 
     @property
     def origins(self) -> np.ndarray:
-        """The node at which each route starts."""
+        """The index of the node at which each route starts."""
         return self.network.tails[self.links[self.starts[:-1]]]
 
     @property
     def destinations(self) -> np.ndarray:
-        """The node at which each route ends."""
+        """The index of the node at which each route ends."""
         return self.network.heads[self.links[self.starts[1:] - 1]]
 
     @property
@@ -195,19 +267,46 @@ class RouteFlows:
         return self.flows.sum(axis=1)
 
     def route(self, r: int) -> np.ndarray:
-        """Return the links of one route, in the order in which they are driven."""
+        """Return the indices of the links of route number `r`, in the order in which they are driven.
+
+        Example:
+            >>> from planning.traffic import assign_static, nguyen_dupuis
+            >>> flows = assign_static(*nguyen_dupuis())
+            >>> [flows.network.link_name(link) for link in flows.route(0)]
+            ['1→12', '12→8', '8→2']
+        """
         return self.links[self.starts[r] : self.starts[r + 1]]
 
     def by_link(self) -> sparse.csr_array:
-        """Return a matrix that is 1 where a route (row) uses a link."""
+        """Return a matrix (routes, links) that is 1 where a route uses a link.
+
+        Example:
+            >>> from planning.traffic import assign_static, nguyen_dupuis
+            >>> flows = assign_static(*nguyen_dupuis())
+            >>> vehicles_a_day = flows.by_link().T @ flows.daily
+            >>> round(float(vehicles_a_day[:2].sum()))  # on the two links that leave node 1
+            35000
+        """
         return sparse.csr_array(
             (np.ones(len(self.links)), self.links.copy(), self.starts.copy()),
             (len(self.flows), len(self.network.tails)),
         )
 
     def by_node(self) -> sparse.csr_array:
-        """Return a matrix that is 1 where a route (row) starts at, passes or ends at a node."""
+        """Return a matrix (routes, nodes) that is 1 where a route starts at, passes or ends at a node.
+
+        Example:
+            >>> from planning.traffic import assign_static, nguyen_dupuis
+            >>> flows = assign_static(*nguyen_dupuis())
+            >>> round(float((flows.by_node().T @ flows.daily)[0]))  # the vehicles a day at node 1
+            35000
+        """
         routes = np.arange(len(self.flows))
         rows = np.concatenate([routes, np.repeat(routes, np.diff(self.starts))])
         nodes = np.concatenate([self.origins, self.network.heads[self.links]])
         return sparse.csr_array((np.ones(len(rows)), (rows, nodes)), (len(routes), len(self.network.nodes))).sign()
+
+
+def route_km(flows: RouteFlows) -> np.ndarray:
+    """Return the length of each route."""
+    return flows.by_link() @ flows.network.length_km

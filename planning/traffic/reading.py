@@ -11,8 +11,8 @@ from evcs_gym.errors import InputError
 from evcs_gym.io import PathLike
 from evcs_gym.tables import Hints, TextTable, formats, parse_numbers, read_table, words
 from planning.traffic import gmns, link_tables, positions, road_units, tntp
-from planning.traffic.link_tables import DEFAULT_KMH, FROM, LANE_CAPACITY, TO, Links
-from planning.traffic.network import WEEKDAY_PROFILE, RoadNetwork, RouteFlows, Trips
+from planning.traffic.link_tables import DEFAULT_KMH, FROM, TO, Links
+from planning.traffic.network import LANE_CAPACITY, WEEKDAY_PROFILE, RoadNetwork, RouteFlows, Trips
 from planning.traffic.positions import Positions, labels
 from planning.traffic.road_units import KM, MINUTES, Units, unit_in
 from planning.traffic.route_files import csv_routes, sumo_routes
@@ -27,7 +27,9 @@ def read_network(
 
     Args:
         path: A TNTP net file; a GMNS link.csv, whose node.csv and config.csv are found beside it; or a table with
-            `from`, `to`, `length` and optionally `time` or `speed`, `capacity`, `lanes` and `id`.
+            `from`, `to`, `length` and optionally `time` or `speed`, `capacity`, `lanes` and `id`. Each row is
+            one direction, unless a column `directed` says false. A missing speed is 50 km/h, and a missing capacity is
+            900 vehicles an hour a lane. A link has one lane, or two if the table has neither lanes nor capacities.
         nodes: The nodes' positions, as a TNTP node file or a table with `node`, `x` and `y`.
         units: The units, in place of what the files say.
         hints: What the tables leave open.
@@ -49,9 +51,12 @@ def read_network(
         network = _tntp_network(text, path, units)
         known = _read_positions(nodes, hints) if nodes else {}
     else:
-        table, config = read_table(path, hints), {}
+        table = read_table(path, hints)
+        config = {}
         if gmns.is_gmns(table):
-            nodes, config = nodes or gmns.file_beside(table.source, "node"), gmns.read_config(table)
+            config = gmns.read_config(table)
+            if not nodes:
+                nodes = gmns.file_beside(table.source, "node")
         known = _read_positions(nodes, hints, config.get("crs", "")) if nodes else {}
         network = link_tables.table_network(table, units, known, config)
     if not nodes:
@@ -78,13 +83,15 @@ def _tntp_network(text: str, path: PathLike, units: Units) -> RoadNetwork:
     numbers, ends = np.unique(rows[:, :2].astype(int), return_inverse=True)
     length_heading, time_heading = tntp.units_in_header(text)
     length_unit = units.length or unit_in(length_heading, KM)
-    km = rows[:, 3] * KM[length_unit or "km"]
-    minutes = rows[:, 4] * MINUTES[units.time or unit_in(time_heading, MINUTES) or "min"]
+    capacity, length, time, b, power = rows[:, 2:].T
+    km = length * KM[length_unit or "km"]
+    minutes = time * MINUTES[units.time or unit_in(time_heading, MINUTES) or "min"]
     road_units.check_links(str(path), km, minutes, units, timed=True, stated=bool(length_unit))
-    capacity, b = link_tables.unfolded_capacity(rows[:, 2], rows[:, 5], rows[:, 6])
+    capacity, b = link_tables.unfolded_capacity(capacity, b, power)
     tails, heads = ends.reshape(-1, 2).T.copy()
-    name, nodes = Path(path).stem.removesuffix("_net"), tuple(map(str, numbers))
-    return RoadNetwork(name, nodes, tails, heads, km, minutes, capacity, b, rows[:, 6], numbers >= first_through)
+    name = Path(path).stem.removesuffix("_net")
+    nodes = tuple(map(str, numbers))
+    return RoadNetwork(name, nodes, tails, heads, km, minutes, capacity, b, power, through=numbers >= first_through)
 
 
 def _read_positions(path: PathLike, hints: Hints, crs: str = "") -> Positions:
@@ -157,7 +164,8 @@ def read_trips(path: PathLike, network: RoadNetwork, units: Units | None = None,
     if (text := _text_if_tntp(path, hints)) is not None:
         rows = tntp.parse_trips(text, str(path))
         rows = rows[rows[:, 2] != 0]
-        ends, counts = rows[:, :2].astype(int).T.tolist(), rows[:, 2]
+        ends = rows[:, :2].astype(int).T.tolist()
+        counts = rows[:, 2]
     else:
         table = read_table(path, hints)
         ends = _trip_ends(table, network)
@@ -169,28 +177,38 @@ def read_trips(path: PathLike, network: RoadNetwork, units: Units | None = None,
 
 
 def _trip_ends(table: TextTable, network: RoadNetwork) -> list[list[str]]:
+    """Return the names of the nodes at which the trips start, and of those at which they end."""
     headers = [table.require("origin", FROM), table.require("destination", TO)]
     ends = [labels(table, header) for header in headers]
     nodes = gmns.table_beside(table, "node") if re.search(r"zone|taz", words(headers[0])) else None
-    if not nodes or not (zone := nodes.find("zone", r"zone( id)?")):
+    if nodes is None:
         return ends
-    nodes = nodes.rows(nodes.cells[zone] != "")
-    on_roads, node_of = set(network.nodes), {}
-    for node, name in zip(
-        labels(nodes, nodes.require("node", *positions.NODE_PATTERNS)), labels(nodes, zone), strict=True
-    ):
-        if node in on_roads and (name not in node_of or node == name):
-            node_of[name] = node
+    node_of = _node_of_each_zone(nodes, network)
     used = set(ends[0] + ends[1])
     if not used & node_of.keys():
         return ends
     if missing := sorted(used - node_of.keys()):
         raise InputError(f"{table.source}: no node on the roads has the zone {missing[0]} in {nodes.source}; give one")
-    if any(node_of[name] != name for name in used):
+    if any(node_of[zone] != zone for zone in used):
         warnings.warn(
             f"{table.source}: each zone's trips start and end at its first node in {nodes.source}", stacklevel=2
         )
-    return [[node_of[name] for name in side] for side in ends]
+    return [[node_of[zone] for zone in side] for side in ends]
+
+
+def _node_of_each_zone(nodes: TextTable, network: RoadNetwork) -> dict[str, str]:
+    """Return each zone's node on the roads in a GMNS node table: the one of the zone's own name, or else its first."""
+    header = nodes.find("zone", r"zone( id)?")
+    if header is None:
+        return {}
+    nodes = nodes.rows(nodes.cells[header] != "")
+    names = labels(nodes, nodes.require("node", *positions.NODE_PATTERNS))
+    on_roads = set(network.nodes)
+    node_of = {}
+    for node, zone in zip(names, labels(nodes, header), strict=True):
+        if node in on_roads and (zone not in node_of or node == zone):
+            node_of[zone] = node
+    return node_of
 
 
 def read_routes(path: PathLike, network: RoadNetwork, hints: Hints | None = None) -> RouteFlows:

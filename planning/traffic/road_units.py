@@ -81,7 +81,7 @@ def length_unit(
     claimed = given or stated
     if not claimed:
         return measured
-    if measured in (None, claimed) or 1 <= per_km * KM[claimed] <= 2:
+    if measured in (None, claimed) or 1 <= per_km * KM[claimed] <= 2:  # winding roads can be twice as long
         return claimed
     chosen = given or measured
     warnings.warn(
@@ -105,8 +105,13 @@ def check_links(source: str, km: np.ndarray, minutes: np.ndarray, units: Units, 
     """
     if not (km > 0).any():
         return
+    _check_lengths(source, km, units, unproven=not (timed or stated))
+    _check_speeds(source, km, minutes, units, timed=timed)
+
+
+def _check_lengths(source: str, km: np.ndarray, units: Units, *, unproven: bool) -> None:
+    """Check the median link. The limits are tighter if nothing in the file bears out the unit of length."""
     median = float(np.median(km[km > 0]))
-    unproven = not (timed or stated)
     too_long = median > (_IMPOSSIBLE_LINK_KM if unproven else 5 * _IMPOSSIBLE_LINK_KM)
     if too_long or (unproven and median > _LONG_LINK_KM and km.sum() > _IMPOSSIBLE_NETWORK_KM):
         problem = f"{source}: its median link would be {median:,.0f} km long"
@@ -120,10 +125,19 @@ def check_links(source: str, km: np.ndarray, minutes: np.ndarray, units: Units, 
             f"confirm or correct that with {unit_option('length')}",
             stacklevel=2,
         )
+
+
+def _check_speeds(source: str, km: np.ndarray, minutes: np.ndarray, units: Units, *, timed: bool) -> None:
+    """Check the median speed, which follows from the lengths and times if the file is `timed`."""
     moving = (km > 0) & (minutes > 0)
-    if moving.any() and not _ROAD_KMH[0] <= (speed := np.median(km[moving] / minutes[moving]) * 60) <= _ROAD_KMH[1]:
-        problem = f"{source}: its links would be driven at {speed:.3g} km/h"
-        advice = f"{unit_option('length')} and {unit_option('time')}" if timed else unit_option("speed")
-        if not ((units.length and units.time) if timed else units.speed):
-            raise InputError(f"{problem}; give {advice}")
-        warnings.warn(f"{problem}; check {advice}", stacklevel=2)
+    if not moving.any():
+        return
+    speed = np.median(km[moving] / minutes[moving]) * 60
+    if _ROAD_KMH[0] <= speed <= _ROAD_KMH[1]:
+        return
+    problem = f"{source}: its links would be driven at {speed:.3g} km/h"
+    quantities = ("length", "time") if timed else ("speed",)
+    advice = " and ".join(map(unit_option, quantities))
+    if not all(getattr(units, quantity) for quantity in quantities):
+        raise InputError(f"{problem}; give {advice}")
+    warnings.warn(f"{problem}; check {advice}", stacklevel=2)

@@ -12,7 +12,7 @@ from evcs_gym.errors import InputError
 from evcs_gym.tables import TextTable, parse_numbers
 from planning.traffic.network import WEEKDAY_PROFILE, RoadNetwork
 
-Found = dict[tuple[int, ...], np.ndarray]
+VehiclesByRoute = dict[tuple[int, ...], np.ndarray]
 """The vehicles that set out in each of the 24 hours, by the links of their route."""
 
 _DAY = 86400
@@ -21,27 +21,30 @@ _NEVER_AT_A_CHARGER = re.compile(
 )
 
 
-def csv_routes(table: TextTable, network: RoadNetwork) -> Found:
+def csv_routes(table: TextTable, network: RoadNetwork) -> VehiclesByRoute:
     """Read a table of routes. Without an `hour` column its vehicles are a day's, spread by the weekday profile."""
-    header, hour = table.require("route", r"route|path|nodes"), table.find("hour", r"hour( \w+)?")
+    header = table.require("route", r"route|path|nodes")
+    hour_header = table.find("hour", r"hour( \w+)?")
     counts = parse_numbers(table, table.require("vehicles", r"vehicles|flow|trips|count|volume"))
-    hours = parse_numbers(table, hour) if hour else np.zeros(len(counts))
-    shortest_last = np.argsort(-network.length_km)
+    hours = parse_numbers(table, hour_header) if hour_header else np.zeros(len(counts))
+    shortest_last = np.argsort(-network.length_km)  # so that the shortest of parallel links is taken
     link_of = {(network.nodes[network.tails[a]], network.nodes[network.heads[a]]): int(a) for a in shortest_last}
-    found: Found = defaultdict(lambda: np.zeros(24))
+    found: VehiclesByRoute = defaultdict(lambda: np.zeros(24))
     for row, cell in enumerate(table.cells[header]):
         steps = list(itertools.pairwise(re.split(r"\s*(?:->|[-→>;,|\s])\s*", cell)))
         if not steps or not all(step in link_of for step in steps):
             raise table.fault(header, row, "is no chain of linked nodes; write it as 1-5-6")
         if counts[row] < 0 or not 0 <= hours[row] < 24:
             raise table.fault(header, row, "has negative vehicles or an hour outside 0 to 23; correct it")
-        found[tuple(link_of[step] for step in steps)] += counts[row] * (
-            np.eye(24)[int(hours[row])] if hour else WEEKDAY_PROFILE
-        )
+        vehicles = found[tuple(link_of[step] for step in steps)]
+        if hour_header:
+            vehicles[int(hours[row])] += counts[row]
+        else:
+            vehicles += counts[row] * WEEKDAY_PROFILE
     return found
 
 
-def sumo_routes(text: str, source: str, network: RoadNetwork) -> Found:
+def sumo_routes(text: str, source: str, network: RoadNetwork) -> VehiclesByRoute:
     """Read each `vehicle` and `flow` of a SUMO route file. A file that covers several days gives their mean."""
     if "<!ENTITY" in text:
         raise InputError(f"{source}: declares XML entities, which a route file does not need; remove them")
@@ -52,7 +55,7 @@ def sumo_routes(text: str, source: str, network: RoadNetwork) -> Found:
     link_of = {name: a for a, name in enumerate(network.link_ids or map(str, range(1, len(network.tails) + 1)))}
     named = {element.get("id"): element for tag in ("route", "routeDistribution") for element in root.iter(tag)}
     types = {element.get("id"): element.attrib for element in root.iter("vType")}
-    found: Found = defaultdict(lambda: np.zeros(24))
+    found: VehiclesByRoute = defaultdict(lambda: np.zeros(24))
     first, last = np.inf, 0.0
     for element, attributes in _journeys(root):
         vehicle_type = types.get(attributes.get("type", ""), {})
@@ -81,10 +84,13 @@ def sumo_routes(text: str, source: str, network: RoadNetwork) -> Found:
             ) from None
         except (ValueError, ZeroDivisionError) as error:
             raise InputError(f"{place}: {error}; correct it") from None
-        first, last = min(first, begin), max(last, end if end > begin else (begin // 3600 + 1) * 3600)
+        if end == begin:  # a single vehicle stands for its whole hour
+            end = (begin // 3600 + 1) * 3600
+        first, last = min(first, begin), max(last, end)
     if last - first <= _DAY:
         return found
-    days_covered = _shares_by_hour(first // 3600 * 3600, last) * (last - first // 3600 * 3600) / 3600
+    first = first // 3600 * 3600
+    days_covered = _shares_by_hour(first, last) * (last - first) / 3600  # for each hour of the day
     return {links: vehicles / np.maximum(days_covered, 1) for links, vehicles in found.items()}
 
 
@@ -125,7 +131,8 @@ def _departures(attributes: dict[str, str]) -> tuple[float, float, float]:
         begin = end = _seconds(attributes["depart"])
         total = 1.0
     else:
-        begin, rate = _seconds(attributes.get("begin", "0")), _vehicles_per_second(attributes)
+        begin = _seconds(attributes.get("begin", "0"))
+        rate = _vehicles_per_second(attributes)
         end = _seconds(attributes["end"]) if "end" in attributes else begin + _DAY
         if "number" in attributes:
             total = float(attributes["number"])
@@ -142,8 +149,11 @@ def _departures(attributes: dict[str, str]) -> tuple[float, float, float]:
 
 
 def _vehicles_per_second(attributes: dict[str, str]) -> float | None:
+    """Return a flow's rate, or None if it states none."""
     if period := attributes.get("period"):
-        return float(period[4:-1]) if period.startswith("exp(") else 1 / _seconds(period)
+        if period.startswith("exp("):  # a Poisson process, whose argument is the rate itself
+            return float(period.removeprefix("exp(").removesuffix(")"))
+        return 1 / _seconds(period)
     if hourly := attributes.get("vehsPerHour") or attributes.get("perHour"):
         return float(hourly) / 3600
     return float(attributes["probability"]) if "probability" in attributes else None

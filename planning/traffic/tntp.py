@@ -7,7 +7,7 @@ import numpy as np
 
 from evcs_gym.errors import InputError
 
-MAX_NODES = 2_000_000
+_HIGHEST_NODE = 2_000_000
 
 
 def is_tntp(text: str) -> bool:
@@ -16,6 +16,7 @@ def is_tntp(text: str) -> bool:
 
 
 def _body(text: str, source: str) -> tuple[dict[str, str], Iterator[tuple[int, str]]]:
+    """Return the metadata by tag, and the numbered lines after it without their remarks."""
     lines = text.splitlines()
     end = next((k for k, line in enumerate(lines) if "<END OF METADATA>" in line.upper()), None)
     if end is None:
@@ -30,7 +31,7 @@ def _number(word: str, source: str, place: str, *, node: bool = False) -> float:
         value = float(word)
     except ValueError:
         value = np.nan
-    if not np.isfinite(value) or (node and not (value.is_integer() and 1 <= value <= MAX_NODES)):
+    if not np.isfinite(value) or (node and not (value.is_integer() and 1 <= value <= _HIGHEST_NODE)):
         raise InputError(f"{source}: {place}: {word[:30]!r} is not a {'node number' if node else 'number'}; correct it")
     return value
 
@@ -57,14 +58,14 @@ def parse_trips(text: str, source: str) -> np.ndarray:
     tags, lines = _body(text, source)
     rows, origin = [], None
     for number, line in lines:
+        place = f"line {number}"
         if line.lower().startswith("origin"):
-            origin = _number(line[6:].strip(), source, f"line {number}", node=True)
+            origin = _number(line[len("origin") :].strip(), source, place, node=True)
             continue
         for entry in filter(str.strip, line.split(";")):
             destination, colon, count = entry.partition(":")
             if origin is None or not colon:
-                raise InputError(f"{source}: line {number}: expected 'Origin n' or 'destination : trips;'; correct it")
-            place = f"line {number}"
+                raise InputError(f"{source}: {place}: expected 'Origin n' or 'destination : trips;'; correct it")
             rows.append((origin, _number(destination, source, place, node=True), _number(count, source, place)))
     table = np.reshape(rows, (-1, 3))
     stated = _number(tags["TOTAL OD FLOW"], source, "<TOTAL OD FLOW>") if "TOTAL OD FLOW" in tags else None
@@ -78,10 +79,13 @@ def parse_nodes(text: str, source: str) -> np.ndarray:
     rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         words = line.partition("~")[0].replace(";", " ").split()
-        if words and (rows or words[0][0].isdigit()):
-            rows.append(
-                [_number(word, source, f"line {number}", node=k == 0) for k, word in enumerate([*words, "", ""][:3])]
-            )
+        if not words or (not rows and not words[0][0].isdigit()):  # an empty line, or a heading
+            continue
+        place = f"line {number}"
+        if len(words) < 3:
+            raise InputError(f"{source}: {place}: a node needs its number, x and y; complete it")
+        node, x, y = words[:3]
+        rows.append([_number(node, source, place, node=True), _number(x, source, place), _number(y, source, place)])
     return np.reshape(rows, (-1, 3))
 
 
