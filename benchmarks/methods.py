@@ -1,4 +1,4 @@
-"""The tables that the examples print, and how close the approximations come."""
+"""The docs' tables that an example or a test prints."""
 
 import re
 import subprocess
@@ -12,16 +12,14 @@ def _printed(*arguments: str) -> str:
     return subprocess.check_output([sys.executable, *arguments], cwd=ROOT, text=True).strip()
 
 
-def _from_test(name: str) -> str:
-    """The tests hold the exact references; these ones print a table."""
-    return "\n".join(re.findall(r"\|.*\|", _printed("-m", "pytest", "-qs", "-k", name)))
+def _from_test(test: str) -> str:
+    """Return the table that a test prints. The tests hold the exact references that it is measured against."""
+    return "\n".join(re.findall(r"\|.*\|", _printed("-m", "pytest", "-qs", test)))
 
 
 SECTIONS = {
-    **{
-        f"{paper}-comparison": partial(_printed, "examples/siting_papers.py", paper)
-        for paper in ("abdalrahman", "zhang", "wu", "tang")
-    },
+    "abdalrahman-comparison": partial(_printed, "examples/siting_papers.py", "abdalrahman"),
+    "wu-comparison": partial(_printed, "examples/siting_papers.py", "wu"),
     "three-stations": partial(_printed, "examples/three_stations.py"),
-    "heuristic-gaps": partial(_from_test, "test_profit_heuristics_against_enumeration"),
+    "heuristic-gaps": partial(_from_test, "tests/test_siting.py::test_profit_heuristics_against_enumeration"),
 }

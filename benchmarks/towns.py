@@ -10,6 +10,7 @@ from planning.town import write_made_up_town
 
 
 def _planned(name: str, *flags: object) -> dict[str, str]:
+    """Run `evcs site` with these flags, and return its row of time, memory and result."""
     with tempfile.TemporaryDirectory() as folder:
         plan, seconds, gb = command("site", *flags, "--out", "plan.toml", folder=folder)
     measured = (
@@ -41,6 +42,7 @@ def large_town() -> Table:
 
 
 def all_methods() -> Table:
+    """Run every siting method on Sioux Falls, and simulate all plans on the same drivers."""
     stem = data("roads/SiouxFalls") / "SiouxFalls"
     flows = traffic.load_traffic(traffic.TrafficSource(net=f"{stem}_net.tntp", trips=f"{stem}_trips.tntp"))
     options = SiteOptions(method="coverage", fast=4, compare=tuple(METHODS), time_limit=10)

@@ -1,5 +1,8 @@
-"""Each siting paper's own comparison, on stand-in traffic: python siting_papers.py [abdalrahman] [zhang] [wu]
-[tang]."""
+"""Repeat the comparison of each siting paper: python siting_papers.py [abdalrahman] [zhang] [wu] [tang].
+
+The papers' traffic is not available, so stand-ins take its place. The tables therefore show the direction of each
+result, and not the paper's numbers, which the docstrings quote.
+"""
 
 import sys
 
@@ -9,91 +12,82 @@ from planning import SiteOptions, site, traffic
 
 
 def abdalrahman() -> None:
-    """Figure 2.7, on Nguyen-Dupuis with our own assignment in place of SUMO's."""
-    flows, rows = traffic.assign_dynamic(*traffic.nguyen_dupuis()), []
+    """Compare flow capture with the refuelling model on Nguyen-Dupuis, as in Figure 2.7 of the thesis.
+
+    There they cover up to 60.55% and 43.9% of the traffic. Our own assignment takes the place of SUMO's.
+    """
+    flows = traffic.assign_dynamic(*traffic.nguyen_dupuis())
+    rows = []
     for count in (2, 3, 4, 5):
-        plans = {
-            method: site(flows, SiteOptions(method=method, fast=count, assumptions="paper"))
-            for method in ("flow-capture", "refuelling")
-        }
-        rows.append(
-            {"Fast stations": count}
-            | {
-                f"Trips that can finish, `{method}`": f"{plan.facts['drivable_share']:.1%}"
-                for method, plan in plans.items()
-            }
-        )
+        row: dict[str, object] = {"Fast stations": count}
+        for method in ("flow-capture", "refuelling"):
+            plan = site(flows, SiteOptions(method=method, fast=count, assumptions="paper"))
+            row[f"Trips that can finish, `{method}`"] = f"{plan.summary.drivable_share:.1%}"
+        rows.append(row)
     show(rows)
 
 
 def zhang() -> None:
-    """Against building every profitable site, on a made-up city in place of Cologne."""
-    plan = site(
-        traffic.assign_static(*traffic.grid_city(8, 8, trips=400_000)),
-        SiteOptions(method="profit", assumptions="paper"),
-    )
-    rows = plan.tables["comparison"]
-    show(
-        [
-            {"Plan": row["plan"]}
-            | {
-                key.capitalize(): f"{row[key]:,.0f} ({row[key] / rows[0][key]:.0%})"
-                for key in ("stations", "chargers", "profit")
-            }
-            for row in rows
-        ]
-    )
+    """Compare the profit method with building every profitable site, on a made-up city in place of Cologne.
+
+    The paper gets 105% of the profit with 43% of the stations and 83% of the chargers.
+    """
+    flows = traffic.assign_static(*traffic.grid_city(8, 8, trips=400_000))
+    searches = site(flows, SiteOptions(method="profit", assumptions="paper")).tables["comparison"]
+    baseline = searches[0]
+    rows = []
+    for search in searches:
+        row = {"Plan": search["plan"]}
+        for key in ("stations", "chargers", "profit"):
+            row[key.capitalize()] = f"{search[key]:,.0f} ({search[key] / baseline[key]:.0%})"
+        rows.append(row)
+    show(rows)
 
 
 def wu() -> None:
-    """The three models with either capacity rule, on a made-up city. The target is 90% served."""
-    flows, rows = traffic.assign_static(*traffic.grid_city(4, 4)), []
-    for method in ("nominal", "stochastic", "robust"):
-        for linear in (True, False):
-            plan = site(
-                flows,
-                SiteOptions(
-                    method=method,
-                    linear_rule=linear,
-                    gamma=3 if method == "robust" else 1,
-                    max_sites=6,
-                    time_limit=30,
-                    assumptions="paper",
-                ),
-            )
-            usual, design = (f"{row['simulated']:.1%}" for row in plan.tables["service"])
-            size = {
-                "Stations": len(plan.scenario.stations),
-                "Chargers": sum(s.chargers for s in plan.scenario.stations),
-            }
+    """Run the three loss models with either rule for capacity, on a made-up city. They aim to serve 90% of drivers.
+
+    The paper simulates mean service rates of 29% (nominal), 25% (stochastic) and 71% (robust).
+    """
+    flows = traffic.assign_static(*traffic.grid_city(4, 4))
+    options = SiteOptions(max_sites=6, time_limit=30, assumptions="paper")
+    rows = []
+    for method, protection in (("nominal", {}), ("stochastic", {}), ("robust", {"gamma": 3})):
+        for rule in ("linear", "Erlang B"):
+            plan = site(flows, options.replace(method=method, linear_rule=rule == "linear", **protection))
+            usual, design = plan.records["service"]
             rows.append(
-                {"Model": method, "Rule": "linear" if linear else "Erlang B"}
-                | size
-                | {"Served, usual peak": usual, "Served, design demand": design}
+                {
+                    "Model": method,
+                    "Rule": rule,
+                    "Stations": plan.summary.new_stations,
+                    "Chargers": plan.summary.new_chargers,
+                    "Served, usual peak": f"{usual.simulated:.1%}",
+                    "Served, design demand": f"{design.simulated:.1%}",
+                }
             )
     show(rows)
 
 
 def tang() -> None:
-    """The paper's genetic search beside a search over placements alone, on Nguyen-Dupuis with stand-in trips."""
-    plan = site(
-        traffic.assign_dynamic(*traffic.nguyen_dupuis()),
-        SiteOptions(method="wait-limit", customer="kwh", assumptions="paper"),
-    )
+    """Compare the paper's genetic search with a search over placements alone, on Nguyen-Dupuis.
+
+    The paper finds 3 stations with 185 chargers, for 52,000.
+    """
+    flows = traffic.assign_dynamic(*traffic.nguyen_dupuis())
+    plan = site(flows, SiteOptions(method="wait-limit", customer="kwh", assumptions="paper"))
     show(
         [
-            {
-                "Search": row["search"],
-                "Stations": row["stations"],
-                "Chargers": row["chargers"],
-                "Cost": f"{row['cost']:,.0f}",
-            }
-            for row in plan.tables["comparison"]
+            {"Search": row.search, "Stations": row.stations, "Chargers": row.chargers, "Cost": f"{row.cost:,.0f}"}
+            for row in plan.records["comparison"]
         ]
     )
 
 
 if __name__ == "__main__":
     papers = {paper.__name__: paper for paper in (abdalrahman, zhang, wu, tang)}
-    for name in sys.argv[1:] or papers:
+    names = sys.argv[1:] if len(sys.argv) > 1 else list(papers)
+    if not set(names) <= set(papers):
+        sys.exit(f"choose from {', '.join(papers)}")
+    for name in names:
         papers[name]()

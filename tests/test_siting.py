@@ -187,23 +187,40 @@ def test_erlang_capacities_give_the_reference_counts():
     assert np.searchsorted(queue_capacities(np.arange(61), 0, 0.1), [2, 5, 10, 20, 50]).tolist() == [4, 8, 13, 23, 51]
 
 
-def wait_case(seed, sites):
+class SquareRootStaffing(wait_limit.WaitProblem):
+    """A problem whose chargers follow from a formula, so that many placements can be enumerated quickly."""
+
+    def sized(self, opened):
+        peak = self.trips.loads(opened)[1].max(axis=0) / self.charger_kw
+        return np.where(opened, np.ceil(peak + np.sqrt(peak)).clip(1), 0).astype(int)
+
+
+def least_cost(problem):
+    placements = np.array(list(itertools.product((False, True), repeat=len(problem.existing))))
+    return min(problem.cost(problem.sized(p)) for p in placements if (problem.covers & p).any(axis=1).all())
+
+
+def wait_case(seed, sites, kind=wait_limit.WaitProblem):
     generator = np.random.default_rng(seed)
     shape = (40, sites)
     trips = charging_trips.ChargingTrips(
         generator.random(shape), generator.integers(6, 20, shape), generator.uniform(3, 15, shape), 1.0
     )
     covers = (generator.random((3, sites)) < 0.3) | np.eye(sites, dtype=bool)[generator.integers(sites, size=3)]
-    return wait_limit.WaitProblem(trips, covers, generator.uniform(100, 900, sites), np.zeros(sites, bool))
+    return kind(trips, covers, generator.uniform(100, 900, sites), np.zeros(sites, bool))
 
 
-@pytest.mark.parametrize(("seed", "sites"), [(0, 4), (1, 4), (2, 6), (3, 6)])  # six are searched genetically
-def test_wait_limit_search_against_enumeration(seed, sites):
-    problem = wait_case(seed, sites)
-    placements = np.array(list(itertools.product((False, True), repeat=sites)))
-    reachable = [opened for opened in placements if (problem.covers & opened).any(axis=1).all()]
+@pytest.mark.parametrize("seed", range(5))
+def test_the_genetic_search_equals_enumeration(seed):
+    problem = wait_case(seed, 9, SquareRootStaffing)
+    assert wait_limit.search_placements(problem, seed)[1].objective == least_cost(problem)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_cheapest_placement_keeps_the_wait_with_no_charger_to_spare(seed):
+    problem = wait_case(seed, 4)
     plan, status = wait_limit.search_placements(problem, seed)
-    assert status.objective == min(problem.cost(problem.sized(opened)) for opened in reachable)
+    assert status.objective == least_cost(problem)
     assert (problem.waits(plan) <= 0.5).all()
     one_fewer = np.where(plan > 1, plan - 1, plan)
     assert (problem.waits(one_fewer)[plan[plan > 0] > 1] > 0.5).all()
@@ -319,7 +336,7 @@ def test_a_candidate_gets_only_its_own_kind_of_station_at_its_own_cost():
 
 @pytest.mark.parametrize(("method", "session_kwh"), [("flow-capture", 45), ("profit", 40), ("nominal", 45)])
 def test_the_papers_own_assumptions_stay(method, session_kwh):
-    counts = {"fast": 2} if method == "flow-capture" else {"max_sites": 3}
+    counts = {"fast": 2} if method == "flow-capture" else {"max_sites": 2}
     plan = site(table_flows(), SiteOptions(method=method, assumptions="paper", **counts))
     assert [s.session_kwh for s in plan.scenario.stations] == pytest.approx([session_kwh] * len(plan.scenario.names))
     if method == "nominal":

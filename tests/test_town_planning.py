@@ -129,13 +129,12 @@ def test_methods_are_compared_on_the_same_drivers(town):
     assert max(row.capital for row in rows) < 2 * min(row.capital for row in rows)
 
 
-def test_helsinki(evcs, data):
-    for name in ("Helsinki.osm.pbf", "helsinki.graphml"):
-        plan = evcs("site", "--net", data / "towns" / name, "--fast", 3, "--out", "plan.toml", "--force")
-        assert plan["new_stations"] == 3 and plan["optimal"] and plan["planned_kwh"] < plan["vehicle_kwh"]
-        assert all(
-            60.164 < s.latitude < 60.18 and 24.935 < s.longitude < 24.954 for s in load_scenario("plan.toml").stations
-        )
+@pytest.mark.parametrize("name", ["Helsinki.osm.pbf", "helsinki.graphml"])
+def test_helsinki(data, name):
+    plan = site(load_town(data / "towns" / name), SiteOptions(fast=3))
+    assert plan.summary.new_stations == 3 and plan.status.optimal
+    assert plan.summary.planned_kwh < plan.summary.vehicle_kwh
+    assert all(60.164 < s.latitude < 60.18 and 24.935 < s.longitude < 24.954 for s in plan.scenario.stations)
 
 
 def test_east_cambridge_counts_its_ports_and_buys_none_of_them(evcs, data):

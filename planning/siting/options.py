@@ -85,7 +85,7 @@ class SiteOptions(Table):
     adoption: Adoption = Adoption()
     """The electric share. A town without a trip table assumes 20% unless `ev_share` is given."""
     time_limit: Positive = 120.0
-    """Seconds for the search."""
+    """Seconds for the search. Flow capture and refuelling size their stations in what is left, or in 10 seconds."""
     fast: Count | None = None
     """coverage, flow-capture, refuelling: new fast stations. Without any count or budget, coverage builds up to 4 and
     10 slow stations, and flow-capture up to 4 with 3 lanes and 1 lot."""

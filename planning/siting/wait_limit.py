@@ -144,8 +144,9 @@ def search_placements(problem: WaitProblem, seed: int = 0, time_limit: float = 6
     def has_time() -> bool:
         return time.monotonic() - started <= time_limit
 
-    if sites <= _MOST_ENUMERATED:
-        genes = min(map(repair, np.array(list(itertools.product((0, 1), repeat=sites)))), key=fitness)
+    if (problem.existing == 0).sum() <= _MOST_ENUMERATED:
+        choices = [(1,) if chargers else (0, 1) for chargers in problem.existing]
+        genes = min(map(repair, np.array(list(itertools.product(*choices)))), key=fitness)
     else:
         genes = _evolve(fitness, repair, np.ones(sites, int), seed, time_limit / 2, population=20, generations=12)
     best = genes > 0
