@@ -13,6 +13,7 @@ from planning import InfeasibleError, SiteOptions, site
 from planning.economics.ledger import ledger
 from planning.operation.running import operate
 from planning.siting import Sites, plan_geojson
+from planning.siting.capture_plan import scenario_at
 from planning.town import Place, load_town, write_made_up_town
 
 
@@ -119,14 +120,28 @@ def test_a_rollout_buys_nothing_twice_and_keeps_its_budgets(town):
 
 
 def test_methods_are_compared_on_the_same_drivers(town):
-    options = SiteOptions(fast=1, compare=["flow-capture", "profit", "nominal"], max_sites=4, time_limit=5)
+    options = SiteOptions(fast=1, compare=["profit", "nominal"], max_sites=4, time_limit=5)
     plan = site(town, options, central(town, status="existing", kind="parking", chargers=4))
     rows = plan.records["methods"]
-    assert [row.method for row in rows] == ["coverage", "flow-capture", "profit", "nominal"]
+    assert [row.method for row in rows] == ["coverage", "profit", "nominal"]
     assert rows[0].capital == plan.summary.capital_cost
     assert all(row.share_of_fast_demand > 0.75 and row.delivered_kwh < plan.summary.public_kwh for row in rows)
     assert np.ptp([row.share_of_slow_demand for row in rows]) < 0.01 < rows[0].share_of_slow_demand
     assert max(row.capital for row in rows) < 2 * min(row.capital for row in rows)
+
+
+def test_flow_capture_is_compared_too_and_keeps_slow_stations(town):
+    options = SiteOptions(method="flow-capture", fast=1, compare=["coverage"], max_sites=4)
+    plan = site(town, options)
+    captured, covered = plan.records["methods"]
+    assert captured.capital == plan.summary.capital_cost and 0.5 < captured.capital / covered.capital < 2
+    assert captured.share_of_fast_demand > 0.75 and captured.delivered_kwh < plan.summary.public_kwh
+
+    hall = central(town, status="existing", kind="parking", chargers=4)
+    nothing_new = np.zeros(len(town.network.tails) + 2 * len(town.network.nodes), bool)
+    (kept,) = scenario_at(town, nothing_new, options, hall).stations
+    (alone,) = site(town, SiteOptions(fast=0), hall).scenario.stations
+    assert (kept.chargers, kept.arrivals_per_hour) == (4, alone.arrivals_per_hour)
 
 
 @pytest.mark.parametrize("name", ["Helsinki.osm.pbf", "helsinki.graphml"])

@@ -28,7 +28,7 @@ NOTE = (
 
 @dataclass(frozen=True)
 class MethodResult(Record):
-    """One method's plan, simulated on the drivers whom all methods share.
+    """One method's plan, simulated on the drivers whom all methods share. It is a row of `plan.records["methods"]`.
 
     Attributes:
         method: The method.
@@ -42,6 +42,11 @@ class MethodResult(Record):
         turned_away: The share of their drivers who find them full.
         profit_a_day: Their profit after energy, maintenance and capital.
         failure: Why there is no plan.
+
+    Example:
+        >>> results = [MethodResult("coverage", profit_a_day=930.0), MethodResult("profit", failure="no site pays")]
+        >>> [result.method for result in results if result.failure is None]
+        ['coverage']
     """
 
     method: str

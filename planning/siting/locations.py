@@ -27,6 +27,8 @@ _MOST_NAMED = 10
 class ListedSite(Record):
     """An entry of the user's list or a charger on the map, and where it joins the streets.
 
+    It is a row of `plan.records["sites"]`.
+
     Attributes:
         site: Its name.
         status: `candidate`, `existing`, `competitor` or `excluded`.
@@ -37,6 +39,11 @@ class ListedSite(Record):
         node: The road node that it joins; None if it was left out.
         distance_m: How far it is from the nearest street.
         used: False if it is too far from the streets.
+
+    Example:
+        >>> farm = ListedSite("Farm", "candidate", None, 0, 10.0, 59.99, node=None, distance_m=1112.0, used=False)
+        >>> farm.row()["distance_m"]
+        1112.0
     """
 
     site: str

@@ -31,7 +31,18 @@ _PAPER_CAP_KW = 5000
 
 @dataclass(frozen=True)
 class ProfitSearch(Record):
-    """The plan at which one of the searches ended, and its profit a day in the queue model."""
+    """The plan after one stage of the method `profit`. It is a row of `plan.records["comparison"]`.
+
+    Attributes:
+        plan: The stage: `every profitable site`, `remove and merge` or `local search`.
+        stations: Its fast stations, with those that exist.
+        chargers: Their chargers.
+        profit: Their profit a day in the queue model.
+
+    Example:
+        >>> ProfitSearch("local search", stations=2, chargers=5, profit=560.0).row()["profit"]
+        560.0
+    """
 
     plan: str
     stations: int

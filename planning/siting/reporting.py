@@ -80,7 +80,7 @@ class SitingSummary(Record):
 
 @dataclass(frozen=True)
 class Served(Record):
-    """The kWh a day of one purpose, and what becomes of them.
+    """The kWh a day of one purpose, and what becomes of them. It is a row of `plan.records["served"]`.
 
     Attributes:
         purpose: Overnight, workplace, destination or fast charging.
@@ -91,6 +91,11 @@ class Served(Record):
         out_of_reach_kwh: What has no station in reach.
         mean_walk_m: The mean walk of those served by slow chargers.
         mean_drive_minutes: The mean drive of those served by fast ones.
+
+    Example:
+        >>> fast = Served("fast", 900.0, 600.0, 100.0, 50.0, 150.0, mean_walk_m=None, mean_drive_minutes=2.5)
+        >>> fast.own_kwh + fast.competitors_kwh + fast.no_room_kwh + fast.out_of_reach_kwh == fast.demand_kwh
+        True
     """
 
     purpose: str
@@ -105,7 +110,20 @@ class Served(Record):
 
 @dataclass(frozen=True)
 class District(Record):
-    """A district's kWh a day, and the shares of its fast and its slow demand that are served."""
+    """How well one district is served, by own stations or competitors. It is a row of `plan.records["districts"]`.
+
+    Attributes:
+        district: Its name.
+        demand_kwh: The energy that its drivers want a day.
+        served_share: The share of that which has room at a station in reach.
+        fast_served_share: The same share of its fast demand; None if it has none.
+        slow_served_share: The same share of its slow demand; None if it has none.
+
+    Example:
+        >>> districts = [District("Centre", 800.0, 0.9, 1.0, 0.8), District("Westgate", 300.0, 0.5, 1.0, 0.0)]
+        >>> min(districts, key=lambda each: each.served_share).district
+        'Westgate'
+    """
 
     district: str
     demand_kwh: float
@@ -116,7 +134,18 @@ class District(Record):
 
 @dataclass(frozen=True)
 class DemandCell(Record):
-    """The kWh a day around a point of the map. `x` and `y` are its longitude and latitude where the map has them."""
+    """The demand around one point of the map. It is a row of `plan.records["demand"]`.
+
+    Attributes:
+        x: The point's longitude, or its km east on a map without longitudes.
+        y: Its latitude, or its km north.
+        demand_kwh: The energy that drivers want there a day.
+        unserved_kwh: The part of it that has no room at a station in reach.
+
+    Example:
+        >>> DemandCell(24.95, 60.17, demand_kwh=40.0, unserved_kwh=10.0).row()["unserved_kwh"]
+        10.0
+    """
 
     x: float
     y: float

@@ -26,7 +26,23 @@ _DRIVERS_SIMULATED = 3e5  # for each year of each network
 
 @dataclass(frozen=True)
 class RolloutYear(Record):
-    """One year of the roll-out. `cash` is what it earns beyond building nothing, after energy and maintenance."""
+    """One year of a roll-out. It is a row of `plan.records["rollout"]`.
+
+    Attributes:
+        year: Its number, from 1.
+        ev_share: The share of cars that is electric.
+        budget: The money that may be spent, or None without a limit.
+        capital: The money that is spent at its start.
+        new_stations: The stations that open.
+        new_chargers: The chargers that are added, at new stations or at earlier ones.
+        served_share: The share of its demand that has room at a station in reach, a competitor's included.
+        cash: What it earns in simulation beyond building nothing, after energy and maintenance.
+
+    Example:
+        >>> year = RolloutYear(1, 0.1, 200_000.0, 144_000.0, 1, 1, served_share=0.4, cash=50_000.0)
+        >>> year.budget - year.capital  # this lapses
+        56000.0
+    """
 
     year: int
     ev_share: float
@@ -40,7 +56,19 @@ class RolloutYear(Record):
 
 @dataclass(frozen=True)
 class Purchase(Record):
-    """The chargers that are added to one station at the start of one year, and their cost with any new site."""
+    """The chargers that a roll-out adds to one station in one year. It is a row of `plan.records["purchases"]`.
+
+    Attributes:
+        year: The year at whose start they are bought, from 1.
+        station: The station's name in the scenario.
+        chargers: How many are added.
+        capital: What they cost, with their waiting places, and with the site if it is new.
+
+    Example:
+        >>> purchases = [Purchase(1, "Market", 1, 144_000.0), Purchase(3, "Market", 1, 40_000.0)]
+        >>> sum(purchase.capital for purchase in purchases if purchase.year <= 2)
+        144000.0
+    """
 
     year: int
     station: str
@@ -50,14 +78,18 @@ class Purchase(Record):
 
 @dataclass(frozen=True)
 class Strategy(Record):
-    """One way to build.
+    """A roll-out, or another way to build that it is compared with. It is a row of `plan.records["strategies"]`.
 
     Attributes:
-        strategy: Its name.
+        strategy: `roll-out`, `all now` or `one year at a time`.
         capital: All that it buys.
         within_budgets: Whether it keeps to the yearly budgets.
         npv: Its net present value against building nothing, from each year's simulation and ledger.
         objective: Its value in the search's own model, which includes any public value.
+
+    Example:
+        >>> Strategy("all now", 330_000.0, within_budgets=False, npv=690_000.0, objective=700_000.0).row()["npv"]
+        690000.0
     """
 
     strategy: str

@@ -19,7 +19,19 @@ _PAPER_SITE = 5000.0  # Tang et al., Table 2
 
 @dataclass(frozen=True)
 class WaitSearch(Record):
-    """The plan at which one of the searches ended, and what its sites and chargers cost."""
+    """The plan that one search of the method `wait-limit` found. It is a row of `plan.records["comparison"]`.
+
+    Attributes:
+        search: `placements alone` or `sites and chargers together`.
+        stations: Its stations, with the fast ones that exist.
+        chargers: Their chargers.
+        cost: What the new sites and chargers cost, without waiting places.
+        seconds: How long the search took.
+
+    Example:
+        >>> WaitSearch("placements alone", stations=1, chargers=3, cost=220_000.0, seconds=0.4).row()["cost"]
+        220000.0
+    """
 
     search: str
     stations: int

@@ -20,6 +20,8 @@ _CAR_TRIPS_PER_RESIDENT = 1.3
 class Town:
     """Streets, the people or trips on them, and the places that their map offers. `load_town` makes one.
 
+    `streets`, `activity` and `observed` are for the planners, and their own attributes may change.
+
     Attributes:
         streets: The road network and its shape.
         activity: Residents, jobs and visits by node. It is None if demand comes from the trips alone.
