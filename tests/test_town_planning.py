@@ -13,6 +13,7 @@ from planning import InfeasibleError, SiteOptions, site
 from planning.economics.ledger import ledger
 from planning.operation.running import operate
 from planning.siting import Sites, plan_geojson
+from planning.siting.capture_plan import scenario_at
 from planning.town import Place, load_town, write_made_up_town
 
 
@@ -45,7 +46,7 @@ def test_a_map_and_a_count_are_enough(evcs, tmp_path):
 
 def test_a_budget_is_kept_and_the_queues_deliver_what_is_promised(town):
     costs = {"chargers": [{"power_kw": 150, "cost": 70_000}, {"power_kw": 7, "cost": 3000}], "connection_per_kw": 50}
-    plan = site(town, SiteOptions(budget=420_000, costs=costs, time_limit=5))
+    plan = site(town, SiteOptions(budget=420_000, costs=costs, max_sites=6))
     stations = plan.scenario.stations
     assert {(s.kind, s.power_kw) for s in stations} == {("fast", 150), ("parking", 7)}
     prices = {"fast": (100_000, 70_000 + 50 * 150 / 0.95, 4000), "parking": (20_000, 3000 + 50 * 7 / 0.95, 0)}
@@ -119,23 +120,36 @@ def test_a_rollout_buys_nothing_twice_and_keeps_its_budgets(town):
 
 
 def test_methods_are_compared_on_the_same_drivers(town):
-    options = SiteOptions(fast=1, compare=["flow-capture", "profit", "nominal"], max_sites=4, time_limit=5)
+    options = SiteOptions(fast=1, compare=["profit", "nominal"], max_sites=4, time_limit=5)
     plan = site(town, options, central(town, status="existing", kind="parking", chargers=4))
     rows = plan.records["methods"]
-    assert [row.method for row in rows] == ["coverage", "flow-capture", "profit", "nominal"]
+    assert [row.method for row in rows] == ["coverage", "profit", "nominal"]
     assert rows[0].capital == plan.summary.capital_cost
     assert all(row.share_of_fast_demand > 0.75 and row.delivered_kwh < plan.summary.public_kwh for row in rows)
     assert np.ptp([row.share_of_slow_demand for row in rows]) < 0.01 < rows[0].share_of_slow_demand
     assert max(row.capital for row in rows) < 2 * min(row.capital for row in rows)
 
 
-def test_helsinki(evcs, data):
-    for name in ("Helsinki.osm.pbf", "helsinki.graphml"):
-        plan = evcs("site", "--net", data / "towns" / name, "--fast", 3, "--out", "plan.toml", "--force")
-        assert plan["new_stations"] == 3 and plan["optimal"] and plan["planned_kwh"] < plan["vehicle_kwh"]
-        assert all(
-            60.164 < s.latitude < 60.18 and 24.935 < s.longitude < 24.954 for s in load_scenario("plan.toml").stations
-        )
+def test_flow_capture_is_compared_too_and_keeps_slow_stations(town):
+    options = SiteOptions(method="flow-capture", fast=1, compare=["coverage"], max_sites=4)
+    plan = site(town, options)
+    captured, covered = plan.records["methods"]
+    assert captured.capital == plan.summary.capital_cost and 0.5 < captured.capital / covered.capital < 2
+    assert captured.share_of_fast_demand > 0.75 and captured.delivered_kwh < plan.summary.public_kwh
+
+    hall = central(town, status="existing", kind="parking", chargers=4)
+    nothing_new = np.zeros(len(town.network.tails) + 2 * len(town.network.nodes), bool)
+    (kept,) = scenario_at(town, nothing_new, options, hall).stations
+    (alone,) = site(town, SiteOptions(fast=0), hall).scenario.stations
+    assert (kept.chargers, kept.arrivals_per_hour) == (4, alone.arrivals_per_hour)
+
+
+@pytest.mark.parametrize("name", ["Helsinki.osm.pbf", "helsinki.graphml"])
+def test_helsinki(data, name):
+    plan = site(load_town(data / "towns" / name), SiteOptions(fast=3))
+    assert plan.summary.new_stations == 3 and plan.status.optimal
+    assert plan.summary.planned_kwh < plan.summary.vehicle_kwh
+    assert all(60.164 < s.latitude < 60.18 and 24.935 < s.longitude < 24.954 for s in plan.scenario.stations)
 
 
 def test_east_cambridge_counts_its_ports_and_buys_none_of_them(evcs, data):

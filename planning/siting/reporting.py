@@ -8,11 +8,11 @@ import numpy as np
 from evcs_gym.scenario import Scenario
 from planning.costs import capital, cost_notes
 from planning.siting.catchments import Catchments
-from planning.siting.coverage import CoverageProblem
 from planning.siting.world import World
 from planning.sizing.sizes import station_records
 from planning.solving.results import Plan, Record, Status
 from planning.town.drivers import FAST
+from planning.town.streets import sum_by_group
 
 _MAP_CELLS = 900
 _OPTIONAL = {"optional": True}
@@ -45,6 +45,13 @@ class SitingSummary(Record):
         rollout_npv: The simulated net present value of building year by year as planned.
         assignment: How trips were assigned to routes, if the method used routes.
         assignment_gap: The share of travel time that drivers could save by changing route.
+
+    Example:
+        >>> from planning import SiteOptions, site
+        >>> from planning.town import load_town, write_made_up_town
+        >>> summary = site(load_town(write_made_up_town("town.osm", blocks=6)), SiteOptions(fast=1)).summary
+        >>> summary.new_stations, round(summary.served_share, 2)  # all fast charging, which is half of the demand
+        (1, 0.5)
     """
 
     capital_cost: float
@@ -73,7 +80,7 @@ class SitingSummary(Record):
 
 @dataclass(frozen=True)
 class Served(Record):
-    """The kWh a day of one purpose, and what becomes of them.
+    """The kWh a day of one purpose, and what becomes of them. It is a row of `plan.records["served"]`.
 
     Attributes:
         purpose: Overnight, workplace, destination or fast charging.
@@ -84,6 +91,11 @@ class Served(Record):
         out_of_reach_kwh: What has no station in reach.
         mean_walk_m: The mean walk of those served by slow chargers.
         mean_drive_minutes: The mean drive of those served by fast ones.
+
+    Example:
+        >>> fast = Served("fast", 900.0, 600.0, 100.0, 50.0, 150.0, mean_walk_m=None, mean_drive_minutes=2.5)
+        >>> fast.own_kwh + fast.competitors_kwh + fast.no_room_kwh + fast.out_of_reach_kwh == fast.demand_kwh
+        True
     """
 
     purpose: str
@@ -98,7 +110,20 @@ class Served(Record):
 
 @dataclass(frozen=True)
 class District(Record):
-    """A district's kWh a day, and the shares of its fast and its slow demand that are served."""
+    """How well one district is served, by own stations or competitors. It is a row of `plan.records["districts"]`.
+
+    Attributes:
+        district: Its name.
+        demand_kwh: The energy that its drivers want a day.
+        served_share: The share of that which has room at a station in reach.
+        fast_served_share: The same share of its fast demand; None if it has none.
+        slow_served_share: The same share of its slow demand; None if it has none.
+
+    Example:
+        >>> districts = [District("Centre", 800.0, 0.9, 1.0, 0.8), District("Westgate", 300.0, 0.5, 1.0, 0.0)]
+        >>> min(districts, key=lambda each: each.served_share).district
+        'Westgate'
+    """
 
     district: str
     demand_kwh: float
@@ -109,7 +134,18 @@ class District(Record):
 
 @dataclass(frozen=True)
 class DemandCell(Record):
-    """The kWh a day around a point of the map. `x` and `y` are its longitude and latitude where the map has them."""
+    """The demand around one point of the map. It is a row of `plan.records["demand"]`.
+
+    Attributes:
+        x: The point's longitude, or its km east on a map without longitudes.
+        y: Its latitude, or its km north.
+        demand_kwh: The energy that drivers want there a day.
+        unserved_kwh: The part of it that has no room at a station in reach.
+
+    Example:
+        >>> DemandCell(24.95, 60.17, demand_kwh=40.0, unserved_kwh=10.0).row()["unserved_kwh"]
+        10.0
+    """
 
     x: float
     y: float
@@ -151,43 +187,62 @@ def plan_of(
     )
 
 
-def coverage_records(
-    area: Catchments, problem: CoverageProblem, plan: np.ndarray, flows: np.ndarray
-) -> dict[str, Sequence[Record]]:
+def coverage_records(area: Catchments, plan: np.ndarray, flows: np.ndarray) -> dict[str, Sequence[Record]]:
     """Return what a plan serves by purpose (`served`), by district (`districts`) and across the map (`demand`)."""
-    world, by_site = area.world, problem.by_purpose(flows)
-    in_reach = problem.by_need(1.0 * (plan[problem.arc_site] > 0)) > 0
-    served = []
-    for k, purpose in enumerate(world.demand.purposes):
-        needs, kwh = problem.purpose == k, by_site[:, k].sum()
-        way = (flows * problem.arc_distance)[needs[problem.arc_need]].sum() / kwh if kwh > 1e-6 else None
-        amounts = (
-            problem.demand[needs].sum(),
-            by_site[~area.competitors, k].sum(),
-            by_site[area.competitors, k].sum(),
-            max(problem.demand[needs & in_reach].sum() - kwh, 0),
-            problem.demand[needs & ~in_reach].sum(),
-        )
-        walk = None if way is None or k == FAST else float(way * world.options.walk_m)
-        drive = None if way is None or k != FAST else float(way * world.drive_minutes)
-        served.append(Served(purpose.name, *(round(float(amount), 3) for amount in amounts), walk, drive))  # type: ignore[call-arg]
+    town = area.world.town
+    wanted = area.world.demand.kwh
+    met = wanted * area.shares_served(flows)
+    records: dict[str, Sequence[Record]] = {"served": _by_purpose(area, plan, flows)}
+    if town.activity and town.activity.districts:
+        districts = []
+        for k, name in enumerate(town.activity.districts):
+            inside = town.activity.district == k
+            if wanted[:, inside].any():
+                districts.append(_district(name, wanted[:, inside].sum(axis=1), met[:, inside].sum(axis=1)))
+        records["districts"] = districts
+    nodes, cell = town.streets.cells(wanted.sum(axis=0), _MAP_CELLS)
+    totals = [sum_by_group(cell, kwh.sum(axis=0), len(nodes)).round(3).tolist() for kwh in (wanted, wanted - met)]
+    positions = town.streets.points[nodes].round(6).T.tolist()
+    records["demand"] = [DemandCell(*values) for values in zip(*positions, *totals, strict=True)]
+    return records
 
-    wanted = world.demand.kwh
-    met = wanted * area.shares_served(flows, problem)
-    nodes, cell = world.town.streets.cells(wanted.sum(axis=0), _MAP_CELLS)
-    totals = [np.bincount(cell + 1, kwh.sum(axis=0))[1:].round(3).tolist() for kwh in (wanted, wanted - met)]
-    positions = world.town.streets.points[nodes].round(6).T.tolist()
-    records: dict[str, Sequence[Record]] = {"served": served}
-    if (activity := world.town.activity) and activity.districts:
-        records["districts"] = [
-            _district(name, wanted[:, inside].sum(axis=1), met[:, inside].sum(axis=1))
-            for k, name in enumerate(activity.districts)
-            if wanted[:, (inside := activity.district == k)].any()
-        ]
-    return records | {"demand": [DemandCell(*values) for values in zip(*positions, *totals, strict=True)]}
+
+def _by_purpose(area: Catchments, plan: np.ndarray, flows: np.ndarray) -> list[Served]:
+    world, problem = area.world, area.problem
+    by_site = problem.by_purpose(flows)
+    in_reach = np.isin(np.arange(len(problem.demand)), problem.arc_need[plan[problem.arc_site] > 0])
+
+    def total(kwh: np.ndarray) -> float:
+        return round(float(kwh.sum()), 3)
+
+    rows = []
+    for k, purpose in enumerate(world.demand.purposes):
+        needs = problem.purpose == k
+        served = by_site[:, k].sum()
+        walk_m = drive_minutes = None
+        if served > 1e-6:
+            share_of_limit = float((flows * problem.arc_distance)[needs[problem.arc_need]].sum() / served)
+            if k == FAST:
+                drive_minutes = share_of_limit * world.drive_minutes
+            else:
+                walk_m = share_of_limit * world.options.walk_m
+        row = Served(
+            purpose.name,
+            demand_kwh=total(problem.demand[needs]),
+            own_kwh=total(by_site[~area.competitors, k]),
+            competitors_kwh=total(by_site[area.competitors, k]),
+            no_room_kwh=total(np.maximum(problem.demand[needs & in_reach].sum() - served, 0)),
+            out_of_reach_kwh=total(problem.demand[needs & ~in_reach]),
+            mean_walk_m=walk_m,
+            mean_drive_minutes=drive_minutes,
+        )
+        rows.append(row)
+    return rows
 
 
 def _district(name: str, wanted: np.ndarray, met: np.ndarray) -> District:
+    """Return a district's record from the kWh that it wants and gets for each purpose."""
+
     def share(purposes: slice) -> float | None:
         return float(met[purposes].sum() / wanted[purposes].sum()) if wanted[purposes].any() else None
 
