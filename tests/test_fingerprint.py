@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+import types
 from dataclasses import dataclass, field
 
 import gymnasium as gym
@@ -71,6 +72,15 @@ def test_globals_and_named_files_count(tmp_path, monkeypatch):
     assert fingerprint(closure(weights)) != before[0] and fingerprint(closure(str(tmp_path / "model"))) != before[1]
 
 
+def test_a_setting_that_is_changed_in_another_module_counts():
+    config = types.ModuleType("my_config")
+    config.RATE = 0.1
+    train = eval("lambda: config.RATE", {"config": config, "__name__": "notebook"})
+    before = fingerprint(train)
+    config.RATE = 0.2
+    assert fingerprint(train) not in (before, None)
+
+
 def test_what_cannot_be_identified_has_no_fingerprint():
     with socket.socket() as connection:
         assert fingerprint(closure(connection)) is None
@@ -98,10 +108,12 @@ def test_it_is_the_same_in_another_process_until_an_imported_file_is_edited(tmp_
         "        import helper\n"
         "        return helper.FACTOR * (x in {'a', 'b', 'c'})\n"
         "print(fingerprint(Agent()))\n"
-        "pathlib.Path('helper' + str('.py')).write_text('FACTOR = 2')\n"
+        "pathlib.Path('helper.py').write_text('FACTOR = 2')\n"
+        "print(fingerprint(Agent()))\n"
     )
-    printed = [
-        subprocess.check_output([sys.executable, "main.py"], cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": seed})
-        for seed in "123"
-    ]
-    assert printed[0] != printed[1] == printed[2]
+    command = [sys.executable, "main.py"]
+    first, second = (
+        subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": seed}).split()
+        for seed in "12"
+    )
+    assert first[0] != first[1] == second[0] == second[1] != b"None"

@@ -1,12 +1,15 @@
 """A policy earns in `evaluate` what it earns in its own library's loop, on the same days."""
 
+import io
+
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from builders import network, station
 from sb3_contrib import TQC, RecurrentPPO
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
@@ -15,7 +18,10 @@ import agents
 from evcs_gym import InputError, evaluate, simulate
 from evcs_gym.envs import DemandForecast, DiscretePrices, VectorDemandForecast, VectorDiscretePrices
 from evcs_gym.envs.multiagent import PricingParallelEnv
-from evcs_gym.policy.wrapped import WrappedPolicy, observations_for
+from evcs_gym.policy.wrapped import WrappedPolicy, doubts_about, observations_for
+
+# A doubt about a policy that is played rightly would be a false alarm.
+pytestmark = pytest.mark.filterwarnings("error:.*(scored without|do not fit)")
 
 DAYS, SEED = 7, 3
 SCENARIO = network(
@@ -128,12 +134,79 @@ def test_frames_stacked_over_normalised_observations():
     assert_earns(model, in_sb3(model, VecFrameStack(frozen, 3)))
 
 
-def test_a_model_loaded_onto_a_bare_environment_is_not_scored_in_silence(tmp_path):
-    PPO("MlpPolicy", VecNormalize(DummyVecEnv([make])), n_steps=8, batch_size=8, n_epochs=1).learn(8).save(
-        tmp_path / "m"
-    )
+def trained(algorithm, env, steps=16, **options):
+    """A model that has taken some steps. It need not have learned anything from them."""
+    settings = {"n_steps": 2, "batch_size": 2, "n_epochs": 1} if algorithm is PPO else {"buffer_size": 50}
+    return algorithm("MlpPolicy", env, policy_kwargs={"net_arch": []}, seed=0, **settings).learn(steps, **options)
+
+
+def reloaded(model, env=None):
+    file = io.BytesIO()
+    model.save(file)
+    file.seek(0)
+    return type(model).load(file, env=env)
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+def test_a_lost_vec_normalize_is_noticed(algorithm):
+    model = trained(algorithm, VecNormalize(DummyVecEnv([make] * 2)))
     with pytest.warns(UserWarning, match="scored without it"):
-        evaluate(PPO.load(tmp_path / "m", env=make()), SCENARIO, 2)
+        evaluate(reloaded(model, make()), SCENARIO, 2)
+    with pytest.warns(UserWarning, match="scored without it"):
+        evaluate(reloaded(model, gym.wrappers.TransformAction(make(), np.negative, None)), SCENARIO, 2)
+    with pytest.raises(InputError, match="statistics are missing"):
+        evaluate(WrappedPolicy(reloaded(model), gym.wrappers.TransformAction(make(), np.negative, None)), SCENARIO, 2)
+    with pytest.raises(InputError, match="is new"):
+        evaluate(reloaded(model, VecNormalize(DummyVecEnv([make]))), SCENARIO, 2)
+
+
+@pytest.mark.parametrize("normalised", [False, True])
+def test_an_off_policy_checkpoint_shows_whether_it_had_vec_normalize(tmp_path, normalised):
+    env = VecNormalize(DummyVecEnv([make])) if normalised else make()
+    trained(SAC, env, steps=9, callback=CheckpointCallback(4, tmp_path))
+    for steps in (4, 8):
+        model = SAC.load(tmp_path / f"rl_model_{steps}_steps.zip", env=make())
+        assert len(doubts_about(model, SCENARIO)) == normalised
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+def test_a_model_that_had_no_wrappers_raises_no_doubt(algorithm):
+    model = trained(algorithm, make())
+    larger = SCENARIO.replace_stations(chargers=8)
+    assert doubts_about(reloaded(model), SCENARIO) == doubts_about(reloaded(model, make()), larger) == []
+    only_rewards = trained(algorithm, VecNormalize(DummyVecEnv([make]), norm_obs=False))
+    assert doubts_about(reloaded(only_rewards), SCENARIO) == []
+
+
+class Repeat(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+def test_a_lost_wrapper_that_kept_the_spaces_is_noticed(algorithm):
+    def transformed(function):
+        return gym.wrappers.TransformObservation(make(), function, None)
+
+    with pytest.raises(InputError, match="outside 0 to 1"):
+        evaluate(reloaded(trained(algorithm, transformed(lambda seen: seen - 1))), SCENARIO, 2)
+    for env in (transformed(np.sqrt), Repeat(make())):
+        model = trained(algorithm, env)
+        with pytest.warns(UserWarning, match="behind a wrapper that it has lost"):
+            evaluate(reloaded(model), SCENARIO, 2)
+        assert doubts_about(WrappedPolicy(reloaded(model), env), SCENARIO) == []
+
+
+def test_statistics_beside_a_zip_are_applied_only_to_the_model_that_had_them(tmp_path):
+    env = VecNormalize(DummyVecEnv([make]))
+    model = excited(trained(SAC, env))
+    reloaded(model, env).save(tmp_path / "saved_again.zip")  # it has lost the observation that would give it away
+    trained(SAC, make()).save(tmp_path / "other.zip")
+    env.save(tmp_path / "vecnormalize.pkl")
+    loaded = agents.load_policy(tmp_path / "saved_again.zip", SCENARIO, allow_pickle=True)
+    assert_earns(loaded, evaluate(model, SCENARIO, DAYS, SEED).returns)
+    assert isinstance(agents.load_policy(tmp_path / "other.zip", SCENARIO, allow_pickle=True), SAC)
 
 
 class SmoothAndRepeat(gym.Wrapper):

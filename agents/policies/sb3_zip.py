@@ -4,11 +4,10 @@ import json
 import pickle
 import zipfile
 from pathlib import Path
-from typing import Any
 
 from evcs_gym.errors import InputError, import_extra
 from evcs_gym.io import read_bytes
-from evcs_gym.policy import Policy, WrappedPolicy, looks_normalised
+from evcs_gym.policy import Policy, WrappedPolicy, had_vec_normalize, looks_normalised
 from evcs_gym.scenario import Scenario
 
 # The module of a saved policy tells its algorithm. DDPG shares TD3's networks, and A2C and TRPO share PPO's.
@@ -27,7 +26,7 @@ _STATISTICS = "vecnormalize.pkl"
 
 
 def load_zip(path: Path, scenario: Scenario | None) -> Policy:
-    """Load a saved model, with the statistics of VecNormalize if it was trained on normalised observations.
+    """Load a saved model, with the statistics of VecNormalize if it was trained behind one.
 
     Args:
         path: The model's zip file. The statistics are read from `vecnormalize.pkl` in the folder named like it,
@@ -53,14 +52,19 @@ def load_zip(path: Path, scenario: Scenario | None) -> Policy:
             f"{path}: was trained for another scenario than {scenario.name!r}, or behind wrappers; train one on this, "
             "or load it in Python with its wrapped environment"
         )
-    return WrappedPolicy(model, _load_statistics(path)) if looks_normalised(model) else model
+    statistics = _find_statistics(path)
+    if statistics is None and looks_normalised(model):
+        raise InputError(
+            f"{path}: was trained on normalised observations; save its VecNormalize as {path.parent / _STATISTICS}"
+        )
+    # The file may belong to another model in the same folder, so it is used only if this one shows that it had one.
+    if statistics is not None and (looks_normalised(model) or had_vec_normalize(model, scenario)):
+        return WrappedPolicy(model, pickle.loads(read_bytes(statistics)))
+    return model
 
 
-def _load_statistics(model_file: Path) -> Any:
-    folder = model_file.parent
-    candidates = [folder / _STATISTICS, folder / model_file.stem / _STATISTICS]
-    if found := next((path for path in reversed(candidates) if path.is_file()), None):
-        return pickle.loads(read_bytes(found))
-    raise InputError(
-        f"{model_file}: was trained on normalised observations; save its VecNormalize as {folder / _STATISTICS}"
-    )
+def _find_statistics(model_file: Path) -> Path | None:
+    for folder in (model_file.with_suffix(""), model_file.parent):
+        if (folder / _STATISTICS).is_file():
+            return folder / _STATISTICS
+    return None

@@ -2,4 +2,4 @@
 
 from evcs_gym.jobs.executors import open_executor, run_jobs
 from evcs_gym.jobs.fingerprints import fingerprint
-from evcs_gym.jobs.pickling import inherits
+from evcs_gym.jobs.libraries import inherits

@@ -14,11 +14,13 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from evcs_gym.errors import InputError, MissingExtraError, option
+from evcs_gym.errors import InputError, import_extra, option
 from evcs_gym.jobs.pickling import dumps
 from evcs_gym.simulator import THREADS_VARIABLE, usable_cores
 
 Key = TypeVar("Key")
+
+_CONNECTION_SECONDS = 15
 
 
 @contextmanager
@@ -37,30 +39,32 @@ def open_executor(scheduler: str | None = None, workers: int | None = None) -> I
         InputError: If no scheduler answers, or `workers` is negative.
     """
     if scheduler:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise MissingExtraError(option("scheduler"), "cluster") from None
-        try:
-            client = Client(scheduler, timeout=15, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{scheduler}: no Dask scheduler answers ({error}); check the address") from None
-        with _without_cancellation_tracebacks(), client:
-            if not client.nthreads():
-                message = f"{scheduler} has no workers yet; the jobs wait until one joins (dask worker {scheduler})"
-                warnings.warn(message, stacklevel=3)
-            yield _Sender(client.get_executor(pure=False), with_code=True)
-        return
-    if workers is not None and workers < 0:
-        raise InputError(f"workers must be 0 or more, not {workers}")
-    if workers == 0:
+        with _dask_executor(scheduler) as cluster:
+            yield _Sender(cluster, with_code=True)
+    elif workers is not None and workers < 0:
+        raise InputError(f"{option('workers')} must be 0 or more, not {workers}")
+    elif workers == 0:
         yield _ThisProcess()
-        return
-    processes = _Processes(workers or usable_cores())
+    else:
+        processes = _Processes(usable_cores() if workers is None else workers)
+        try:
+            yield _Sender(processes, with_code=False)
+        finally:
+            processes.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _dask_executor(scheduler: str) -> Iterator[Executor]:
+    distributed = import_extra("distributed", option("scheduler"), "cluster")
     try:
-        yield _Sender(processes, with_code=False)
-    finally:
-        processes.shutdown(wait=False, cancel_futures=True)
+        client = distributed.Client(scheduler, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{scheduler}: no Dask scheduler answers ({error}); check the address") from None
+    with _without_cancellation_tracebacks(), client:
+        if not client.nthreads():
+            message = f"{scheduler} has no workers yet; the jobs wait until one joins (dask worker {scheduler})"
+            warnings.warn(message, stacklevel=2)
+        yield client.get_executor(pure=False)
 
 
 @contextmanager
@@ -125,7 +129,8 @@ class _Sender(Executor):
     """Pickles jobs for another executor, which by itself could send neither lambdas nor trained models."""
 
     def __init__(self, executor: Executor, *, with_code: bool) -> None:
-        self._executor, self._with_code = executor, with_code
+        self._executor = executor
+        self._with_code = with_code
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         job = partial(fn, *args, **kwargs)
@@ -148,13 +153,14 @@ def _run_pickled(job: bytes) -> Any:
 
 
 class _Processes(ThreadPoolExecutor):
-    """Each thread minds one process, so that a crash fails one job. `ProcessPoolExecutor` would fail them all."""
+    """Runs jobs on processes that each have a pool of their own, so that a crash fails one job and not all."""
 
     def __init__(self, workers: int) -> None:
         super().__init__(workers)
         self._pools: dict[int, ProcessPoolExecutor] = {}
         self._context = multiprocessing.get_context("spawn")
-        self._lifeline, self._held = self._context.Pipe(duplex=False)
+        # Nothing is sent through this pipe. The workers end when the parent's end of it closes.
+        self._workers_end, self._parents_end = self._context.Pipe(duplex=False)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return super().submit(self._run, fn, args, kwargs)
@@ -162,7 +168,7 @@ class _Processes(ThreadPoolExecutor):
     def _run(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         thread = threading.get_ident()
         if thread not in self._pools:
-            self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, (self._lifeline,))
+            self._pools[thread] = ProcessPoolExecutor(1, self._context, _start_worker, (self._workers_end,))
         try:
             return self._pools[thread].submit(function, *args, **kwargs).result()
         except BrokenProcessPool:
@@ -173,17 +179,17 @@ class _Processes(ThreadPoolExecutor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         super().shutdown(wait, cancel_futures=cancel_futures)
-        self._held.close()
+        self._parents_end.close()
         for pool in list(self._pools.values()):
             pool.shutdown(wait=False)
 
 
-def _start_worker(lifeline: Any) -> None:
-    """Use one core, and end when the lifeline closes: at shutdown, or when the parent is killed."""
+def _start_worker(pipe: Any) -> None:
+    """Use one core, and end when the pipe closes, which it does at shutdown or when the parent is killed."""
     os.environ[THREADS_VARIABLE] = "1"
 
     def watch() -> None:
-        multiprocessing.connection.wait([lifeline])
+        multiprocessing.connection.wait([pipe])
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -9,4 +9,5 @@ from evcs_gym.policy.protocol import (
     policy_on,
     start_episode,
 )
-from evcs_gym.policy.wrapped import WrappedPolicy, looks_normalised, observations_for
+from evcs_gym.policy.sb3_traces import had_vec_normalize, looks_normalised
+from evcs_gym.policy.wrapped import WrappedPolicy, doubts_about, observations_for

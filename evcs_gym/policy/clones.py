@@ -15,7 +15,8 @@ import gymnasium as gym
 import numpy as np
 
 from evcs_gym.errors import InputError
-from evcs_gym.jobs.pickling import Pickler, inherits
+from evcs_gym.jobs.libraries import is_sb3_model
+from evcs_gym.jobs.pickling import Pickler
 from evcs_gym.policy.protocol import Actor
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
@@ -51,23 +52,20 @@ class EnvTemplate:
                 ) from error
             self._pickled = stream.getvalue()
 
-    def _reference(self, value: Any) -> int | None:
-        """Number the simulators from -1 down, and from 0 up the values that all clones can share."""
+    def _reference(self, value: Any) -> tuple[str, int] | None:
+        """Return a reference for a value that is not to be copied, or None to have it pickled."""
         if isinstance(value, Simulator):
             if value not in self.simulators:
                 self.simulators.append(value)
-            return -1 - self.simulators.index(value)
-        if isinstance(value, type | Scenario | gym.Space | gym.envs.registration.EnvSpec) or (
-            inherits(value, "BaseAlgorithm") or (isinstance(value, np.ndarray) and not value.flags.writeable)
-        ):
+            return "simulator", self.simulators.index(value)
+        if _can_be_shared(value):
             self._shared.append(value)
-            return len(self._shared) - 1
+            return "shared", len(self._shared) - 1
         return None
 
     def _clone(self, twins: list["_Twin"]) -> Any:
-        unpickler = _Unpickler(io.BytesIO(self._pickled))
-        unpickler.persistent_load = lambda number: twins[-1 - number] if number < 0 else self._shared[number]  # type: ignore[method-assign]
-        return unpickler.load()
+        """Return a copy of the environment that has the twins in place of its simulators."""
+        return _Unpickler(self._pickled, {"simulator": twins, "shared": self._shared}).load()
 
     def actor(self, simulator: Simulator, driver: Driver) -> Actor:
         """Return the function that gives the actions of one episode, which begins at its first call.
@@ -89,14 +87,18 @@ class EnvTemplate:
                 raise InputError("a step of the policy's wrappers did not reach the environment; it cannot be scored")
             seen, actions = zip(*(twin.actions.popleft() for twin in twins), strict=True)
             if not np.array_equal(np.concatenate(seen)[: simulator.copies], outcome.observations):
-                raise InputError("the policy's wrappers change the simulation itself, so it cannot be scored")
+                raise InputError(
+                    "the policy's wrappers no longer see the episode that is being played; "
+                    "they must not change the simulation itself, and no noise can be added to their actions"
+                )
             return np.concatenate(actions)[: simulator.copies]
 
         return act
 
     def _clones(self, simulator: Simulator, outcome: Outcome, twins: list["_Twin"]) -> list[Any]:
         """Make enough clones to cover the simulator's copies, and add their twins to `twins`."""
-        clones, covered = [], 0
+        clones = []
+        covered = 0
         while covered < simulator.copies:
             for original in self.simulators:
                 # The last clone of a vector environment may have more copies than are left. They repeat the last one.
@@ -107,8 +109,23 @@ class EnvTemplate:
         return clones
 
 
+def _can_be_shared(value: Any) -> bool:
+    """Return whether playing leaves the value unchanged, so that all clones can use the same one."""
+    if isinstance(value, np.ndarray):
+        return not value.flags.writeable
+    return isinstance(value, type | Scenario | gym.Space | gym.envs.registration.EnvSpec) or is_sb3_model(value)
+
+
 class _Unpickler(pickle.Unpickler):
-    """Unlike its base, it allows `persistent_load` to be assigned."""
+    """Puts objects in the place of the references that `EnvTemplate` has pickled."""
+
+    def __init__(self, pickled: bytes, objects: dict[str, list[Any]]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._objects = objects
+
+    def persistent_load(self, pid: tuple[str, int]) -> Any:
+        kind, number = pid
+        return self._objects[kind][number]
 
 
 class _Twin:
@@ -134,6 +151,7 @@ class _Twin:
         return Outcome(*(values.copy() for values in self._last))
 
     def step(self, actions: np.ndarray) -> Outcome:
+        """Simulate one slot, and note the actions for the real simulator."""
         outcome = self._simulator.step(actions)
         self.actions.append((self._last.observations, np.array(actions, np.float64)))
         self._last = outcome._replace(observations=outcome.observations.copy())  # a wrapper may write to its own
@@ -143,7 +161,7 @@ class _Twin:
 
 
 def _select(simulator: Simulator, rows: np.ndarray) -> Simulator:
-    """An independent simulator that holds some of the copies in their present state."""
+    """Return an independent simulator that holds some of the copies in their present state."""
     state = simulator.__getstate__()
     state |= {"copies": len(rows), "_shape": (len(rows), state["_shape"][1]), "_threads": 1}
     state["_state"] = State(*(array[rows] for array in state["_state"]))

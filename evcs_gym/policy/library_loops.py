@@ -8,11 +8,12 @@ import gymnasium as gym
 import numpy as np
 
 from evcs_gym.errors import InputError, suggest
-from evcs_gym.jobs.pickling import inherits
+from evcs_gym.jobs.libraries import inherits
 from evcs_gym.policy.clones import Driver
 from evcs_gym.policy.protocol import with_memory
 
 Step = Callable[[], None]
+"""Has the policy take one step in every clone."""
 
 
 def driver_for(env: Any, policy: Any, prepare: Callable[[Any], Any]) -> Driver:
@@ -39,21 +40,20 @@ def driver_for(env: Any, policy: Any, prepare: Callable[[Any], Any]) -> Driver:
 
 
 def _gymnasium(policy: Any, prepare: Callable[[Any], Any], envs: list[Any]) -> Step:
-    """Single and vector environments, and SB3's VecEnv, which differs only in how it is reset."""
+    """Play single or vector environments, or SB3's VecEnv, which differs only in how it is reset."""
     single = isinstance(envs[0], gym.Env)
     if inherits(envs[0], "VecEnv"):
         observations = [env.reset() for env in envs]
     else:
         observations = [env.reset(seed=number)[0] for number, env in enumerate(envs)]  # for wrappers that draw
-    rows = 1 if single else envs[0].num_envs
-    predict = with_memory(policy, rows * len(envs))
+    rows = len(envs) if single else len(envs) * envs[0].num_envs
+    join = np.stack if single else np.concatenate
+    predict = with_memory(policy, rows)
 
     def step() -> None:
-        actions = np.asarray(predict(prepare(_batch(observations, np.stack if single else np.concatenate)), None))
-        if actions.shape[:1] != (rows * len(envs),):
-            raise InputError(
-                f"predict returned shape {actions.shape} for {rows * len(envs)} observations; give a row each"
-            )
+        actions = np.asarray(predict(prepare(_batch(observations, join)), {}))
+        if actions.shape[:1] != (rows,):
+            raise InputError(f"predict returned shape {actions.shape} for {rows} observations; give a row each")
         for number, (env, action) in enumerate(zip(envs, np.split(actions, len(envs)), strict=True)):
             observations[number] = env.step(action[0] if single else action)[0]
 
@@ -61,7 +61,7 @@ def _gymnasium(policy: Any, prepare: Callable[[Any], Any], envs: list[Any]) -> S
 
 
 def _pettingzoo(policy: Any, envs: list[Any]) -> Step:
-    """Each agent has its own memory, also where they share one policy."""
+    """Play parallel environments. Each agent has its own memory, also where they share one policy."""
     observations = [env.reset(seed=number)[0] for number, env in enumerate(envs)]
     policies = policy if isinstance(policy, Mapping) else dict.fromkeys(envs[0].agents, policy)
     for agent in envs[0].agents:
@@ -71,7 +71,7 @@ def _pettingzoo(policy: Any, envs: list[Any]) -> Step:
 
     def step() -> None:
         actions = {
-            agent: predict(_batch([seen[agent] for seen in observations], np.stack), None)
+            agent: predict(_batch([seen[agent] for seen in observations], np.stack), {})
             for agent, predict in predictors.items()
         }
         for number, env in enumerate(envs):
@@ -81,7 +81,7 @@ def _pettingzoo(policy: Any, envs: list[Any]) -> Step:
 
 
 def _torchrl(module: Any, envs: list[Any]) -> Step:
-    """As `EnvBase.rollout` does, so that transforms and recurrent modules find their keys."""
+    """Play as `EnvBase.rollout` does, so that transforms and recurrent modules find their keys."""
     import torch
     from torchrl.envs import ExplorationType, set_exploration_type, step_mdp  # type: ignore[import-untyped]
 

@@ -23,6 +23,17 @@ class Policy(Protocol):
 
     A policy with memory also takes the arguments `state` and `episode_start`. Evaluation then hands back the state
     that the last call returned, and passes `state=None` and `episode_start=True` in an episode's first slot.
+
+    Example:
+        >>> import evcs_gym
+        >>> class DearerWhenFull:
+        ...     def predict(self, observation, deterministic=True):
+        ...         occupancy = observation[..., 1::2]
+        ...         return 2 * occupancy - 1, None
+        >>> isinstance(DearerWhenFull(), Policy)
+        True
+        >>> evcs_gym.evaluate(DearerWhenFull(), "TwoStations", episodes=2).means["price"][0].tolist()
+        [17.0, 17.0]
     """
 
     def predict(self, observation: np.ndarray, *, deterministic: bool = ...) -> tuple[np.ndarray, Any]:
@@ -33,7 +44,8 @@ class Policy(Protocol):
             deterministic: Whether to leave out exploration noise. Evaluation always passes True.
 
         Returns:
-            The actions, and the recurrent state, which is None for a policy without memory.
+            The actions and the recurrent state. Each row of actions has one price a station, from −1 for its lowest
+            to 1 for its highest. The state is None for a policy without memory.
         """
         ...
 
@@ -97,7 +109,9 @@ def policy_on(source: PolicySource, scenario: Scenario) -> Policy:
     """
     if isinstance(source, PortablePolicy):
         return source.for_scenario(scenario)
-    return source if isinstance(source, Policy) else source(scenario)
+    if isinstance(source, Policy):
+        return source
+    return source(scenario)
 
 
 def policy_for(source: PolicySource) -> Callable[[Scenario], Policy]:
@@ -133,12 +147,13 @@ def start_episode(policy: Policy, simulator: Simulator) -> Actor:
     Raises:
         InputError: If the policy needs observations or actions that cannot be worked out from it.
     """
-    from evcs_gym.policy.wrapped import actor_factory
+    from evcs_gym.policy.wrapped import actor_factory  # that module imports this one
 
     if isinstance(policy, RandomisedPolicy):
         first = simulator._state.copies[0, 0]
         policy = policy.seeded([int(first["seed"]), int(first["episode"]) + 1])
-    new_actor, slot = actor_factory(policy, simulator), 0
+    new_actor = actor_factory(policy, simulator)
+    slot = 0
     actor: Actor
 
     def act(outcome: Outcome) -> np.ndarray:
@@ -151,7 +166,7 @@ def start_episode(policy: Policy, simulator: Simulator) -> Actor:
     return act
 
 
-def plain_actor(policy: Policy, copies: int, prepare: Callable[[np.ndarray], np.ndarray] | None = None) -> Actor:
+def plain_actor(policy: Policy, copies: int, prepare: Callable[[np.ndarray], np.ndarray]) -> Actor:
     """Start an episode of a policy that sets prices itself, with no wrapper between it and the environment.
 
     Args:
@@ -160,22 +175,26 @@ def plain_actor(policy: Policy, copies: int, prepare: Callable[[np.ndarray], np.
         prepare: Applied to the observations first, for example to normalise them.
     """
     predict = with_memory(policy, copies)
+    reads_info = isinstance(policy, EpisodePolicy)
 
     def act(outcome: Outcome) -> np.ndarray:
-        observations = prepare(outcome.observations) if prepare else outcome.observations
-        actions = predict(observations, lambda: as_info(outcome.reports))
-        array = np.asarray(actions)
-        if array.dtype.kind in "iu" and array.size and np.abs(array).max() > 1:
-            raise InputError(
-                f"the policy returned the whole number {array.flat[np.abs(array).argmax()]}, which is a level and not "
-                "a price from -1 to 1; pass evcs_gym.WrappedPolicy(policy, env) with the environment it was trained on"
-            )
+        actions = predict(prepare(outcome.observations), as_info(outcome.reports) if reads_info else {})
+        _refuse_price_levels(np.asarray(actions))
         return actions
 
     return act
 
 
-def with_memory(policy: Any, rows: int) -> Callable[[Any, Callable[[], Mapping[str, np.ndarray]] | None], Any]:
+def _refuse_price_levels(actions: np.ndarray) -> None:
+    """Refuse the actions of a policy that has lost its DiscretePrices. They would be clipped to the highest price."""
+    if actions.dtype.kind in "iu" and actions.size and np.abs(actions).max() > 1:
+        raise InputError(
+            f"the policy returned the whole number {actions.flat[np.abs(actions).argmax()]}, which is a level and not "
+            "a price from -1 to 1; pass evcs_gym.WrappedPolicy(policy, env) with the environment it was trained on"
+        )
+
+
+def with_memory(policy: Any, rows: int) -> Callable[[Any, Mapping[str, np.ndarray]], Any]:
     """Return a function that calls the policy once a slot for one episode, and carries its memory along.
 
     Args:
@@ -183,20 +202,20 @@ def with_memory(policy: Any, rows: int) -> Callable[[Any, Callable[[], Mapping[s
         rows: The number of observations in each batch.
 
     Returns:
-        A function from the observations, and a function that gives the info arrays if there are any, to the actions.
+        A function from the observations and the info arrays to the actions. Only an EpisodePolicy reads the info.
     """
     if isinstance(policy, EpisodePolicy):
-        choose = policy.start_episode(rows)
-        return lambda observations, info: choose(observations, info() if info else {})
+        return policy.start_episode(rows)
     accepted = _accepted_arguments(policy.predict)
     memory: dict[str, Any] = {"state": None, "episode_start": np.ones(rows, bool)}
 
-    def predict(observations: Any, info: Any) -> Any:
+    def predict(observations: Any, info: Mapping[str, np.ndarray]) -> Any:
         result = policy.predict(observations, deterministic=True, **{name: memory[name] for name in accepted})
         if not isinstance(result, tuple | list) or len(result) == 0:
             raise InputError(f"predict returned {type(result).__name__}; it must return the pair (actions, state)")
         state = result[1] if len(result) > 1 else None
-        if "state" not in accepted and state is not None and not (isinstance(state, dict | list | tuple) and not state):
+        is_empty = state is None or (isinstance(state, dict | list | tuple) and len(state) == 0)
+        if "state" not in accepted and not is_empty:
             raise InputError(
                 "predict returned a recurrent state, but has no argument `state` to take it back; "
                 "add the arguments `state=None, episode_start=None`, or return None as the state"
@@ -208,7 +227,7 @@ def with_memory(policy: Any, rows: int) -> Callable[[Any, Callable[[], Mapping[s
 
 
 def _accepted_arguments(predict: Callable[..., Any]) -> list[str]:
-    """Which of `state` and `episode_start` the method takes."""
+    """Return those of the arguments `state` and `episode_start` that the method takes."""
     try:
         parameters = inspect.signature(predict).parameters
     except (TypeError, ValueError):  # compiled methods have no signature

@@ -14,15 +14,17 @@ from evcs_gym.envs import spaces
 from evcs_gym.envs.single import PricingEnv
 from evcs_gym.envs.vector import PricingVectorEnv
 from evcs_gym.errors import InputError
-from evcs_gym.jobs.pickling import PASSIVE_WRAPPERS, inherits, inner_env, library_name
-from evcs_gym.policy import library_loops
+from evcs_gym.jobs.libraries import PASSIVE_WRAPPERS, inherits, inner_env, is_sb3_model, library_name
+from evcs_gym.policy import library_loops, sb3_traces
 from evcs_gym.policy.clones import EnvTemplate
 from evcs_gym.policy.protocol import Actor, EpisodePolicy, Policy, plain_actor
+from evcs_gym.policy.sb3_traces import REMEDY
+from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
 
 _Playable = Policy | EpisodePolicy
-_REWARD_WRAPPERS = {"ClipReward", "NormalizeReward", "TransformReward"}
-_REMEDY = "pass evcs_gym.WrappedPolicy(policy, env), where env has the wrappers that it was trained behind"
+# Returns are always the scenario's own, so wrappers that change only the rewards are left out too.
+_IGNORED_WRAPPERS = PASSIVE_WRAPPERS | {"ClipReward", "NormalizeReward", "TransformReward"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,42 +74,27 @@ class WrappedPolicy:
 def actor_factory(policy: Any, simulator: Simulator) -> Callable[[], Actor]:
     """Return a function that starts one episode of the policy on the simulator's copies.
 
+    It warns of everything that `doubts_about` returns.
+
     Raises:
         InputError: If the policy cannot be played as it was trained.
     """
-    declared = isinstance(policy, WrappedPolicy)
-    if declared:
-        policy, env = policy.policy, policy.env
-    elif isinstance(policy, _Playable):
-        env = policy.get_env() if inherits(policy, "BaseAlgorithm") else None  # type: ignore[union-attr]
-    elif isinstance(policy, Mapping) or inherits(policy, "TensorDictModuleBase"):
-        raise InputError(f"policies for PettingZoo's agents and TorchRL modules need their environment; {_REMEDY}")
-    else:
-        raise InputError(f"{type(policy).__name__} is not a policy; a policy has predict(observation, deterministic)")
-    if env is not None:
-        _check_trained_on(policy, env)
+    setup = _examine(policy, simulator.scenario)
+    for doubt in setup.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    prepare = partial(_normalise, setup.normalisers)
+    if setup.template is None:
+        return partial(plain_actor, setup.policy, simulator.copies, prepare)
+    return partial(setup.template.actor, simulator, library_loops.driver_for(setup.core, setup.policy, prepare))
 
-    normalisers, core = _peel(env)
-    prepare = partial(_normalise, normalisers)
-    if not inherits(core, "ParallelEnv") and not inherits(core, "EnvBase") and not isinstance(policy, _Playable):
-        raise InputError(f"{type(policy).__name__} has no predict; only PettingZoo and TorchRL environments allow that")
-    if type(core) in (PricingEnv, PricingVectorEnv):
-        _check_stations(len(core.scenario.stations), simulator)
-        if not normalisers:
-            _check_not_normalised(policy)
-        return partial(plain_actor, policy, simulator.copies, prepare)
-    if core is not None:
-        template = EnvTemplate(core)
-        if template.simulators:
-            _check_stations(len(template.simulators[0].scenario.stations), simulator)
-            return partial(template.actor, simulator, library_loops.driver_for(core, policy, prepare))
-        if declared:
-            raise InputError(f"{type(core).__name__} is not built on an evcs environment; wrap one from gym.make")
-        _warn_unseen(f"the model was trained on {type(core).__name__}, which is not an evcs environment")
-    _check_spaces(policy, simulator)
-    if not normalisers:
-        _check_not_normalised(policy)
-    return partial(plain_actor, policy, simulator.copies, prepare)
+
+def doubts_about(policy: Any, scenario: Scenario) -> list[str]:
+    """Return the reasons to think that a policy would be played on the scenario without some of its wrappers.
+
+    Raises:
+        InputError: If the policy certainly cannot be played as it was trained.
+    """
+    return _examine(policy, scenario).doubts
 
 
 def observations_for(policy: Any, observations: np.ndarray) -> np.ndarray:
@@ -118,22 +105,94 @@ def observations_for(policy: Any, observations: np.ndarray) -> np.ndarray:
     Raises:
         InputError: If the model has other wrappers, which may depend on the episode, or has lost its VecNormalize.
     """
-    normalisers, core = _peel(policy.get_env() if inherits(policy, "BaseAlgorithm") else None)
-    if isinstance(core, gym.Wrapper | gym.vector.VectorWrapper) or library_name(core) == "VecFrameStack":
+    if not is_sb3_model(policy):
+        return observations
+    normalisers, core = _peel(policy.get_env())
+    if isinstance(core, gym.Wrapper | gym.vector.VectorWrapper) or inherits(core, "VecEnvWrapper"):
         raise InputError(
             f"the model was trained behind {type(core).__name__}, so it can only play whole episodes; "
             "give a policy whose predict takes the environment's own observations"
         )
-    if not normalisers:
-        _check_not_normalised(policy)
+    for doubt in sb3_traces.check_normalisation(policy, _vec_normalize_of(policy.get_env()), None):
+        warnings.warn(doubt, stacklevel=2)
     return _normalise(normalisers, observations)
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """How a policy is to be played."""
+
+    policy: Any
+    """What chooses the actions, without any WrappedPolicy around it."""
+    normalisers: list[Any]
+    """The outer VecNormalize layers, innermost first. They are applied to the observations of all copies at once."""
+    core: Any
+    """The environment inside those layers, or None if the policy has none that can be seen."""
+    template: EnvTemplate | None
+    """The core, ready to be cloned for each episode. It is None if the core has no wrappers that matter."""
+    doubts: list[str]
+    """The warnings for the user."""
+
+
+def _examine(entry: Any, scenario: Scenario) -> _Setup:
+    """Find the wrappers of a policy, and check that it can price the scenario behind them."""
+    policy, env = _policy_and_env(entry)
+    normalisers, core = _peel(env)
+    if not isinstance(policy, _Playable) and not inherits(core, "ParallelEnv") and not inherits(core, "EnvBase"):
+        raise InputError(f"{type(policy).__name__} has no predict; only PettingZoo and TorchRL environments allow that")
+    if env is not None and not inherits(env, "ParallelEnv"):
+        _check_spaces_match_env(policy, env)
+
+    doubts: list[str] = []
+    template = None
+    trained_on = None
+    if type(core) in (PricingEnv, PricingVectorEnv):
+        trained_on = core.scenario
+    elif library_name(core) == "SubprocVecEnv":
+        doubts += _check_subprocesses(core)
+    elif core is not None:
+        template = EnvTemplate(core)
+        if template.simulators:
+            trained_on = template.simulators[0].scenario
+        elif isinstance(entry, WrappedPolicy):
+            raise InputError(f"{type(core).__name__} is not built on an evcs environment; wrap one from gym.make")
+        else:
+            template = None
+            doubts.append(_unseen(f"the model was trained on {type(core).__name__}, which is not an evcs environment"))
+
+    if trained_on is None:
+        _check_spaces_match_scenario(policy, scenario)
+        trained_on = scenario
+    elif len(trained_on.stations) != len(scenario.stations):
+        raise InputError(
+            f"the policy was trained for {len(trained_on.stations)} stations, but {scenario.name!r} has "
+            f"{len(scenario.stations)}; use it on the scenario it was made for"
+        )
+    if is_sb3_model(policy):
+        doubts += sb3_traces.check_normalisation(policy, _vec_normalize_of(env), trained_on)
+        if template is None:
+            doubts += sb3_traces.check_observations(policy, trained_on, normalised=bool(normalisers))
+    return _Setup(policy, normalisers, core, template, doubts)
+
+
+def _policy_and_env(entry: Any) -> tuple[Any, Any]:
+    """Return what chooses the actions, and the environment that comes with it or None."""
+    if isinstance(entry, WrappedPolicy):
+        return entry.policy, entry.env
+    if is_sb3_model(entry):
+        return entry, entry.get_env()
+    if isinstance(entry, _Playable):
+        return entry, None
+    if isinstance(entry, Mapping) or inherits(entry, "TensorDictModuleBase"):
+        raise InputError(f"policies for PettingZoo's agents and TorchRL modules need their environment; {REMEDY}")
+    raise InputError(f"{type(entry).__name__} is not a policy; a policy has predict(observation, deterministic)")
 
 
 def _peel(env: Any) -> tuple[list[Any], Any]:
     """Take off the outer layers that need no copy for each episode.
 
     Returns:
-        The VecNormalize layers among them, innermost first, and what is left. That is None if it cannot be seen.
+        The VecNormalize layers among them, innermost first, and the environment that is left, if any.
     """
     normalisers: list[Any] = []
     while env is not None:
@@ -141,18 +200,24 @@ def _peel(env: Any) -> tuple[list[Any], Any]:
         if name == "VecNormalize":
             normalisers.insert(0, env)
             env = env.venv
-        elif name in PASSIVE_WRAPPERS or name in _REWARD_WRAPPERS:
+        elif name in _IGNORED_WRAPPERS:
             env = inner_env(env)
         elif name == "DummyVecEnv":
             env = env.envs[0]
-        elif name == "SubprocVecEnv":
-            _check_subprocesses(env)
-            env = None
         elif type(env).__name__ == "SB3VecEnv":
             env = env.vector_env
         else:
             break
     return normalisers, env
+
+
+def _vec_normalize_of(env: Any) -> Any:
+    """Return the outermost VecNormalize of an environment, also from inside other wrappers, or None."""
+    while inherits(env, "VecEnvWrapper"):
+        if inherits(env, "VecNormalize"):
+            return env
+        env = env.venv
+    return None
 
 
 def _normalise(normalisers: list[Any], observations: Any) -> Any:
@@ -161,79 +226,45 @@ def _normalise(normalisers: list[Any], observations: Any) -> Any:
     return observations
 
 
-def _check_subprocesses(env: Any) -> None:
-    """Wrappers in other processes cannot be copied, but their names can be read."""
+def _check_subprocesses(env: Any) -> list[str]:
+    """Refuse wrappers inside a SubprocVecEnv. They cannot be copied, but their names can be read while it is open."""
     if env.closed:
-        _warn_unseen("the model's SubprocVecEnv is closed")
-        return
-    layers = re.findall(r"<(\w+)", env.env_method("__str__", indices=0)[0].partition("PricingEnv")[0])
-    if active := [name for name in layers if name not in PASSIVE_WRAPPERS | _REWARD_WRAPPERS]:
-        raise InputError(
-            f"the model was trained behind {active[0]} in a SubprocVecEnv, which cannot be copied; {_REMEDY}"
-        )
+        return [_unseen("the model's SubprocVecEnv is closed")]
+    description = env.env_method("__str__", indices=0)[0]  # such as <Monitor<OrderEnforcing<PricingEnv<...>>>>
+    for name in re.findall(r"<(\w+)", description.partition("PricingEnv")[0]):
+        if name not in _IGNORED_WRAPPERS:
+            raise InputError(
+                f"the model was trained behind {name} in a SubprocVecEnv, which cannot be copied; {REMEDY}"
+            )
+    return []
 
 
-def _warn_unseen(reason: str) -> None:
-    warnings.warn(f"{reason}, so it is scored without wrappers; if it had any, {_REMEDY}", stacklevel=2)
+def _unseen(reason: str) -> str:
+    return f"{reason}, so it is scored without wrappers; if it had any, {REMEDY}"
 
 
-def _check_stations(trained: int, simulator: Simulator) -> None:
-    if trained != len(simulator.scenario.stations):
-        raise InputError(
-            f"the policy was trained for {trained} stations, but {simulator.scenario.name!r} has "
-            f"{len(simulator.scenario.stations)}; use it on the scenario it was made for"
-        )
+def _declares_spaces(policy: Any) -> bool:
+    """Return whether this is an SB3 model or the network of one, which know the spaces that they were trained on."""
+    return is_sb3_model(policy) or (inherits(policy, "BasePolicy") and hasattr(policy, "action_space"))
 
 
-def _check_trained_on(policy: Any, env: Any) -> None:
-    """Refuse an SB3 model whose spaces are not those of the environment that comes with it."""
-    if not _is_sb3(policy) or inherits(env, "ParallelEnv"):
+def _check_spaces_match_env(policy: Any, env: Any) -> None:
+    if not _declares_spaces(policy):
         return
     for name in ("observation_space", "action_space"):
         space = getattr(env, f"single_{name}") if isinstance(env, gym.vector.VectorEnv) else getattr(env, name)
         if getattr(policy, name) != space:
-            raise InputError(f"the model's {name} is {getattr(policy, name)}, but its env has {space}; {_REMEDY}")
+            raise InputError(f"the model's {name} is {getattr(policy, name)}, but its env has {space}; {REMEDY}")
 
 
-def _check_spaces(policy: Any, simulator: Simulator) -> None:
-    """Refuse an SB3 model that comes without its environment and shows signs of wrappers."""
-    if not _is_sb3(policy):
+def _check_spaces_match_scenario(policy: Any, scenario: Scenario) -> None:
+    if not _declares_spaces(policy):
         return
-    stations = len(simulator.scenario.stations)
+    stations = len(scenario.stations)
     expected = {"action_space": spaces.action_space(stations), "observation_space": spaces.observation_space(stations)}
     for name, space in expected.items():
         if getattr(policy, name) != space:
             raise InputError(
-                f"the model's {name} is {getattr(policy, name)}, but {simulator.scenario.name!r} has {space}; "
-                f"use the scenario it was trained on, and {_REMEDY}"
+                f"the model's {name} is {getattr(policy, name)}, but {scenario.name!r} has {space}; "
+                f"use the scenario it was trained on, and {REMEDY}"
             )
-
-
-def _check_not_normalised(policy: Any) -> None:
-    """Look for traces of a VecNormalize that an SB3 model has lost."""
-    if not inherits(policy, "BaseAlgorithm"):
-        return
-    remedy = "load it with env=VecNormalize.load(statistics_file, env)"
-    if looks_normalised(policy):
-        raise InputError(f"the model was trained on normalised observations, but the statistics are missing; {remedy}")
-    # On-policy algorithms keep this attribute only behind VecNormalize, which may have scaled just the rewards.
-    if inherits(policy, "OnPolicyAlgorithm") and policy._last_original_obs is not None:
-        message = (
-            f"the model was trained behind VecNormalize and is scored without it; unless norm_obs was off, {remedy}"
-        )
-        warnings.warn(message, stacklevel=2)
-
-
-def looks_normalised(model: Any) -> bool:
-    """Return whether the last observation of an SB3 model's training lies outside the space that it declares.
-
-    A saved model holds that observation, but not the statistics of VecNormalize.
-    """
-    last, space = getattr(model, "_last_obs", None), model.observation_space
-    if not isinstance(last, np.ndarray) or not isinstance(space, gym.spaces.Box):
-        return False
-    return bool((last < space.low).any() or (last > space.high).any())
-
-
-def _is_sb3(policy: Any) -> bool:
-    return inherits(policy, "BaseAlgorithm") or (inherits(policy, "BasePolicy") and hasattr(policy, "action_space"))
