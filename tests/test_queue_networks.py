@@ -46,6 +46,23 @@ def test_transient_and_periodic_laws_equal_matrix_exponentials():
         )
 
 
+@pytest.mark.parametrize("places", [0, 3])
+def test_under_constant_demand_the_wait_at_a_slots_end_is_the_steady_one(places):
+    queue = time_varying_queue([21], 3, 5, places)
+    assert queue.end_wait_hours[0] == pytest.approx(mmck(21, 3, 5, places).mean_wait_hours, abs=1e-9)
+
+
+def test_a_queue_that_takes_thousands_of_periods_to_settle_equals_a_direct_solution():
+    rates, states = [0.4, 1.6], range(211)
+    first, second = (expm(0.05 * generator_of(states, queue_moves(rate, 0.1, 10, 210))) for rate in rates)
+    equations = (first @ second).T - np.eye(211)
+    equations[-1] = 1
+    expected = np.linalg.solve(equations, np.eye(211)[-1])
+    np.testing.assert_allclose(time_varying_queue(rates, 0.1, 10, 200, slot_hours=0.05).laws[-1], expected, atol=1e-8)
+    nearly_full = time_varying_queue([9.9], 1, 10, slot_hours=0.02)
+    assert nearly_full.mean_wait_hours[0] == pytest.approx(erlang_c(9.9, 10) / 0.1, rel=1e-6)
+
+
 def test_truncation_is_controlled():
     queue = time_varying_queue([9.7], 1, 10, tolerance=1e-11)
     assert queue.truncation_error <= 1e-11
@@ -117,6 +134,12 @@ def test_rerouting_is_within_its_documented_error_of_the_simulator():
     assert (
         abs(rerouted_network([10.5] * 3, 3, 5, 3, routing_of(scenario)).blocking.mean() - (1 - share)) < 0.02 - margin
     )
+
+
+def test_rerouting_broadcasts_its_arguments_and_checks_its_routes():
+    np.testing.assert_allclose(rerouted_network(9, [3, 2], 2, 1, None).blocking, mmck(9, [3, 2], 2, 1).blocking)
+    with pytest.raises(InputError, match="beyond the 2"):
+        rerouted_network([9, 3], 3, 2, 1, Routing.from_matrix(np.eye(3)[::-1]))
 
 
 def test_the_closed_fleet_reference():

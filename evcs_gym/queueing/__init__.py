@@ -1,4 +1,7 @@
-"""Queueing formulas, usable without the rest of the package. Rates are per hour and times in hours."""
+"""Queueing formulas, usable without the rest of the package. Rates are per hour and times in hours.
+
+The docstrings cite Abdalrahman, Rouhani and Tang et al., whose titles are in docs/papers.md.
+"""
 
 from evcs_gym.queueing.closed_network import ClosedMetrics, closed_network
 from evcs_gym.queueing.rerouting import NetworkMetrics, Routing, rerouted_network

@@ -21,6 +21,11 @@ class QueueMetrics:
         mean_present: The mean number of vehicles charging or waiting.
         mean_charging: The mean number of busy chargers.
         throughput: The drivers served per hour.
+
+    Example:
+        >>> queues = mmck(arrival_rate=11, service_rate=3, chargers=[4, 5, 6], waiting_places=3)
+        >>> queues.blocking.round(3).tolist(), queues.qos().round(2).tolist()
+        ([0.126, 0.052, 0.019], [0.79, 0.89, 0.94])
     """
 
     blocking: np.ndarray
@@ -31,7 +36,11 @@ class QueueMetrics:
     throughput: np.ndarray
 
     def qos(self, blocking_weight: float = 0.75) -> np.ndarray:
-        """1 − w·blocking − (1 − w)·delay (Abdalrahman 4.4)."""
+        """Return the quality of service, 1 − w·blocking − (1 − w)·delay (Abdalrahman, equation 4.4).
+
+        Args:
+            blocking_weight: The weight w, from 0 to 1, of a driver who is turned away.
+        """
         return 1 - qos_loss(blocking_weight, self.blocking, self.delay)
 
 
@@ -47,28 +56,37 @@ def erlang_b(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
     Returns:
         The share turned away, from 0 to 1.
 
+    Raises:
+        InputError: If the load is negative or not finite, or `chargers` is not a whole number of at least 0.
+
     Example:
         >>> round(float(erlang_b(load=2, chargers=2)), 3)
         0.4
     """
     offered, count = np.broadcast_arrays(amounts("load", load), counts("chargers", chargers))
-    return _shares(offered.flatten(), count.flatten(), np.zeros(count.size, int))[0].reshape(count.shape)[()]
+    blocking, _, _ = _steady_state(offered.flatten(), count.flatten(), np.zeros(count.size, int))
+    return blocking.reshape(count.shape)[()]  # `[()]` turns an array without axes into a number
 
 
 @cached
-def _shares(loads: np.ndarray, chargers: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Rows: blocked, delayed and the mean line. Chargers and then places are added one at a time, with rescaling."""
-    shares = np.empty((3, len(loads)))
+def _steady_state(loads: np.ndarray, chargers: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the share blocked, the share delayed and the mean number waiting, as three rows with a column a queue.
+
+    Chargers and then waiting places are added one at a time. Rescaling after each prevents overflow.
+    """
+    result = np.empty((3, len(loads)))
     for q in range(len(loads)):
         blocking, delay, waiting = 1.0, 0.0, 0.0
         for k in range(1, chargers[q] + 1):
             blocking = loads[q] * blocking / (k + loads[q] * blocking)
         for k in range(1, places[q] + 1):
-            added = blocking * loads[q] / chargers[q]
-            kept = 1 / (1 + added)
-            blocking, delay, waiting = added * kept, (delay + blocking) * kept, (waiting + k * added) * kept
-        shares[0, q], shares[1, q], shares[2, q] = blocking, delay, waiting
-    return shares
+            new_state = blocking * loads[q] / chargers[q]
+            scale = 1 / (1 + new_state)
+            delay = (delay + blocking) * scale
+            waiting = (waiting + k * new_state) * scale
+            blocking = new_state * scale
+        result[0, q], result[1, q], result[2, q] = blocking, delay, waiting
+    return result
 
 
 def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
@@ -81,11 +99,16 @@ def erlang_c(load: ArrayLike, chargers: ArrayLike) -> np.ndarray:
     Returns:
         c·B / (c − a·(1 − B)), where B is `erlang_b`. It is 1 if the load is at least c.
 
+    Raises:
+        InputError: If the load is negative or not finite, or `chargers` is not a whole number of at least 0.
+
     Example:
         >>> round(float(erlang_c(load=1, chargers=2)), 3)
         0.333
     """
-    offered, count, blocking = amounts("load", load), counts("chargers", chargers), erlang_b(load, chargers)
+    offered = amounts("load", load)
+    count = counts("chargers", chargers)
+    blocking = erlang_b(offered, count)
     stable = offered < count
     return np.where(stable, count * blocking / np.where(stable, count - offered * (1 - blocking), 1), 1.0)[()]
 
@@ -104,6 +127,9 @@ def mmck(
     Returns:
         The shares blocked and delayed, the mean wait, and the mean numbers of vehicles.
 
+    Raises:
+        InputError: If an argument is negative or not finite, a count is not whole, or no vehicle can be served.
+
     Example:
         >>> queue = mmck(arrival_rate=11, service_rate=3, chargers=5, waiting_places=3)
         >>> round(float(queue.blocking), 4), round(float(60 * queue.mean_wait_hours), 1)
@@ -115,23 +141,25 @@ def mmck(
         counts("chargers", chargers, least=1),
         counts("waiting_places", waiting_places),
     )
-    blocking, delay, waiting = _shares((arrivals / service).flatten(), count.flatten(), places.flatten()).reshape(
-        3, *count.shape
-    )
+    rows = _steady_state((arrivals / service).flatten(), count.flatten(), places.flatten())
+    blocking, delay, waiting = rows.reshape(3, *count.shape)
     throughput = arrivals * (1 - blocking)
-    wait = waiting / np.where(throughput > 0, throughput, 1)
-    fields = (blocking, delay, wait, throughput / service + waiting, throughput / service, throughput)
-    return QueueMetrics(*(np.asarray(field)[()] for field in fields))
+    charging = throughput / service
+    wait = waiting / np.where(throughput > 0, throughput, 1)  # Little's law
+    return QueueMetrics(blocking, delay, wait, charging + waiting, charging, throughput)
 
 
 def amounts(name: str, values: ArrayLike, *, positive: bool = False) -> np.ndarray:
+    """Return the argument `name` as floats. Raises InputError unless all are finite and at least 0, or `positive`."""
     array = np.asarray(values, float)
-    if not (np.isfinite(array) & (array > 0 if positive else array >= 0)).all():
+    in_range = array > 0 if positive else array >= 0
+    if not (np.isfinite(array) & in_range).all():
         raise InputError(f"{name} must be finite and {'above' if positive else 'at least'} 0")
     return array
 
 
 def counts(name: str, values: ArrayLike, *, least: int = 0) -> np.ndarray:
+    """Return the argument `name` as integers. Raises InputError unless all are whole and from `least` to a million."""
     array = np.asarray(values, float)
     if not ((array >= least) & (array <= 1e6) & (array == np.round(array))).all():
         raise InputError(f"{name} must be a whole number from {least} to a million")
