@@ -29,7 +29,8 @@ SETTINGS = {
     "Solar": SolarOptions,
     "Study": Study,
 }
-_TRAINING = resolve(load_scenario("TwoStations"), "td3", "default", 0, {}).model_dump(mode="json")
+TRAINING_DEFAULTS = resolve(load_scenario("TwoStations"), "td3", "default", 0, {}).model_dump(mode="json")
+# Each of these stages of a study extends the class under the given heading, so only its further fields are listed.
 STAGES = {"SiteStage": "Siting", "PriceStage": "Sizing under a policy", "GridStage": "Grid", "SolarStage": "Solar"}
 
 
@@ -38,6 +39,7 @@ def link(title: str) -> str:
 
 
 def type_of(field: dict[str, Any], titles: dict[str, str]) -> str:
+    """Describe a field's JSON schema in words. `titles` has the headings that differ from their class's name."""
     if "$ref" in field:
         name = field["$ref"].rpartition("/")[2]
         return link(titles.get(name, name))
@@ -45,59 +47,64 @@ def type_of(field: dict[str, Any], titles: dict[str, str]) -> str:
         return " or ".join(type_of(choice, titles) for choice in field["anyOf"] if choice.get("type") != "null")
     if "enum" in field or "const" in field:
         return ", ".join(f"`{value}`" for value in field.get("enum", [field.get("const")]))
+    if "prefixItems" in field:
+        return "two numbers"
     if field["type"] == "array":
-        return "two numbers" if "prefixItems" in field else f"list of {type_of(field['items'], titles)}"
-    return f"name → {type_of(field['additionalProperties'], titles)}" if field["type"] == "object" else field["type"]
+        return f"list of {type_of(field['items'], titles)}"
+    if field["type"] == "object":
+        return f"name → {type_of(field['additionalProperties'], titles)}"
+    return "date" if field.get("format") == "date" else field["type"]
+
+
+def default_of(value: Any) -> str:
+    if value in (None, [], ""):
+        return "none"
+    if isinstance(value, dict):
+        return "its table's"
+    return re.sub(r"(\.\d{4})\d+", r"\1", f"`{json.dumps(value)}`")  # with at most four decimals
 
 
 def section(title: str, schema: dict[str, Any], titles: dict[str, str]) -> str:
-    lead, fields = re.split(r"\n\n(?:Attributes|Example):", schema.get("description", ""))[0], schema["properties"]
+    """Return the heading, the summary and the table of fields of one class."""
+    summary = re.split(r"\n\n(?:Attributes|Raises|Example):", schema.get("description", ""))[0]
+    fields = schema["properties"]
     if title in STAGES:
-        lead = f"All of {link(STAGES[title])}, and:"
+        summary = f"All of {link(STAGES[title])}, and:"
         fields = {name: field for name, field in fields.items() if name not in SETTINGS[STAGES[title]].model_fields}
-    lines = [
-        f"## {title}",
-        "",
-        *([lead, ""] if lead else []),
-        "| Field | Type | Default | Meaning |",
-        "| --- | --- | --- | --- |",
-    ]
+    lines = [f"## {title}", ""]
+    if summary:
+        lines += [summary, ""]
+    lines += ["| Field | Type | Default | Meaning |", "| --- | --- | --- | --- |"]
     for name, field in fields.items():
-        default = field.get("default")
         if title == "Training":
-            default = _TRAINING[name]
-        shown = (
-            "none"
-            if default in (None, [], "")
-            else "its table's"
-            if isinstance(default, dict)
-            else f"`{json.dumps(default)}`"
-        )
-        shown = (
-            "required"
-            if name in schema.get("required", ()) and title != "Training"
-            else re.sub(r"(\.\d{4})\d+", r"\1", shown)
-        )
-        lines.append(
-            f"| `{name}` | {type_of(field, titles)} | {shown} | {' '.join(field.get('description', '').split())} |"
-        )
+            default = default_of(TRAINING_DEFAULTS[name])
+        elif name in schema.get("required", ()):
+            default = "required"
+        else:
+            default = default_of(field.get("default"))
+        meaning = " ".join(field.get("description", "").split())
+        lines.append(f"| `{name}` | {type_of(field, titles)} | {default} | {meaning} |")
     return "\n".join(lines)
 
 
 def page(head: str, models: dict[str, Any]) -> str:
-    titles, schemas = {model.__name__: title for title, model in models.items()}, {}
+    """Return a page with a section for each of the classes, and for each class that is nested in them."""
+    titles = {model.__name__: title for title, model in models.items()}
+    schemas = {}
     for title, model in models.items():
-        schemas[title] = schema = model.model_json_schema()
-        schemas |= {name: nested for name, nested in schema.get("$defs", {}).items() if name not in titles}
+        schemas[title] = model.model_json_schema()
+        schemas |= {name: nested for name, nested in schemas[title].get("$defs", {}).items() if name not in titles}
     return "\n\n".join([head, *(section(title, schema, titles) for title, schema in schemas.items())]) + "\n"
 
 
 def pages() -> dict[str, str]:
+    """Return the text of each page by its file name."""
     scenario = (
         f"# Scenario reference\n\nThis page lists every field of a scenario file. {GENERATED}\n"
         "`Scenario.model_json_schema()` also has the ranges.\n\n"
-        "A list that runs over slots takes one number for all, one a slot of the arrival profile, or one a slot of\n"
-        "the episode. Some may [name a table](inputs.md#tables-in-a-scenario)."
+        'A field that is "for all slots or for each" takes one number, a list with one for each slot of the arrival\n'
+        "profile, or a list with one for each slot of the episode. Some may\n"
+        "[name a file](inputs.md#tables-in-a-scenario) instead. All money is in the currency that `costs.currency` names."
     )
     settings = (
         f"# Settings\n\nThis page lists the fields of the options classes and the tables of a study. {GENERATED}\n"

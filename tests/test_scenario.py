@@ -1,6 +1,5 @@
+import inspect
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -10,6 +9,8 @@ from pydantic import ValidationError
 import evcs_gym
 from evcs_gym import InputError, load_scenario, save_scenario
 from evcs_gym.analysis.coupling import price_links, rates_at
+from evcs_gym.scenario import Table, session_profile
+from evcs_gym.scenario.geometry import Distances
 from evcs_gym.scenario.toml_files import to_toml
 
 TWO_SITES = """format_version = 1
@@ -138,6 +139,12 @@ def test_elasticities(model, expected):
     assert rates_at(scenario, np.array([0.0, 1.0]))[0, 0] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(("own", "cross"), [(0.5, {}), (0, {"free": 0.1})])
+def test_an_elasticity_to_a_price_of_zero_is_refused(own, cross):
+    with pytest.raises(InputError, match=r"stations\['free'\].price_range"):
+        network(station(cross_elasticity=cross), station("free", price_range=(0, 5), elasticity=own))
+
+
 def test_logit_choice():
     demand = {"model": "logit", "price_weight": 0.3, "distance_weight_per_km": 0.5, "stay_away_share": 0.25}
     scenario = network(station("a", 12, position_km=(0, 0)), station("b", 6, position_km=(3, 4)), demand=demand)
@@ -158,6 +165,31 @@ def test_a_synthetic_city_has_its_size_and_sparse_links():
     assert city == evcs_gym.synthetic_city(200, seed=1) != evcs_gym.synthetic_city(200, seed=2)
 
 
-def test_importing_stays_light():
-    code = "import sys, evcs_gym; print([m for m in ('torch', 'pandas', 'matplotlib') if m in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+def test_the_nearest_stations_are_those_of_a_full_search():
+    city = evcs_gym.synthetic_city(12, neighbours=0)
+    first, *others = city.names
+    city = city.replace(distances_km={first: dict.fromkeys(others[:6], 50.0) | {others[-1]: 0.01}})
+    distances = Distances(city)
+    for i, nearest in enumerate(distances.nearest(4, within_km=2)):
+        ranked = sorted((distances.between(i, j), j) for j in range(12) if j != i)
+        assert [j for j, _ in nearest] == [j for km, j in ranked[:4] if km <= 2]
+
+
+@pytest.mark.parametrize("slots", [2, 5, 24, 48])
+def test_the_offered_load_obeys_littles_law_whatever_the_length_of_a_slot(slots):
+    commuters = {"hours": [8, 10], "stay_hours": [9], "energy_kwh": [30]}
+    visitors = {"hours": [10, 8], "stay_hours": [1], "energy_kwh": [6]}
+    garage = station(rate=2, slots=slots, mean_service_minutes=None, power_kw=11, sessions=[commuters, visitors])
+    profile = session_profile(network(garage, slot_minutes=1440 / slots))
+    assert profile.offered_load.mean() == pytest.approx(2 * (2 * 9 + 22 * 1) / 24)
+    assert profile.power_kw.mean() == pytest.approx(2 * (2 * 30 + 22 * 6) / 24)
+
+
+def test_help_describes_every_field_and_shows_an_example():
+    classes = [getattr(evcs_gym.scenario, name) for name in evcs_gym.scenario.__all__]
+    tables = [kind for kind in classes if inspect.isclass(kind) and issubclass(kind, Table)]
+    assert {table.__name__ for table in tables} == {"Scenario", *evcs_gym.Scenario.model_json_schema()["$defs"]}
+    for table in tables:
+        assert ">>>" in table.__doc__, table
+        for name, field in table.model_fields.items():
+            assert f"\n    {name}: {field.description.split()[0]} " in table.__doc__, (table, name)

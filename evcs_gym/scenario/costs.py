@@ -14,14 +14,20 @@ Money = Annotated[float, Field(ge=0, le=1e15)]
 
 
 class KindCosts(Table):
-    """The prices for one kind of station. A price that is left out takes its assumed default."""
+    """What one kind of station costs to build. A price that is left out takes its assumed default.
+
+    Example:
+        >>> costs = Costs(fast=KindCosts(charger=55_000))
+        >>> costs.price("fast", "charger"), costs.price("fast", "site")
+        (55000.0, 100000.0)
+    """
 
     site: Amount | None = None
-    """Cost of opening a site, with an ordinary grid connection."""
+    """The cost of opening a site, with an ordinary grid connection."""
     charger: Amount | None = None
-    """Installed cost of a charger whose power is not in the catalogue."""
+    """The installed cost of a charger whose power is not in the catalogue."""
     waiting_place: Amount | None = None
-    """Cost of one waiting place."""
+    """The cost of one waiting place."""
 
 
 ASSUMED_PRICES = {
@@ -33,31 +39,41 @@ ASSUMED_PRICES = {
 
 
 class ChargerModel(Table):
-    """One entry of the charger catalogue. It prices every charger of its power."""
+    """One entry of the charger catalogue in `Costs.chargers`. It prices every charger of its power.
+
+    Example:
+        >>> Costs(chargers=[ChargerModel(power_kw=150, cost=70_000)]).charger_model("fast", 150).cost
+        70000.0
+    """
 
     power_kw: Positive
-    """Power delivered to the vehicle."""
+    """The power, in kW, that the charger delivers to the vehicle."""
     cost: Amount
-    """Installed cost of one charger."""
+    """The installed cost of one charger."""
     kind: Kind | None = None
     """The kind of station that the entry is for. By default it is for all kinds."""
     maintenance_per_year: Amount | None = None
-    """Yearly maintenance of one charger. By default it is `maintenance_share` of the cost."""
+    """The yearly cost of maintaining one charger. By default it is `maintenance_share` of its cost."""
     efficiency: Efficiency | None = None
-    """Energy delivered ÷ energy drawn, for planners that choose among the entries."""
+    """The energy delivered ÷ the energy drawn, for planners that choose among the entries."""
 
 
 class Upgrade(Table):
-    """A reinforcement of one line or transformer of the feeder."""
+    """A reinforcement of one line or transformer of the feeder.
+
+    Example:
+        >>> Upgrade(branch="substation", added_kva=250, cost=197_000).feeder_cost
+        0.0
+    """
 
     branch: Name
     """The line or transformer, as the grid planner names it."""
     added_kva: Amount
-    """The capacity added, in all."""
+    """The capacity, in kVA, that is added in all."""
     cost: Money
     """The part of its cost that the stations cause and pay."""
     feeder_cost: Money = 0.0
-    """The part that the feeder needs without any station. It is shown apart and never charged to the stations."""
+    """The part of its cost that would arise without any station. It is shown apart, and never charged to them."""
 
 
 class Costs(Table):
@@ -69,48 +85,51 @@ class Costs(Table):
         >>> costs = Costs(currency="EUR", chargers=[{"power_kw": 150, "cost": 70_000}])
         >>> costs.charger_price("fast", 150), costs.charger_price("fast", 50)
         (70000.0, 40000.0)
+        >>> round(costs.annuity, 2)  # of 10 years at 5%
+        7.72
     """
 
     currency: Name = "USD"
     """The currency of every price and cost in the scenario. It is a label: the defaults are not converted."""
     years: Years = 10
-    """Years over which the investment must pay back. Nothing is replaced in them or sold after them. Assumed."""
+    """The years over which the investment must pay back. Nothing is replaced in them or sold after them. The default
+    is an assumption."""
     interest: Share = 0.05
-    """The real discount rate a year. Assumed."""
+    """The real discount rate a year, as a share: 0.05 is 5%. The default is an assumption."""
     demand_growth: Annotated[float, Field(ge=-0.5, le=1)] = 0.0
-    """Growth of demand a year, from the second year on, in an appraisal."""
+    """The share by which demand grows in each year of an appraisal, from the second year on."""
     fast: KindCosts = KindCosts()
-    """Prices at fast stations. Assumed: 100,000 a site, 40,000 a charger and 4,000 a waiting place."""
+    """The prices at fast stations. The defaults assume 100,000 a site, 40,000 a charger and 4,000 a waiting place."""
     wireless: KindCosts = KindCosts()
-    """Prices of wireless lanes. Assumed: 150,000 a site and 30,000 a charger."""
+    """The prices of wireless lanes. The defaults assume 150,000 a site and 30,000 a charger."""
     parking: KindCosts = KindCosts()
-    """Prices at car parks. Assumed: 20,000 a site, 5,000 a charger and 2,000 a waiting place."""
+    """The prices at car parks. The defaults assume 20,000 a site, 5,000 a charger and 2,000 a waiting place."""
     chargers: Annotated[tuple[ChargerModel, ...], Field(max_length=1000)] = ()
-    """The charger catalogue: prices by power."""
+    """The charger catalogue, which prices chargers by their power. It takes precedence over the prices by kind."""
     maintenance_share: Share = 0.03
-    """Yearly maintenance of a charger, new or existing, as a share of its price. Assumed."""
+    """The yearly maintenance of a new or existing charger, as a share of its price. The default is an assumption."""
     connection_per_kw: Amount = 0.0
-    """Cost of each new kW of a site's grid connection, beyond what the site's price includes."""
+    """The cost of each new kW of a site's grid connection, beyond what the site's price includes."""
     demand_charge_per_kw_month: Amount = 0.0
-    """Paid each month on each station's highest mean import of a slot."""
+    """What a station pays each month for each kW of its highest mean import in a slot."""
     transformer_per_kva: Amount = 788.0
-    """Cost of enlarging a substation or another transformer (Abdalrahman's thesis, Table 3.1)."""
+    """The cost of each kVA added to a transformer. The default is from Abdalrahman's thesis, Table 3.1."""
     line_per_kva_km: Amount = 120.0
-    """Cost of reinforcing a line (Abdalrahman's thesis, Table 3.1)."""
+    """The cost of each kVA added to a km of line. The default is from Abdalrahman's thesis, Table 3.1."""
     upgrades: tuple[Upgrade, ...] = ()
     """The reinforcements of the feeder that the plan needs. The grid planner writes them."""
     storage_per_kw: Amount = 175.0
-    """Cost of a battery's power (Abdalrahman's thesis, Table 3.1)."""
+    """The cost of each kW of a battery's power. The default is from Abdalrahman's thesis, Table 3.1."""
     storage_per_kwh: Amount = 305.0
-    """Cost of a battery's nominal capacity (Abdalrahman's thesis, Table 3.1)."""
+    """The cost of each kWh of a battery's nominal capacity. The default is from Abdalrahman's thesis, Table 3.1."""
     storage_upkeep_per_kwh: Amount = 15.0
-    """Yearly maintenance of a battery's nominal capacity (Abdalrahman's thesis, Table 3.1)."""
+    """The yearly cost of maintaining each nominal kWh. The default is from Abdalrahman's thesis, Table 3.1."""
     pv_per_kw: Amount = 2500.0
-    """Installed cost of a kW of peak PV power (Rouhani's thesis, section 4.3)."""
+    """The installed cost of a kW of peak PV power. The default is from Rouhani's thesis, section 4.3."""
     pv_upkeep_per_kw: Amount = 20.0
-    """Yearly maintenance of a kW of peak PV power. Assumed."""
+    """The yearly cost of maintaining a kW of peak PV power. The default is an assumption."""
     pv_m2_per_kw: Positive = 5.0
-    """Area that a kW of peak PV power takes, in m². Assumed."""
+    """The area, in m², that a kW of peak PV power takes. The default is an assumption."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -121,80 +140,100 @@ class Costs(Table):
 
     @property
     def annuity(self) -> float:
-        """What 1 a year is worth today, when it is paid at the end of each of the `years`."""
+        """The present value of one unit of money that is paid at the end of each of the `years`."""
         return sum((1 + self.interest) ** -year for year in range(1, self.years + 1))
 
     @property
     def days(self) -> float:
-        """What 1 a day is worth today. Capital divided by this is its cost a day."""
+        """The present value of one unit of money a day over the `years`. An investment ÷ this is its cost a day."""
         return 365 * self.annuity
 
     def price(self, kind: str, item: Literal["site", "charger", "waiting_place"]) -> float:
-        """Return the price of a site, a charger or a waiting place for one kind of station."""
+        """Return the price of one item at one kind of station, as it is given or else as it is assumed.
+
+        Args:
+            kind: "fast", "wireless" or "parking".
+            item: "site", "charger" or "waiting_place".
+        """
         given = getattr(getattr(self, kind), item)
         return ASSUMED_PRICES[kind][item] if given is None else given
 
     def charger_model(self, kind: str, power_kw: float) -> ChargerModel | None:
-        """Return the catalogue's entry for this power, if any. An entry for this kind precedes one for all kinds."""
-        fitting = [m for m in self.chargers if m.kind in (kind, None) and math.isclose(m.power_kw, power_kw)]
-        return min(fitting, key=lambda model: model.kind is None, default=None)
+        """Return the catalogue's entry for a charger, or None if it has none.
+
+        Args:
+            kind: The kind of station. An entry for this kind takes precedence over one for all kinds.
+            power_kw: The charger's power.
+        """
+        for wanted in (kind, None):
+            for model in self.chargers:
+                if model.kind == wanted and math.isclose(model.power_kw, power_kw):
+                    return model
+        return None
 
     def charger_price(self, kind: str, power_kw: float) -> float:
-        """Return the catalogue's price of a charger of this power, or else the price for its kind of station."""
+        """Return the catalogue's price of a charger of `power_kw`, or else the price for its `kind` of station."""
         model = self.charger_model(kind, power_kw)
         return model.cost if model else self.price(kind, "charger")
 
 
 class Site(Table):
-    """What planners need to know about a station's place. The simulator ignores it.
+    """The place of one station: what it costs, what stands there already, and what fits. Only planners read it.
 
     Whatever the station has and this table does not list as existing is bought. The exception is PV without a
-    `pv_peak_kw`, whose size is unknown: it counts as existing.
+    `pv_peak_kw`, whose size is unknown: it counts as existing. The candidate places of a siting plan are another
+    class, `planning.siting.Sites`.
+
+    Example:
+        >>> site = Site(existing_chargers=2, max_chargers=6, rent_per_year=12_000)
+        >>> site.max_chargers - site.existing_chargers
+        4
     """
 
     node: Name | None = None
-    """The road node, or `from→to` for a lane."""
+    """The name of the station's node in the road network, or `from→to` for a lane."""
     bus: Name | None = None
-    """The bus of the feeder."""
+    """The name of the feeder's bus that the station is connected to."""
     competitor: bool = False
-    """The station is somebody else's. It draws drivers, but none of its costs or earnings are counted."""
+    """Whether the station is somebody else's. It then draws drivers, but none of its costs or earnings are counted."""
     fixed_cost: Amount | None = None
-    """Cost of opening the site, unless it has existing chargers. By default it is the price in `costs`."""
+    """The cost of opening the site, unless it has existing chargers. By default it is the price in `costs`."""
     charger_cost: Amount | None = None
-    """Cost of one charger of the station's `power_kw`. By default it is the price in `costs`."""
+    """The cost of one charger of the station's `power_kw`. By default it is the price in `costs`."""
     waiting_place_cost: Amount | None = None
-    """Cost of one waiting place. By default it is the price in `costs`."""
+    """The cost of one waiting place. By default it is the price in `costs`."""
     planned_price: Amount | None = None
     """The flat price that a study recommends. An appraisal without a policy uses it in place of today's price."""
     rent_per_year: Amount = 0.0
-    """Rent and other fixed costs of running the site."""
+    """The rent and the other fixed costs of running the site for a year."""
     existing_chargers: Count = 0
-    """Chargers that are kept and not paid for. Among mixed types, they are those nearest the station's `power_kw`."""
+    """The number of chargers that are there already, and so are kept and not paid for. Among mixed types, they are
+    those nearest the station's `power_kw`."""
     existing_waiting_places: Count = 0
-    """Waiting places that are not paid for."""
+    """The number of waiting places that are there already, and so are not paid for."""
     connection_kw: Amount | None = None
-    """Size of the grid connection. By default it is what all the chargers draw together."""
+    """The size of the grid connection, in kW. By default it is what all the chargers draw together."""
     existing_connection_kw: Amount | None = None
-    """Connection that is not paid for. By default it is what the existing chargers draw together."""
+    """The connection, in kW, that is there already. By default it is what the existing chargers draw together."""
     existing_storage_kwh: Amount = 0.0
-    """Usable battery capacity that is not paid for."""
+    """The usable battery capacity, in kWh, that is there already, and so is not paid for."""
     existing_storage_kw: Amount = 0.0
-    """Battery power that is not paid for."""
+    """The battery power, in kW, that is there already, and so is not paid for."""
     storage_usable_share: Annotated[float, Field(ge=0.1, le=1)] = 1.0
     """The battery's usable capacity ÷ its nominal capacity, which is what is paid for."""
     pv_peak_kw: Amount | None = None
-    """Peak power of the panels whose output is the station's `pv_kw`."""
+    """The peak power, in kW, of the panels whose output is the station's `pv_kw`."""
     existing_pv_peak_kw: Amount = 0.0
-    """Peak PV power that is not paid for."""
+    """The peak PV power, in kW, that is there already, and so is not paid for."""
     pv_area_m2: Amount | None = None
-    """Area of roof or canopy that all the panels together must fit on."""
+    """The area of roof or canopy, in m², that all the panels together must fit on."""
     max_chargers: Annotated[int, Field(ge=1, le=MAX_CHARGERS)] = MAX_CHARGERS
     """The most chargers that fit."""
     max_waiting_places: Count = 10
     """The most waiting places that fit."""
     max_power_kw: Positive | None = None
-    """Rating of the transformer, which all chargers together must stay under."""
+    """The rating of the transformer, in kW, which all chargers together must stay under."""
     min_throughput: Share | None = None
-    """Lowest share of drivers admitted, as a sizing target for this station alone."""
+    """A target for sizing: the lowest share of drivers that this station alone must admit."""
     max_wait_minutes: Amount | None = None
-    """Longest mean wait, as a sizing target for this station alone."""
+    """A target for sizing: the longest mean wait, in minutes, at this station alone."""

@@ -1,4 +1,4 @@
-"""The base class and field types of every table in a scenario file."""
+"""The base class and the field types of the tables in a scenario file, and of every class of options."""
 
 import inspect
 import textwrap
@@ -23,14 +23,16 @@ from pydantic_core import core_schema
 
 from evcs_gym.errors import InputError, suggest
 
+# These limits refuse a slip of the keyboard before it fills the memory.
 MAX_STATIONS = 100_000
 MAX_CHARGERS = 10_000
 MAX_SLOTS = 110_000
 MAX_STATION_SLOTS = 20_000_000
-MAX_RATE = 100_000.0
+MAX_RATE = 100_000.0  # arrivals per hour
 MAX_AMOUNT = 1e9
 
-FIELDS_HEADING = "\n\nAttributes:"
+_FIELDS_HEADING = "\n\nAttributes:"
+_MOST_PROBLEMS_SHOWN = 5
 
 V = TypeVar("V")
 
@@ -79,8 +81,7 @@ Rate = Annotated[float, Field(ge=0, le=MAX_RATE)]
 Elasticity = Annotated[float, Field(ge=0, le=20)]
 Profile = Annotated[tuple[Rate, ...], BeforeValidator(_as_sequence), Field(min_length=1, max_length=MAX_SLOTS)]
 
-# One number for all slots, one a slot of the arrival profile, or one a slot of the episode.
-_PER_SLOT = "one value a slot"
+_PER_SLOT = "one value a slot"  # marks the fields that `Table.series_fields` lists
 Series = Annotated[
     tuple[V, ...],
     _PER_SLOT,
@@ -88,10 +89,15 @@ Series = Annotated[
     Field(min_length=1, max_length=MAX_SLOTS),
     PlainSerializer(lambda values: values[0] if len(values) == 1 else list(values)),
 ]
+"""A value that may change over time: one number for all slots, or one for each slot of the profile or the episode."""
 
 
 class Table(BaseModel):
-    """An immutable table that refuses unknown keys and numbers that are not finite."""
+    """A group of named settings that is checked when it is made, and is immutable afterwards.
+
+    The name is TOML's word for such a group, as in `[demand]`. It has nothing to do with rows and columns. Unknown keys
+    and numbers that are not finite are refused. The string below each field is its description in `help()`.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
@@ -110,50 +116,81 @@ class Table(BaseModel):
         """List the fields in the class's docstring, since `help()` does not show the strings below attributes."""
         super().__pydantic_init_subclass__(**kwargs)
         summary = inspect.cleandoc(cls.__doc__ or "")
-        if FIELDS_HEADING not in summary:
-            lines = [_described(name, field) for name, field in cls.model_fields.items()]
+        if _FIELDS_HEADING not in summary:
+            lines = [_describe(name, field) for name, field in cls.model_fields.items()]
             text, heading, example = summary.partition("\n\nExample:")
-            cls.__doc__ = "\n".join([text + FIELDS_HEADING, *lines]) + heading + example
+            cls.__doc__ = "\n".join([text + _FIELDS_HEADING, *lines]) + heading + example
 
     @classmethod
     @cache
     def series_fields(cls) -> tuple[str, ...]:
-        """The names of the fields whose type is `Series`."""
-
-        def is_series(metadata: Any, annotation: Any) -> bool:
-            return _PER_SLOT in metadata or any(
-                _PER_SLOT in getattr(choice, "__metadata__", ())
-                for choice in (get_args(annotation) if get_origin(annotation) is Union else ())
-            )
-
-        return tuple(name for name, field in cls.model_fields.items() if is_series(field.metadata, field.annotation))
+        """Return the names of the fields that take one value for all slots, or one for each."""
+        return tuple(name for name, field in cls.model_fields.items() if _is_series(field))
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], source: str | None = None) -> Self:
-        """Validate plain data. Raises InputError naming `source` and each faulty field."""
+        """Make an instance from plain data, such as the content of a TOML or JSON file.
+
+        Args:
+            data: The fields by name. Nested tables may be dictionaries too.
+            source: What to call the data in a message, such as its file. The default is the name of the class.
+
+        Raises:
+            InputError: If a field is unknown, missing or wrong. The message names each such field.
+
+        Example:
+            >>> from evcs_gym.scenario import Qos
+            >>> Qos.from_dict({"penalty": 5}).penalty
+            5.0
+        """
         try:
             return cls.model_validate(data)
         except ValidationError as error:
             raise InputError(f"{source or cls.__name__}: {_explain(error, data)}") from None
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some fields changed."""
+        """Return a copy with some fields changed.
+
+        Args:
+            changes: The new values by field name. A nested table is replaced whole.
+
+        Raises:
+            InputError: If a name is unknown, or the copy would not be valid.
+
+        Example:
+            >>> from evcs_gym.scenario import Qos
+            >>> Qos(penalty=5).replace(margin=0)
+            Qos(blocking_weight=0.75, margin=0.0, penalty=5.0)
+        """
         return self.from_dict({name: getattr(self, name) for name in self.model_fields_set} | changes)
 
 
-def _described(name: str, field: FieldInfo) -> str:
-    plain_default = isinstance(field.default, str | int | float) and field.default != ""
-    default = " Required." if field.is_required() else f" Default: `{field.default!r}`." if plain_default else ""
-    text = f"{name}: {' '.join((field.description or '').split())}{default}"
-    return textwrap.fill(text, 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
+def _is_series(field: FieldInfo) -> bool:
+    """Return whether the field's type is `Series`, or `Series | None`."""
+    if _PER_SLOT in field.metadata:
+        return True
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Union else ()
+    return any(_PER_SLOT in getattr(choice, "__metadata__", ()) for choice in choices)
+
+
+def _describe(name: str, field: FieldInfo) -> str:
+    """Return a field's entry in the docstring of its class."""
+    words = [f"{name}:", *(field.description or "").split()]
+    if field.is_required():
+        words.append("Required.")
+    elif isinstance(field.default, str | int | float) and field.default != "":
+        words.append(f"Default: `{field.default!r}`.")
+    return textwrap.fill(" ".join(words), 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 def _explain(error: ValidationError, data: Any) -> str:
+    """Return pydantic's findings as one line for each faulty field."""
     problems = error.errors(include_url=False)
-    # pydantic also calls a list too short when its items were refused; those items are the real fault
-    problems = [p for p in problems if p["type"] != "too_short"] or problems
+    # pydantic also calls a list too short when its items were refused, but those items are the real fault.
+    if any(problem["type"] != "too_short" for problem in problems):
+        problems = [problem for problem in problems if problem["type"] != "too_short"]
     lines = []
-    for problem in problems[:5]:
+    for problem in problems[:_MOST_PROBLEMS_SHOWN]:
         text = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "missing":
             text = "is required; add it"
@@ -161,8 +198,8 @@ def _explain(error: ValidationError, data: Any) -> str:
             text += f", not {problem['input']!r:.60}"
         place = _place(problem["loc"], data)
         lines.append(f"{place}: {text}" if place else text)
-    if len(problems) > 5:
-        lines.append(f"and {len(problems) - 5} more")
+    if len(problems) > _MOST_PROBLEMS_SHOWN:
+        lines.append(f"and {len(problems) - _MOST_PROBLEMS_SHOWN} more")
     return "\n  ".join(lines)
 
 
@@ -176,6 +213,8 @@ def _place(location: tuple[int | str, ...], data: Any) -> str:
             data = None
         if isinstance(step, str):
             place += f".{step}"
+        elif isinstance(data, Mapping) and "name" in data:
+            place += f"[{data['name']!r}]"
         else:
-            place += f"[{data['name']!r}]" if isinstance(data, Mapping) and "name" in data else f"[{step}]"
+            place += f"[{step}]"
     return place.removeprefix(".")

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, Literal, get_args
 
-from evcs_gym.scenario import Scenario
 from evcs_gym.scenario.fields import Table
+from evcs_gym.scenario.network import Scenario
+from evcs_gym.scenario.station import Station
 
 Method = Literal["fast_path", "basic_kernel", "exact", "queue_formulas", "generalist"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -25,23 +26,30 @@ METHODS: tuple[Method, ...] = get_args(Method)
 
 @dataclass(frozen=True)
 class Feature:
-    """What a field means for the methods."""
+    """What it means for the methods that a field is not at its default."""
 
     description: str
+    """The words that complete "the scenario has …" in a message."""
     supported_by: tuple[Method, ...]
+    """The methods that give right answers with it."""
     matters: Callable[[Scenario, Any], object] = lambda scenario, table: True
-    """Given the scenario and the table that has the field: whether the field has any effect there."""
+    """Tells from the scenario, and the table that has the field, whether the field has any effect there."""
 
 
 def _pays_for_energy(scenario: Scenario, _: Any) -> bool:
     return scenario.objective in ("profit", "grid")
 
 
+def _earns_from_pv(scenario: Scenario, station: Station) -> bool:
+    return _pays_for_energy(scenario, station) and any(station.pv_kw)
+
+
 def _same_for(feature: Feature, table: str, fields: str) -> dict[str, Feature]:
+    """Return entries of `TABLE` for several fields of one table, whose names are separated by spaces."""
     return dict.fromkeys((f"{table}.{name}".lstrip(".") for name in fields.split()), feature)
 
 
-_PLAIN = Feature("", METHODS)
+_PLAIN = Feature("", METHODS)  # every method supports it
 _ALL_BUT_EXACT: tuple[Method, ...] = ("fast_path", "basic_kernel", "queue_formulas", "generalist")
 _VARYING_DAYS = Feature("a hidden factor on each day's demand", ("fast_path", "generalist"))
 _CURVED_DEMAND = Feature("demand that is not linear", ("fast_path", "exact", "queue_formulas", "generalist"))
@@ -94,9 +102,7 @@ TABLE: dict[str, Feature] = {
     "stations.patience_minutes": Feature(
         "impatient drivers", ("generalist",), lambda _, station: station.waiting_places > 0
     ),
-    "stations.pv_kw": Feature(
-        _ON_SITE.description, _ALL_BUT_EXACT, lambda scenario, s: _pays_for_energy(scenario, s) and any(s.pv_kw)
-    ),
+    "stations.pv_kw": Feature(_ON_SITE.description, _ALL_BUT_EXACT, _earns_from_pv),
     "stations.battery": _ON_SITE,
     "stations.export_limit_kw": _PLAIN,  # it has an effect only with PV or a battery
 }
@@ -114,19 +120,20 @@ def unsupported(scenario: Scenario, method: Method) -> list[str]:
 
 @lru_cache(maxsize=8)
 def _features(scenario: Scenario) -> tuple[tuple[Feature, str], ...]:
-    """Each feature in use, with a clause that names the first place where it is used."""
+    """Return each feature in use, with a clause that names the first place where it is used."""
     found: dict[str, tuple[Feature, str]] = {}
     for key, table, owner in _changed_fields(scenario, "", "the scenario"):
-        feature = TABLE.get(key) or Feature(f"{key}, which only the simulator is known to handle", ())
+        feature = TABLE.get(key, Feature(f"{key}, which only the simulator is known to handle", ()))
         if feature is not _PLAIN and key not in found and feature.matters(scenario, table):
             found[key] = feature, f"{owner} has {feature.description}"
     return tuple(found.values())
 
 
 def _changed_fields(table: Table, prefix: str, owner: str) -> Iterator[tuple[str, Table, str]]:
-    """The key of each field that is not at its default, the table that has it, and a name for their owner."""
+    """Yield the key of each field that is not at its default, the table that has it, and a name for their owner."""
     for name, default in _defaults(type(table)).items():
-        value, key = getattr(table, name), prefix + name
+        value = getattr(table, name)
+        key = prefix + name
         if value is default or value == default:
             continue
         if key in TABLE:
@@ -135,9 +142,12 @@ def _changed_fields(table: Table, prefix: str, owner: str) -> Iterator[tuple[str
             yield from _changed_fields(value, f"{key}.", owner)
         elif isinstance(value, tuple) and value and isinstance(value[0], Table):
             for item in value:
-                yield from _changed_fields(item, f"{key}.", f"station {item.name!r}" if key == "stations" else owner)
+                item_owner = f"station {item.name!r}" if isinstance(item, Station) else owner
+                yield from _changed_fields(item, f"{key}.", item_owner)
+        elif isinstance(value, str | int):  # one of several named choices
+            yield f"{key}={value}", table, owner
         else:
-            yield (f"{key}={value}" if isinstance(value, str | int) else key), table, owner
+            yield key, table, owner
 
 
 @cache

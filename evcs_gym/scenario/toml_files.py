@@ -19,12 +19,24 @@ from evcs_gym.scenario.station import Station
 from evcs_gym.scenario.synthetic import synthetic_city
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+"""Whatever `load_scenario` takes: a Scenario, a TOML file, a built-in id, or a dictionary with a file's content."""
 
 BUILTIN = (
-    *("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0", "Boulder-v1"),
-    *("HiddenDemand-v0", "UnknownElasticity-v0", "Overflow-v0", "TwoOperators-v0", "City-v0"),
+    "TwoStations-v0",
+    "TwoStationsCoupled-v0",
+    "NguyenDupuis-v0",
+    "Boulder-v0",
+    "Shenzhen-v0",
+    "Boulder-v1",
+    "HiddenDemand-v0",
+    "UnknownElasticity-v0",
+    "Overflow-v0",
+    "TwoOperators-v0",
+    "City-v0",
 )
 """The ids of the built-in scenarios. Each is also the environment `evcs/<id>`."""
+
+# In a file, these fields may name a CSV file or a workbook in place of their values.
 _LINKABLE = ("arrivals_per_hour", "weekend_arrivals_per_hour", *Station.series_fields(), *Energy.series_fields())
 
 
@@ -57,30 +69,39 @@ def load_scenario(source: ScenarioLike) -> Scenario:
         hint = "check the path" if Path(source).suffix else suggest(name, BUILTIN)
         raise InputError(f"{source}: neither a scenario file nor a built-in scenario; {hint}")
     data = read_toml(source)
-    _fill_in_tables(data, Path(source))
+    _read_linked_files(data, Path(source))
     return Scenario.from_dict(data, str(source))
 
 
-def _fill_in_tables(data: dict[str, Any], source: Path) -> None:
-    """Replace each per-slot field that names a table by the table's values."""
-    stations, minutes = data.get("stations"), data.get("slot_minutes")
-    hours = minutes / 60 if isinstance(minutes, int | float) and 0.1 <= minutes <= 1440 else 1.0
-    tables = [data.get("energy"), *(stations if isinstance(stations, list) else ())]
-    names = {str(table.get("name")) for table in tables if isinstance(table, dict)}
-    for table in (table for table in tables if isinstance(table, dict)):
-        for field in _LINKABLE:
-            if isinstance(link := table.get(field), dict) or (
-                isinstance(link, str) and re.search(r"\.[a-zA-Z]+$", link)
-            ):
-                from evcs_gym.data.linked_tables import TableFile, read_linked
+def _read_linked_files(data: dict[str, Any], source: Path) -> None:
+    """Replace each per-slot field that names a file by the values in that file.
 
-                name = str(table["name"]) if "name" in table else None
-                try:
-                    file = TableFile.from_dict(link if isinstance(link, dict) else {"file": link}, "the link")
-                    table[field] = read_linked(file, source.parent, field, name, names, hours)
-                except InputError as error:
-                    place = f"stations[{name!r}]" if name else "energy"
-                    raise InputError(f"{source}: {place}.{field}: {error}") from None
+    The data has not been validated yet. What has the wrong type is passed over here, and refused afterwards.
+    """
+    stations = data["stations"] if isinstance(data.get("stations"), list) else []
+    tables = [table for table in (data.get("energy"), *stations) if isinstance(table, dict)]
+    links = [(table, field) for table in tables for field in _LINKABLE if _is_link(table.get(field))]
+    if not links:
+        return
+    from evcs_gym.data.linked_tables import TableFile, read_linked  # it imports pandas
+
+    minutes = data.get("slot_minutes")
+    slot_hours = minutes / 60 if isinstance(minutes, int | float) and 0.1 <= minutes <= 1440 else 1.0
+    names = {str(table["name"]) for table in tables if "name" in table}
+    for table, field in links:
+        link = table[field] if isinstance(table[field], dict) else {"file": table[field]}
+        name = str(table["name"]) if "name" in table else None
+        try:
+            file = TableFile.from_dict(link, "the link")
+            table[field] = read_linked(file, source.parent, field, name, names, slot_hours)
+        except InputError as error:
+            place = f"stations[{name!r}]" if name else "energy"
+            raise InputError(f"{source}: {place}.{field}: {error}") from None
+
+
+def _is_link(value: Any) -> bool:
+    """Return whether a value is a file name with a suffix, or a table that names a file and says how to read it."""
+    return isinstance(value, dict) or (isinstance(value, str) and re.search(r"\.[a-zA-Z]+$", value) is not None)
 
 
 @cache
@@ -93,7 +114,7 @@ def _builtin(name: str) -> Scenario:
 
 
 def to_toml(scenario: Scenario) -> str:
-    """The scenario as TOML, without the fields that are at their defaults."""
+    """Return the scenario as TOML, without the fields that are at their defaults."""
     always = {"format_version": FORMAT_VERSION} | scenario.model_dump(include={"name", "slot_minutes", "objective"})
     text = tomli_w.dumps(always | scenario.model_dump(mode="json", exclude_defaults=True))
     # tomli-w gives each number a line, which makes a day's profile a page long
@@ -114,7 +135,10 @@ def save_scenario(scenario: Scenario, path: PathLike, *, force: bool = False) ->
     Args:
         scenario: The scenario. Fields at their defaults are left out.
         path: The file, which is written whole or not at all.
-        force: Replace an existing file. Without it, an existing file raises InputError.
+        force: Whether to replace an existing file.
+
+    Raises:
+        InputError: If the file exists and `force` is off, or if it cannot be written.
 
     Example:
         >>> busier = load_scenario("TwoStations").scaled(demand=1.5)
