@@ -1,4 +1,13 @@
-"""Simulate and price electric-vehicle charging networks. Importing this registers the `evcs/…` environments."""
+"""Simulate and price electric-vehicle charging networks. Importing this registers the `evcs/…` environments.
+
+`load_scenario` reads the description of a network, and `evcs_gym.scenario` has the classes to build one in Python.
+`evaluate` and `simulate` run a pricing policy on it. The packages `agents` and `planning` make policies and plans.
+
+Example:
+    >>> import gymnasium as gym, evcs_gym
+    >>> gym.make("evcs/Pricing-v0", scenario=evcs_gym.load_scenario("TwoStations")).action_space
+    Box(-1.0, 1.0, (2,), float32)
+"""
 
 from importlib.metadata import version as _version
 

@@ -12,6 +12,7 @@ from typing import Any, Literal
 Interface = Literal["python", "command line", "toml"]
 
 _interface: ContextVar[Interface] = ContextVar("interface", default="python")
+_MOST_CHOICES_LISTED = 20
 
 
 class InputError(ValueError):
@@ -77,7 +78,8 @@ def option(name: str, value: object = None, *, flag: str | None = None) -> str:
     """
     interface = _interface.get()
     if interface == "command line":
-        flag = flag or "--" + name.replace("_", "-")
+        if flag is None:
+            flag = "--" + name.replace("_", "-")
         if value is None or value is True:
             return flag
         texts = [f"{key}={item}" for key, item in value.items()] if isinstance(value, Mapping) else [str(value)]
@@ -107,4 +109,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f"did you mean {nearest[0]!r}?"
     if not choices:
         return "none is defined"
-    return "choose from " + ", ".join(map(repr, choices[:20])) + (", …" if len(choices) > 20 else "")
+    listed = [repr(choice) for choice in choices[:_MOST_CHOICES_LISTED]]
+    if len(choices) > len(listed):
+        listed.append("…")
+    return f"choose from {', '.join(listed)}"

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 import agents
 import evcs_gym
 from evcs_gym import InputError
-from evcs_gym.envs import DemandForecast, DiscretePrices
+from evcs_gym.envs import DemandForecast, DiscretePrices, VectorDemandForecast
 from evcs_gym.envs.multiagent import PricingParallelEnv
 
 CITY = evcs_gym.synthetic_city(6, overflow={"rule": "nearest"}, objective="profit")
@@ -37,6 +37,7 @@ def test_both_checkers_pass_without_warnings(name, kwargs):
 
 @every_id
 @pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.filterwarnings("ignore:.*Boulder-v0 is out of date")
 def test_a_pickle_made_mid_episode_continues_identically(name, kwargs, vector):
     env = gym.make_vec(name, 3, threads=2, **kwargs) if vector else gym.make(name, **kwargs)
     env.reset(seed=3)
@@ -83,6 +84,16 @@ def test_the_vector_environment_truncates_as_single_ones_do(mode, operation, ste
     outcomes = [[env.step(native.action_space.low)[:4] for env in (native, looped)] for _ in range(52)]
     assert_same(*zip(*outcomes, strict=True))
     assert sum(ours[3].all() for ours, _ in outcomes) >= 2
+
+
+@pytest.mark.parametrize("mode", ["next-step", "same-step"])
+def test_the_forecast_at_a_time_limit_is_that_of_single_environments(mode):
+    native = gym.make_vec("evcs/TwoStations-v0", 2, autoreset_mode=mode, max_episode_steps=3)
+    singles = [lambda: DemandForecast(gym.make("evcs/TwoStations-v0", max_episode_steps=3))] * 2
+    envs = [VectorDemandForecast(native), gym.vector.SyncVectorEnv(singles, autoreset_mode=native.autoreset_mode)]
+    assert_same(*(env.reset(seed=1)[0] for env in envs))
+    for _ in range(8):
+        assert_same(*(env.step(native.action_space.low)[0] for env in envs))
 
 
 def test_an_environment_made_from_a_scenario_object_can_be_made_again_from_json():
@@ -210,15 +221,15 @@ def test_rendering(tmp_path):
     odd = scenario.stations[0].replace(name="$\\oops{$ \x1b[2J")
     scenario = scenario.replace(stations=[odd]).replace_stations(arrivals_per_hour=[40, 40, 40])
     env = gym.wrappers.RecordVideo(
-        gym.make("evcs/Pricing-v0", scenario=scenario, render_mode="rgb_array"), str(tmp_path)
+        gym.make("evcs/Pricing-v0", scenario=scenario, render_mode="rgb_array"), str(tmp_path / "video")
     )
     text = gym.make("evcs/Pricing-v0", scenario=scenario, render_mode="ansi")
     env.reset(seed=0), text.reset(seed=0)
-    empty = env.unwrapped.render()
     env.step(-np.ones(1, np.float32))
     info = text.step(-np.ones(1, np.float32))[4]
-    assert (env.unwrapped.render() != empty).mean() > 0.05
+    empty, busy = env.recorded_frames
+    assert (busy != empty).mean() > 0.05
     env.close()
-    assert next(tmp_path.glob("*.mp4")).stat().st_size > 2000
+    assert next(tmp_path.glob("video/*.mp4")).stat().st_size > 2000
     assert f"{info['occupancy'][0]}/8" in text.render()
     assert "\x1b" not in text.render()

@@ -10,12 +10,12 @@ from evcs_gym.simulator.replay import Replay
 
 
 def make_env(log: Any = None, scenario: ScenarioLike | None = None, **arguments: Any) -> PricingEnv:
-    """The entry point of `evcs/Replay-v0`. `PricingEnv` describes the arguments."""
+    """Make the environment `evcs/Replay-v0`. `PricingEnv` describes the arguments."""
     return PricingEnv(**_with_replay(log, scenario, **arguments))
 
 
 def make_vector_env(log: Any = None, scenario: ScenarioLike | None = None, **arguments: Any) -> PricingVectorEnv:
-    """The vector entry point of `evcs/Replay-v0`."""
+    """Make the vector environment of `evcs/Replay-v0`."""
     return PricingVectorEnv(**_with_replay(log, scenario, **arguments))
 
 
@@ -29,6 +29,7 @@ def _with_replay(
     timezone: str | None = None,
     **others: Any,
 ) -> dict[str, Any]:
+    """Return the environment's arguments, with a replay of the log and, if none is given, a scenario fitted to it."""
     from evcs_gym.data import FitOptions, fit_scenario
     from evcs_gym.data.periods import Period, as_log
 
@@ -40,11 +41,9 @@ def _with_replay(
         options = FitOptions(model="observed", growth=growth, first=period.first, until=period.until)
         scenario = fit_scenario(log, options).scenario
     scenario = load_scenario(scenario)
-    log = as_log(log, timezone or scenario.timezone)
-    return {
-        "scenario": scenario,
-        "replay": Replay.from_log(log, scenario, growth=growth, first=first, until=until),
-    } | others
+    log = as_log(log, scenario.timezone if timezone is None else timezone)
+    replay = Replay.from_log(log, scenario, growth=growth, first=first, until=until)
+    return {"scenario": scenario, "replay": replay} | others
 
 
 make_env.metadata = PricingEnv.metadata  # type: ignore[attr-defined]  # `gym.make` reads the render modes from it

@@ -32,9 +32,9 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
     By the scenario's `objective`, with shortfall = arrivals × max(0, target − Q):
 
-    - `utilization`: mean(x²) × Π exp(−300·max(0, target + margin − Q)²), equation (4.13).
+    - `utilization`: mean(x²) × Π exp(−300·max(0, target + margin − Q)²) (Abdalrahman, equation 4.13).
     - `throughput`: Σ (admitted − abandoned − penalty × shortfall).
-    - `profit`: Σ (revenue − energy cost − demand charge − penalty × shortfall).
+    - `profit`: Σ (revenue − energy cost − accrued cost − demand charge − penalty × shortfall).
     - `grid`: profit, less a penalty on energy above the feeder's headroom.
 
     **Info**
@@ -60,6 +60,8 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
     `evcs/Replay-v0` makes the replay for you. It takes `log` (a file, a DataFrame or a `ChargingLog`), and optionally
     `scenario` (by default the observed model of the log), `growth`, `first`, `until` and `timezone`.
+
+    A wrong argument raises `InputError`.
 
     **Versions**
 
@@ -115,7 +117,8 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
-        self._np_random, self._np_random_seed = generator, -1
+        self._np_random = generator
+        self._np_random_seed = -1  # Gymnasium's value for a seed that is not known
         if self._last is not None:
             self._simulator.reseed(spaces.fresh_seeds(generator, 1))
 
@@ -124,6 +127,19 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
         Without it a copy meets the very drivers that the original will meet. Time and occupancy stay as they are.
         The coming drivers, the remaining stays of those present, and any hidden demand or elasticity are drawn anew.
+
+        Args:
+            seed: Fixes the new draws.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If the environment has not been reset yet.
+
+        Example:
+            >>> import copy
+            >>> env = PricingEnv("TwoStations")
+            >>> _ = env.reset(seed=0)
+            >>> branch = copy.deepcopy(env)
+            >>> branch.reseed(1)
         """
         if self._last is None:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
@@ -132,7 +148,15 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start the next episode, or with `seed` the first of that seed. Returns the observation and the info."""
+        """Start an episode.
+
+        Args:
+            seed: Starts the first episode of this seed. Without it, the next episode of the last seed starts.
+            options: Not used.
+
+        Returns:
+            The first observation and the info.
+        """
         super().reset(seed=None if seed is None else spaces.check_seed(seed))
         if seed is not None:
             self._simulator.seed(seed)
@@ -142,7 +166,18 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         return out.observations[0], _info(out)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """Simulate one slot. Returns the observation, the reward, terminated, truncated and the info."""
+        """Simulate one slot.
+
+        Args:
+            action: One price a station, from −1 for its lowest to 1 for its highest.
+
+        Returns:
+            The observation, the reward, whether the episode has terminated, whether it is truncated, and the info.
+
+        Raises:
+            InputError: If the action has another shape or holds NaN.
+            gymnasium.error.ResetNeeded: If no episode is running.
+        """
         if self._last is None or self._last.terminated[0]:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
         self._last = out = self._simulator.step_checked(check_actions(action, (self._stations,))[None])
@@ -151,7 +186,7 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
         return out.observations[0], out.rewards.item(), ended and not truncated, truncated, _info(out)
 
     def render(self) -> Any:
-        """Return the stations as text or as an image, according to `render_mode`."""
+        """Return the stations as text under `render_mode="ansi"`, as RGB bytes under "rgb_array", and else None."""
         if self.render_mode is None:
             return None
         if self._last is None:

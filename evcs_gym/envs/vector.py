@@ -26,9 +26,10 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
 
     Those of `PricingEnv`, and:
 
-    - `autoreset_mode`: a `gymnasium.vector.AutoresetMode`, or
-      `"next-step"` (the default), `"same-step"` or `"disabled"`.
-    - `threads`: by default as many as pay off. Results do not depend on it.
+    - `num_envs`: the number of copies.
+    - `autoreset_mode`: when a finished copy restarts. It is `"next-step"` (the default), `"same-step"`, `"disabled"`,
+      or a `gymnasium.vector.AutoresetMode`.
+    - `threads`: how many threads share the copies, by default as many as pay off. Results do not depend on it.
     - `max_episode_steps`: truncate episodes after this many slots, as Gymnasium's `TimeLimit` does.
 
     Example:
@@ -75,6 +76,19 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode in every copy, or in some.
+
+        Args:
+            seed: One number, of which copy i gets `seed` + i, or a list with a number or None for each copy. A copy
+                without a seed starts the next episode of its last one.
+            options: Its entry `reset_mask`, a boolean array of shape (num_envs,), chooses the copies to restart.
+
+        Returns:
+            The observations, (num_envs, 2N + 1), and the info.
+
+        Raises:
+            InputError: If the seeds or the mask do not fit the number of copies.
+        """
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask must be a boolean array of shape ({self.num_envs},)")
@@ -88,12 +102,12 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return out.observations, _info(out, mask)
 
     def _seed(self, seed: int | Sequence[int | None], mask: np.ndarray) -> None:
-        if isinstance(seed, int | np.integer):
+        if not isinstance(seed, Sequence | np.ndarray):
             super().reset(seed=spaces.check_seed(seed))
-            seed = [(int(seed) + i) % 2**64 for i in range(self.num_envs)]
+            seed = spaces.consecutive_seeds(seed, self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"give one seed, or a list of {self.num_envs}")
-        given = {i: spaces.check_seed(s) for i, s in enumerate(seed) if s is not None and mask[i]}
+        given = {i: spaces.check_seed(own) for i, own in enumerate(seed) if own is not None and mask[i]}
         self._simulator.seed(list(given.values()), mask=np.array(list(given), int))
 
     def _restart(self, mask: np.ndarray, before: Outcome | None) -> Outcome:
@@ -105,13 +119,25 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
         return out
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Simulate one slot in every copy.
+
+        Args:
+            actions: The prices, (num_envs, N), from −1 for a station's lowest to 1 for its highest.
+
+        Returns:
+            The observations, the rewards, the terminations, the truncations and the info, each with a row a copy.
+
+        Raises:
+            InputError: If the actions have another shape or hold NaN.
+            gymnasium.error.ResetNeeded: If a copy has no episode running and cannot restart by itself.
+        """
         if self._last is None or (self.autoreset_mode == AutoresetMode.DISABLED and self._last.terminated.any()):
             raise gym.error.ResetNeeded("a copy has no episode running; call reset() first")
         self._last = out = self._simulator.step(actions)
-        everyone, ended = np.ones(self.num_envs, bool), out.terminated.copy()
+        ended = out.terminated.copy()
         truncated = ended & self._simulator.continuous
         terminated = ended & ~truncated
-        if self._max_steps:
+        if self._max_steps is not None:
             truncated |= self._simulator.slot >= self._max_steps
             ended = out.terminated[:] = ended | truncated
             self._simulator.end(ended)
@@ -122,16 +148,17 @@ class PricingVectorEnv(VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
                 final_obs[i] = out.observations[i]
             final = {"final_obs": final_obs, "final_info": _info(out, ended), "_final_obs": ended, "_final_info": ended}
             self._last = self._restart(ended, out)
-        info = _info(self._last, everyone) | final
+        info = _info(self._last, np.ones(self.num_envs, bool)) | final
         return self._last.observations, out.rewards, terminated, truncated, info
 
     def reseed(self, seed: int) -> None:
-        """Give the rest of each copy's episode other random draws, as `PricingEnv.reseed` does with seed + i."""
+        """Give the rest of each copy's episode other random draws, as `PricingEnv.reseed` does with `seed` + i."""
         if self._last is None:
             raise gym.error.ResetNeeded("no episode is running; call reset() first")
-        self._simulator.reseed([(spaces.check_seed(seed) + i) % 2**64 for i in range(self.num_envs)])
+        self._simulator.reseed(spaces.consecutive_seeds(seed, self.num_envs))
 
     def render(self) -> Any:
+        """Return a tuple with what `PricingEnv.render` returns for each copy, or None without a `render_mode`."""
         if self.render_mode is None:
             return None
         if self._last is None:
@@ -149,7 +176,7 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
 
 
 def _info(out: Outcome, mask: np.ndarray) -> dict[str, Any]:
-    """With Gymnasium's `_name` masks, which say which copies an entry holds for."""
+    """Return the info with Gymnasium's `_name` masks, which say which copies an entry holds for."""
     info = as_info(out.reports)
     info["cost"] = out.costs
     return info | {f"_{name}": mask for name in info}

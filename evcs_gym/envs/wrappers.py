@@ -44,7 +44,15 @@ class DiscretePrices(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
 
 
 class VectorDiscretePrices(VectorWrapper):
-    """`DiscretePrices` for a vector environment, with the same arguments.
+    """Choose each station's price from evenly spaced levels, as `DiscretePrices` does, in a vector environment.
+
+    Args:
+        env: A vector pricing environment.
+        levels: The number of prices at each station.
+        flatten: Make each copy's action space one `Discrete` over all combinations, not a `MultiDiscrete`.
+
+    Raises:
+        InputError: If there are fewer than two levels, or too many combinations to flatten.
 
     Example:
         >>> VectorDiscretePrices(gym.make_vec("evcs/TwoStations-v0", 3), levels=4).single_action_space
@@ -63,6 +71,8 @@ class VectorDiscretePrices(VectorWrapper):
 
 
 class _PriceLevels:
+    """The discrete action space of one copy, and the way from its actions to prices."""
+
     def __init__(self, prices: gym.Space, levels: int, flatten: bool) -> None:
         if not isinstance(levels, int) or levels < 2:
             raise InputError(f"levels must be a whole number of at least 2, not {levels!r}")
@@ -71,13 +81,16 @@ class _PriceLevels:
         (stations,) = prices.shape
         if flatten and levels**stations > _MOST_FLAT_ACTIONS:
             raise InputError(f"{levels} levels at {stations} stations are too many to flatten; use fewer")
-        self._shape, self._flatten = (levels,) * stations, flatten
-        self._lowest, self._range = prices.low.astype(float), (prices.high - prices.low).astype(float)
+        self._shape = (levels,) * stations
+        self._flatten = flatten
+        self._lowest = prices.low.astype(float)
+        self._range = (prices.high - prices.low).astype(float)
         self._choices = levels**stations if flatten else levels
         self.space: gym.Space = Discrete(self._choices) if flatten else MultiDiscrete([*self._shape])
 
     def prices(self, action: Any, batch_shape: tuple[int, ...]) -> np.ndarray:
-        chosen, shape = np.asarray(action), (*batch_shape, *(self.space.shape or ()))
+        chosen = np.asarray(action)
+        shape = batch_shape if self._flatten else (*batch_shape, len(self._shape))
         if chosen.dtype.kind not in "iu" or chosen.shape != shape or chosen.min() < 0 or chosen.max() >= self._choices:
             raise InputError(f"the action {action!r} is not in {self.space}")
         if self._flatten:
@@ -117,7 +130,14 @@ class DemandForecast(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
 
 
 class VectorDemandForecast(VectorWrapper):
-    """`DemandForecast` for a vector environment in any autoreset mode, with the same arguments.
+    """Append the mean demand of the coming slots, as `DemandForecast` does, in a vector environment.
+
+    Args:
+        env: A vector pricing environment in any autoreset mode, whose observations are flat arrays.
+        horizon: The number of slots to forecast.
+
+    Raises:
+        InputError: If the horizon is below 1 or the observations are not flat arrays.
 
     Example:
         >>> VectorDemandForecast(gym.make_vec("evcs/TwoStations-v0", 4), horizon=3).reset(seed=0)[0].shape
@@ -145,7 +165,9 @@ class VectorDemandForecast(VectorWrapper):
             info = info | {"final_obs": info["final_obs"].copy()}
             for i in np.flatnonzero(info["_final_obs"]):
                 info["final_obs"][i] = _appended(info["final_obs"][i], simulator, following[i], self._horizon)
-        return _appended(observations, simulator, simulator.slot, self._horizon), rewards, terminated, truncated, info
+        # A time limit moves a copy to the episode's end, but its last observation is that of the slot it had reached.
+        slots = np.where(simulator.slot == simulator.slots, following, simulator.slot)
+        return _appended(observations, simulator, slots, self._horizon), rewards, terminated, truncated, info
 
 
 def _simulator_of(env: gym.Env | VectorEnv) -> Simulator:
@@ -156,6 +178,7 @@ def _simulator_of(env: gym.Env | VectorEnv) -> Simulator:
 
 
 def _with_forecast(space: gym.Space, simulator: Simulator, horizon: int) -> Box:
+    """Return the observation space with room for the forecast."""
     if not isinstance(horizon, int) or horizon < 1:
         raise InputError(f"horizon must be a whole number of at least 1, not {horizon!r}")
     if not isinstance(space, Box) or len(space.shape) != 1 or space.dtype.kind != "f":
@@ -165,6 +188,7 @@ def _with_forecast(space: gym.Space, simulator: Simulator, horizon: int) -> Box:
 
 
 def _appended(observations: np.ndarray, simulator: Simulator, slots: Any, horizon: int) -> np.ndarray:
+    """Return one observation or a batch, with the forecast from each one's slot on."""
     profile = _demand_profile(simulator.scenario, simulator.demand_fn)
     # A run that is longer than an episode repeats it, so only the run's very end counts as past the last slot.
     now = np.where(slots == simulator.slots, len(profile), slots % len(profile))
@@ -177,7 +201,7 @@ def _appended(observations: np.ndarray, simulator: Simulator, slots: Any, horizo
 
 @lru_cache(maxsize=16)
 def _demand_profile(scenario: Scenario, demand_fn: DemandFunction | None) -> np.ndarray:
-    """Arrival rates at the lowest prices as shares of each station's highest, (slots, stations)."""
+    """Return the arrival rates at the lowest prices as shares of each station's highest, (slots, stations)."""
     slots = np.arange(scenario.slots)
     lowest = quote(scenario, slots, np.full((scenario.slots, len(scenario.stations)), -1.0))
     rates = lowest["arrival_rate"] if demand_fn is None else np.maximum(demand_fn(slots, lowest["price"]), 0)

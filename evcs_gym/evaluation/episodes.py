@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evcs_gym.envs.spaces import check_seed
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.policy.protocol import Policy, start_episode
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import ByName
@@ -23,9 +23,10 @@ if TYPE_CHECKING:
     from evcs_gym.io.files import PathLike
 
 Progress = Callable[[int, int], None]
-"""Called with the work done and the whole."""
+"""A function that is called with the amount of work done and the whole amount."""
 
-_PLACES_PER_BATCH = 200_000
+_PLACES_PER_BATCH = 200_000  # chargers and waiting places in all copies that are simulated at once
+_MOST_COPIES = 2048
 _AMOUNTS = sum(REPORT[name] == np.float64 for name in FIELDS)  # they come first in a report, and the counts after them
 
 
@@ -64,17 +65,17 @@ class Evaluation:
 
     @property
     def ci95(self) -> float:
-        """Half the width of the 95% interval of `mean_return`; NaN for one episode."""
+        """Half the width of the 95% confidence interval of `mean_return`. It is NaN for one episode."""
         return half_width(self.returns)
 
     @property
     def served(self) -> float:
-        """Drivers admitted in an episode who did not give up waiting."""
+        """The mean number of drivers in an episode who were admitted and did not give up waiting."""
         return float((self.means["admitted"] - self.means["abandoned"]).sum())
 
     @property
     def pooled_qos(self) -> np.ndarray:
-        """QoS from counts pooled over the episodes, (slots, stations). This is what drivers meet.
+        """The quality of service from counts pooled over the episodes, (slots, stations). This is what drivers meet.
 
         The mean of each episode's QoS is higher, as it counts a busy day no more than a quiet one.
         """
@@ -85,7 +86,13 @@ class Evaluation:
         return 1 - _ratio(qos_loss(weight, counts["blocked"], counts["delayed"]), counts["arrivals"])
 
     def by_station(self) -> list[dict[str, Any]]:
-        """An episode's mean totals, one flat record a station."""
+        """Return an episode's mean totals as one dictionary a station.
+
+        Returns:
+            For each station: its name as `station`; the drivers `arrivals`, `served`, `blocked` and `lost`; an admitted
+            driver's `mean_wait_minutes`; the pooled `qos`, the `worst_slot_qos` and the `qos_target`; the `mean_price`
+            over the slots; the `energy_kwh` delivered; and the `revenue`.
+        """
         totals = {name: values.sum(axis=0) for name, values in self.means.items()}
         columns = {
             "arrivals": totals["arrivals"],
@@ -106,7 +113,7 @@ class Evaluation:
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """A summary in plain types, fit for JSON."""
+        """Return the scenario's name, the mean return with its interval, and `by_station`, in types fit for JSON."""
         return {
             "scenario": self.scenario.name,
             "objective": self.scenario.objective,
@@ -118,7 +125,15 @@ class Evaluation:
         }
 
     def to_frame(self, by: str = "station") -> "pd.DataFrame":
-        """One row a `"station"`, an `"episode"`, or a `"slot"` of a station."""
+        """Return the results as a pandas DataFrame.
+
+        Args:
+            by: What a row is. A "station" has the columns of `by_station`, an "episode" has its return, and a "slot" of
+                a station has the `means` and the `pooled_qos`.
+
+        Raises:
+            InputError: If `by` is none of these.
+        """
         import pandas as pd
 
         if by == "station":
@@ -164,20 +179,25 @@ def evaluate(
     Returns:
         The return of each episode, and the mean of every `info` entry by slot and station.
 
+    Raises:
+        InputError: If an argument is wrong, or the policy cannot be played on this scenario as it was trained.
+
     Example:
         >>> import agents
         >>> result = evaluate(agents.load_policy("lowest", "TwoStations"), "TwoStations", episodes=2000)
         >>> round(result.mean_return, 1)
         0.5
     """
-    scenario, seed = load_scenario(scenario), check_seed(seed)
+    scenario = load_scenario(scenario)
+    seed = check_seed(seed)
     if not isinstance(episodes, int | np.integer) or episodes < 1:
-        raise InputError(f"episodes must be a whole number of at least 1, not {episodes!r}")
+        raise InputError(f"{option('episodes')} must be a whole number of at least 1, not {episodes!r}")
     if replay is not None and not isinstance(replay, Replay):
         replay = Replay.from_log(replay, scenario)
-    distinct = max(replay.episodes(scenario), 1) if replay else episodes
-    episodes = distinct * max(episodes // distinct, 1)
-    batch = int(np.clip(_PLACES_PER_BATCH // sum(s.capacity for s in scenario.stations), 1, 2048))
+    distinct = episodes if replay is None else max(replay.episodes(scenario), 1)
+    episodes = distinct * max(episodes // distinct, 1)  # each real episode is replayed equally often
+    places = sum(station.capacity for station in scenario.stations)
+    batch = int(np.clip(_PLACES_PER_BATCH // places, 1, _MOST_COPIES))
     returns = np.zeros(episodes)
     sums = np.zeros((len(FIELDS), scenario.slots, len(scenario.stations)))
     for first in range(0, episodes, batch):
@@ -194,9 +214,10 @@ def evaluate(
 
 
 def _totals(reports: Records) -> np.ndarray:
-    """Each field summed over the copies, (fields, stations). A matrix of all fields is much quicker than each."""
+    """Return each field summed over the copies, (fields, stations). Summing them as one matrix is much quicker."""
     columns = reports.view(np.float64).reshape(*reports.shape, len(FIELDS))
-    amounts, counts = columns[..., :_AMOUNTS], columns.view(np.int64)[..., _AMOUNTS:]
+    amounts = columns[..., :_AMOUNTS]
+    counts = columns.view(np.int64)[..., _AMOUNTS:]
     return np.concatenate([amounts.sum(axis=0), counts.sum(axis=0)], axis=1).T
 
 
@@ -210,11 +231,13 @@ def play(policy: Policy, simulator: Simulator) -> Iterator[Outcome]:
 
 
 def half_width(samples: np.ndarray) -> float:
-    """Half the width of Student's 95% interval of the samples' mean."""
+    """Return half the width of Student's 95% interval of the samples' mean, or NaN for fewer than two."""
     from scipy.special import stdtrit
 
     count = len(samples)
-    return float(stdtrit(count - 1, 0.975) * samples.std(ddof=1) / np.sqrt(count)) if count > 1 else float("nan")
+    if count < 2:
+        return float("nan")
+    return float(stdtrit(count - 1, 0.975) * samples.std(ddof=1) / np.sqrt(count))
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evcs_gym.envs.spaces import check_seed
-from evcs_gym.errors import InputError
+from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation.episodes import Evaluation, Progress, play
 from evcs_gym.policy.protocol import Policy
 from evcs_gym.scenario import ScenarioLike, load_scenario
@@ -29,6 +29,12 @@ class Simulation(Evaluation):
 
     Attributes:
         records: Every arrival, as a numpy record array. `visits` and `sessions` give it as tables.
+
+    Example:
+        >>> import agents
+        >>> run = simulate(agents.load_policy("highest", "TwoStations"), "TwoStations", days=2)
+        >>> run.means["price"].shape, len(run.visits()) == int(run.means["arrivals"].sum())
+        ((48, 2), True)
     """
 
     records: Records
@@ -38,7 +44,7 @@ class Simulation(Evaluation):
         self.records.setflags(write=False)
 
     def visits(self) -> "pd.DataFrame":
-        """Every arrival at a station and its outcome. Times are hours since the start."""
+        """Return every arrival at a station and its outcome as a DataFrame. Times are hours since the run began."""
         import pandas as pd
 
         table = pd.DataFrame(self.records).sort_values("arrival", kind="stable", ignore_index=True)
@@ -47,9 +53,11 @@ class Simulation(Evaluation):
         return table
 
     def sessions(self) -> "pd.DataFrame":
-        """The finished sessions, as an operator's log has them. The clock starts in the first week of 2024.
+        """Return the finished sessions as an operator's log has them. The clock starts in the first week of 2024.
 
-        Where vehicles may stay after they have charged, there is also a column `charging_hours`.
+        Returns:
+            A DataFrame with the `station`, the times of `arrival`, `start` and `end`, the `energy_kwh` and the `price`.
+            Where vehicles may stay after they have charged, it also has the `charging_hours`.
         """
         import pandas as pd
 
@@ -59,8 +67,10 @@ class Simulation(Evaluation):
             name: (day_one + pd.to_timedelta(served[name], unit="h")).dt.round("ms")
             for name in ("arrival", "start", "end")
         }
-        lingering = any(station.sessions for station in self.scenario.stations)
-        values = served[["energy_kwh", "price", *(["charging_hours"] if lingering else [])]].round(6)
+        columns = ["energy_kwh", "price"]
+        if any(station.sessions for station in self.scenario.stations):
+            columns.append("charging_hours")
+        values = served[columns].round(6)
         return pd.DataFrame({"station": served["station"], **times, **values}).reset_index(drop=True)
 
 
@@ -74,12 +84,15 @@ def simulate(
     Args:
         policy: Anything with Stable-Baselines3's `predict`, such as the result of `agents.load_policy`.
         scenario: A Scenario, a TOML file or a built-in id.
-        days: The length of the run.
+        days: The length of the run in days of 24 hours. It is rounded up to whole slots.
         seed: Fixes the drivers.
         progress: Is called with the slots done and their total.
 
     Returns:
         The run as one long episode. Its `sessions()` are a charging log that `evcs_gym.data.read_log` reads.
+
+    Raises:
+        InputError: If an argument is wrong, or the policy cannot be played on this scenario as it was trained.
 
     Example:
         >>> import agents
@@ -87,13 +100,15 @@ def simulate(
         >>> list(run.sessions())
         ['station', 'arrival', 'start', 'end', 'energy_kwh', 'price']
     """
-    scenario, seed = load_scenario(scenario), check_seed(seed)
+    scenario = load_scenario(scenario)
+    seed = check_seed(seed)
     most = _MAX_STATION_SLOTS / len(scenario.stations) * scenario.slot_hours / 24
     if not 0 < days <= most:
-        raise InputError(f"days must be above 0 and, for this scenario, at most {most:.0f}, not {days!r}")
+        raise InputError(f"{option('days')} must be above 0 and, for this scenario, at most {most:.0f}, not {days!r}")
     simulator = Simulator(scenario, slots=scenario.slots_in(days), log_visits=True)
     simulator.seed(seed)
-    slots, total = [], 0.0
+    slots = []
+    total = 0.0
     for out in play(policy, simulator):
         slots.append(out.reports[0])
         total += out.rewards[0]

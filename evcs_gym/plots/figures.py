@@ -14,7 +14,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#4
 
 
 def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
-    """A figure and its two-dimensional array of axes."""
+    """Return a figure of `size` inches and its two-dimensional array of axes. The options are those of `subplots`."""
     figure = Figure(size, dpi=110, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
@@ -26,12 +26,15 @@ def new_figure(rows: int, columns: int, size: tuple[float, float], **options: An
 
 
 def label(text: str, width: int = 32) -> str:
-    """A user's name as matplotlib shows it literally: no maths, and no underscore that hides it from a legend."""
-    short = printable(text if len(text) <= width else f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}")
-    return " " * short.startswith("_") + short.replace("$", r"\$")
+    """Return a user's text, shortened to `width` characters, in a form that matplotlib shows literally."""
+    if len(text) > width:
+        text = f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
+    text = printable(text).replace("$", r"\$")  # a dollar sign would start a formula
+    return f" {text}" if text.startswith("_") else text  # an underscore would hide it from a legend
 
 
 def check_figure_path(path: PathLike, *, force: bool) -> None:
+    """Raise, before the work is done, the InputError that `save_figure` would raise afterwards."""
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{path}: give the figure a name that ends in .png, .svg or .pdf")
     check_writable(path, force=force)
@@ -43,7 +46,10 @@ def save_figure(figure: Figure, path: PathLike, *, force: bool = True) -> None:
     Args:
         figure: A matplotlib figure.
         path: The file. Its suffix, .png, .svg or .pdf, chooses the format.
-        force: Replace an existing file. If False, an existing file raises InputError.
+        force: Whether to replace an existing file.
+
+    Raises:
+        InputError: If the suffix is another, the file exists and `force` is off, or it cannot be written.
 
     Example:
         >>> save_figure(Figure(), "empty.svg")
