@@ -19,22 +19,30 @@ class Reinforce(torch.nn.Module):
             torch.nn.Linear(2 * stations + 1, 32), torch.nn.Tanh(), torch.nn.Linear(32, stations)
         )
 
+    def forward(self, observation: np.ndarray) -> torch.Tensor:
+        centred = 4 * torch.as_tensor(observation) - 2
+        return self.mean(centred)
+
     def predict(self, observation: np.ndarray, deterministic: bool = True) -> tuple[np.ndarray, None]:
-        return self.mean(4 * torch.as_tensor(observation) - 2).detach().numpy(), None
+        return self(observation).detach().numpy(), None
 
 
 def train_reinforce(scenario: Scenario, seed: int) -> Reinforce:
-    """Plain PyTorch on the Gymnasium vector environment."""
+    """Train with plain PyTorch on the Gymnasium vector environment. Each price is credited with its slot's reward."""
     torch.manual_seed(seed)
-    envs, agent = gym.make_vec("evcs/Pricing-v0", num_envs=256, scenario=scenario), Reinforce(len(scenario.stations))
-    optimiser = torch.optim.Adam(agent.parameters(), 0.03)
+    envs = gym.make_vec("evcs/Pricing-v0", num_envs=256, scenario=scenario)
+    agent = Reinforce(len(scenario.stations))
+    optimiser = torch.optim.Adam(agent.parameters(), lr=0.03)
     envs.reset(seed=256 * seed)  # copy i takes this seed + i, so no two trainings share a day
     for _ in range(80):
-        (observations, _), loss = envs.reset(), torch.zeros(())
+        observations, _ = envs.reset()
+        loss = torch.zeros(())
         for _ in range(scenario.slots):
-            choice = torch.distributions.Normal(agent.mean(4 * torch.as_tensor(observations) - 2), 0.25)
-            observations, rewards, *_ = envs.step((actions := choice.sample()).numpy())
-            loss -= (choice.log_prob(actions).sum(dim=1) * torch.as_tensor(rewards - rewards.mean())).mean()
+            choice = torch.distributions.Normal(agent(observations), 0.25)
+            actions = choice.sample()
+            observations, rewards, *_ = envs.step(actions.numpy())
+            advantages = torch.as_tensor(rewards - rewards.mean())
+            loss -= (choice.log_prob(actions).sum(dim=1) * advantages).mean()
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

@@ -18,6 +18,7 @@ from evcs_gym import Scenario
 
 
 def centred(observation: np.ndarray) -> np.ndarray:
+    """Move observations from 0…1 to −2…2, where a network learns more quickly."""
     return 4 * observation - 2
 
 
@@ -40,11 +41,12 @@ def train_offline(path: str, gradient_steps: int, scenario: Scenario, seed: int)
 
 
 if __name__ == "__main__":
-    episodes, gradient_steps = map(int, sys.argv[1:]) if len(sys.argv) > 1 else (2000, 3000)
+    episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+    gradient_steps = int(sys.argv[2]) if len(sys.argv) > 2 else 3000
     # The same as: evcs dataset TwoStations --policy random --episodes 2000 --out datasets --force
     dataset = agents.write_dataset("random", "TwoStations", "datasets", episodes=episodes, force=True)
     entries = {"offline-sac": partial(train_offline, str(dataset.folder / "data"), gradient_steps), "random": "random"}
     result = agents.run_benchmark(
-        ["TwoStations"], "runs/offline", entries, seeds=1, episodes=1000, robustness=False, workers=0, force=True
+        ["TwoStations"], "runs/offline", entries, seeds=1, episodes=200, robustness=False, workers=0, force=True
     )
     print(result.leaderboard[["algo", "score"]].to_string(index=False), *result.failures, sep="\n")

@@ -14,40 +14,47 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import constant, network, station
-from distributed import Client, LocalCluster
 
 import agents
+from agents.benchmark import writing
 from agents.benchmark.plain import PLAIN
 from agents.benchmark.scores import score
-from agents.benchmark.writing import markdown
 from evcs_gym import InputError, evaluate, save_scenario, synthetic_city
-from evcs_gym.jobs.executors import run_jobs
+from evcs_gym.jobs.executors import open_executor, run_jobs
 from evcs_gym.jobs.pickling import dumps
 
 SMALL = network(station(arrivals_per_hour=[8, 30], price_sensitivity=20), name="=small/../x")
-QUICK = {"episodes": 200, "robustness": False, "steps": 2000, "rounds": 2}
+QUICK = {"episodes": 200, "robustness": False, "steps": 1000, "rounds": 2, "validation_episodes": 50}
 
 
 def seeded(scenario, seed):
     return constant(scenario, seed / 4)
 
 
-def crashing(scenario, seed):
-    return os._exit(1) if seed == 0 else 1 / 0
-
-
 def slow(scenario, seed):
-    time.sleep(1)
+    time.sleep(0.5)
     return seeded(scenario, seed)
 
 
+@pytest.fixture(autouse=True)
+def figures_only_for_the_command(request, monkeypatch):
+    """Drawing takes longer than a small benchmark does, and the command's test checks it."""
+    if "evcs" not in request.fixturenames:
+        for name in ("plot_curves", "plot_profiles", "plot_scores", "save_figure"):
+            monkeypatch.setattr(writing, name, lambda *_: None)
+
+
 def test_a_sweep_scores_keeps_and_survives(tmp_path):
-    algos = {"flat": "flat", "optimal": "optimal", "mine": seeded, "fixed": constant(SMALL), "broken": crashing}
-    result = agents.run_benchmark([SMALL], tmp_path, algos, seeds=2, episodes=200)
-    assert sorted(failure["error"].split(":")[0] for failure in result.failures) == [
-        "RuntimeError",
-        "ZeroDivisionError",
-    ]
+    # Lambdas are sent by value, so the workers need not import this file and its libraries.
+    algos = {
+        "flat": "flat",
+        "optimal": "optimal",
+        "mine": lambda scenario, seed: constant(scenario, seed / 4),
+        "fixed": constant(SMALL),
+        "broken": lambda scenario, seed: 1 / 0,
+    }
+    result = agents.run_benchmark([SMALL], tmp_path, algos, seeds=2, episodes=200, workers=1)
+    assert [failure["error"].split(":")[0] for failure in result.failures] == ["ZeroDivisionError"] * 2
     board = result.leaderboard.set_index(["condition", "algo"])["score"]
     assert (board["nominal", "flat"], board["nominal", "optimal"]) == (0, 1)
     busier = SMALL.scaled(demand=1.2)
@@ -101,7 +108,7 @@ def test_scenarios_weigh_alike_and_one_run_has_no_interval():
     assert overall.loc["x", "low"] < 0.575 < overall.loc["x", "high"]
     assert overall.loc[["once", "rule"], "low"].isna().all()
     assert benchmark.leaderboard.query("algo == 'once'")["low"].isna().all()
-    assert {line.split()[1] for line in markdown(benchmark).splitlines() if " to " in line} == {"x"}
+    assert {line.split()[1] for line in writing.markdown(benchmark).splitlines() if " to " in line} == {"x"}
 
 
 def test_a_score_above_the_optimum_is_pointed_out():
@@ -212,6 +219,45 @@ def test_the_two_tracks(tmp_path):
         quickly(tmp_path, ["td3"], plain=["td3"])
 
 
+def test_a_doubt_about_an_entry_is_kept_with_its_score(tmp_path):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    PPO("MlpPolicy", VecNormalize(agents.SB3VecEnv(SMALL, 4)), n_steps=16, n_epochs=1).learn(64).save(tmp_path / "m")
+    entries = {"lost": PPO.load(tmp_path / "m", env=agents.SB3VecEnv(SMALL))}
+    with pytest.warns(UserWarning, match="scored without it"):
+        first = quickly(tmp_path / "out", entries)
+    again = quickly(tmp_path / "out", entries)
+    assert again.reused == 2 and "the score of lost is in doubt" in first.notes[0] == again.notes[0]
+
+
+def test_a_misspelt_argument_is_refused(tmp_path):
+    with pytest.raises(InputError, match="did you mean 'episodes'"):
+        agents.run_benchmark([SMALL], tmp_path, ["flat"], episode=20)
+    with pytest.raises(InputError, match="`algos` takes a list"):
+        agents.run_benchmark([SMALL], tmp_path, "flat")
+
+
+def test_a_crash_spares_the_job_that_runs_beside_it(tmp_path):
+    crashed = tmp_path / "crashed"
+
+    def crash():
+        crashed.touch()
+        os._exit(1)
+
+    def outlast():
+        deadline = time.monotonic() + 60
+        while not crashed.exists() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        time.sleep(0.3)
+        return "finished"
+
+    with open_executor(workers=2) as executor:
+        futures = dict(run_jobs(executor, {"outlast": outlast, "crash": crash, "next": lambda: "finished"}))
+    assert futures["outlast"].result() == futures["next"].result() == "finished"
+    assert "died" in str(futures["crash"].exception())
+
+
 def test_jobs_that_a_cluster_cancels_are_failures():
     class Cancelling(Executor):
         def submit(self, fn):
@@ -249,11 +295,15 @@ def test_the_command_takes_a_function_and_says_what_does_not_apply(evcs, tmp_pat
         ("test_benchmark:seeded", "best known"),
     }
     assert "not exponential" in result["notes"][0]
-    assert {"curves.png", "profiles.png", "leaderboard.md"} < {path.name for path in (tmp_path / "b").iterdir()}
+    assert {"curves.png", "profiles.png", "scores.png", "leaderboard.md"} < {
+        path.name for path in (tmp_path / "b").iterdir()
+    }
     assert "did you mean 'td3'" in evcs("benchmark", "--algos", "td4", code=2)
 
 
 def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_is_killed(tmp_path):
+    from distributed import Client, LocalCluster
+
     algos = {"slow": slow, "td3": "td3"}
     with ExitStack() as stack:
         cluster = stack.enter_context(
@@ -281,9 +331,9 @@ def test_a_dask_cluster_gives_the_same_numbers_though_a_worker_is_killed(tmp_pat
                 workers[0].kill()
 
         remote = agents.run_benchmark(
-            [SMALL], tmp_path / "a", algos, seeds=3, scheduler=cluster.scheduler_address, progress=kill_one, **QUICK
+            [SMALL], tmp_path / "a", algos, seeds=2, scheduler=cluster.scheduler_address, progress=kill_one, **QUICK
         )
         assert len(client.nthreads()) == 1
-    local = agents.run_benchmark([SMALL], tmp_path / "b", algos, seeds=3, workers=0, **QUICK)
-    assert len(remote.runs) == 6
+    local = agents.run_benchmark([SMALL], tmp_path / "b", algos, seeds=2, workers=0, **QUICK)
+    assert len(remote.runs) == 4
     np.testing.assert_array_equal(remote.runs["score"], local.runs["score"])

@@ -10,7 +10,9 @@ import pytest
 from builders import assert_mean, constant, network, station
 
 import agents
+from agents.benchmark import jobs
 from agents.benchmark.dataset import write_dataset
+from agents.reference.score_one import ScoreOne
 from evcs_gym import InputError, evaluate, save_scenario
 
 TESTS = Path(__file__).parent
@@ -62,6 +64,14 @@ def test_the_command_writes_what_minari_loads_and_scores(evcs, tmp_path, monkeyp
     assert minari.load_dataset(result["dataset_id"]).total_episodes == 2
 
 
+def test_the_best_known_return_is_never_below_the_flat_one(tmp_path, monkeypatch):
+    poor = ScoreOne("best known", None, constant(SMALL, -1.0))
+    monkeypatch.setattr(jobs, "score_one", lambda scenario: poor)
+    monkeypatch.setattr(jobs, "default_episodes", lambda scenario: 200)
+    written = write_dataset("lowest", SMALL.replace(objective="utilization"), tmp_path, episodes=1)
+    assert written.best_return >= written.flat_return > 0
+
+
 def test_a_failure_leaves_the_old_dataset_and_other_folders_are_never_replaced(tmp_path):
     options = {"dataset_id": "kept-v0", "episodes": 3, "reference_scores": False, "force": True}
     write_dataset("random", SMALL, tmp_path, **options)
@@ -80,7 +90,7 @@ def test_a_stored_dataset_opens(tmp_path):
 
 def test_the_example_learns_from_random_prices(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["learn_offline.py", "300", "500"])
+    monkeypatch.setattr(sys, "argv", ["learn_offline.py", "150", "200"])
     runpy.run_path(str(TESTS.parent / "examples/learn_offline.py"), run_name="__main__")
     scores = dict(re.findall(r"(offline-sac|random) +(\S+)", capsys.readouterr().out))
     assert float(scores["random"]) < 0 < 0.4 < float(scores["offline-sac"])

@@ -13,12 +13,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from agents.benchmark import jobs
 from agents.policies.loading import NAMED, load_policy
-from agents.reference.score_one import score_one
 from evcs_gym import __version__
-from evcs_gym.analysis import episodes_for
 from evcs_gym.errors import InputError, import_extra, option
-from evcs_gym.evaluation import Progress, evaluate
+from evcs_gym.evaluation import Progress
 from evcs_gym.io import FORMAT_VERSION, PathLike, file_name
 from evcs_gym.policy import Policy, start_episode
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
@@ -34,22 +33,31 @@ _DATASET_ID = re.compile(r"(?:[\w-]{2,}/)*[\w-]+-v\d+", re.ASCII)
 
 @dataclass(frozen=True)
 class Dataset:
-    """What `write_dataset` wrote."""
+    """What `write_dataset` wrote.
+
+    Attributes:
+        dataset_id: The name that `minari.load_dataset` takes.
+        folder: The dataset's own folder. `minari.MinariDataset(folder / "data")` opens it wherever it is.
+        episodes: The number of episodes.
+        steps: The number of transitions in all of them.
+        mean_return: The mean return of the episodes.
+        flat_return: The mean return that scores 0, which is Minari's `ref_min_score`, or None if it was not measured.
+        best_return: The mean return that scores 1, which is Minari's `ref_max_score`, or None if it was not measured.
+
+    Example:
+        >>> import minari
+        >>> written = write_dataset("lowest", "TwoStations", "datasets", episodes=2, reference_scores=False)
+        >>> minari.MinariDataset(written.folder / "data").total_episodes
+        2
+    """
 
     dataset_id: str
-    """The name that `minari.load_dataset` takes."""
     folder: Path
-    """The dataset's own folder. `minari.MinariDataset(folder / "data")` opens it wherever it is."""
     episodes: int
-    """The number of episodes."""
     steps: int
-    """The number of transitions in all of them."""
     mean_return: float
-    """The mean return of the episodes."""
     flat_return: float | None
-    """The mean return that scores 0, stored as Minari's `ref_min_score`. It is None if it was not measured."""
     best_return: float | None
-    """The mean return that scores 1, stored as Minari's `ref_max_score`. It is None if it was not measured."""
 
 
 def write_dataset(
@@ -99,38 +107,51 @@ def write_dataset(
     minari = import_extra("minari", "Writing a dataset", "offline")
     from minari.dataset.minari_storage import MinariStorage
 
-    scenario, first_seed = load_scenario(scenario), seed_for(Purpose.DATASET, seed)
+    scenario = load_scenario(scenario)
+    first_seed = seed_for(Purpose.DATASET, seed)
     _check_size(scenario, episodes, noise)
-    name = Path(policy).resolve().stem if isinstance(policy, str | os.PathLike) else type(policy).__name__
-    name = policy if isinstance(policy, str) and policy in NAMED else name
-    # Minari needs two characters in a namespace.
-    dataset_id = dataset_id or f"evcs/{file_name(scenario.name).ljust(2, '_')}/{file_name(name)}-v0"
+    name = _name_of(policy)
+    if dataset_id is None:
+        namespace = file_name(scenario.name).ljust(2, "_")  # Minari needs at least two characters
+        dataset_id = f"evcs/{namespace}/{file_name(name)}-v0"
     folder = _folder_for(dataset_id, out, force)
     if isinstance(policy, str | os.PathLike):
         policy = load_policy(policy, scenario, seed=seed, allow_pickle=allow_pickle)
-    flat, best = _reference_returns(scenario, seed) if reference_scores else (None, None)
 
-    env, total = gym.make("evcs/Pricing-v0", scenario=scenario), 0.0
+    env = gym.make("evcs/Pricing-v0", scenario=scenario)
     played = f"{name} with noise {noise:g}" if noise else name
-    metadata = {
+    metadata: dict[str, Any] = {
         "dataset_id": dataset_id,
         "minari_version": minari.__version__,
         "algorithm_name": played,
         "description": f"Simulated pricing of {scenario.name} by {played}, written by evcs-gym {__version__}.",
         "format_version": FORMAT_VERSION,
     }
+    flat = best = None
+    if reference_scores:
+        flat, best = _reference_returns(scenario, seed)
+        metadata |= {"ref_min_score": flat, "ref_max_score": best}
+    total = 0.0
     with _replacing_folder(folder) as scratch:
         storage = MinariStorage.new(scratch / "data", env.observation_space, env.action_space, env.spec)
-        storage.update_metadata(metadata | ({} if best is None else {"ref_min_score": flat, "ref_max_score": best}))
+        storage.update_metadata(metadata)
         batch = max(_STATION_SLOTS_PER_BATCH // (scenario.slots * len(scenario.stations)), 1)
         for first in range(0, episodes, batch):
             numbers = range(first, min(first + batch, episodes))
-            buffers = _play(policy, scenario, [first_seed | number << _EPISODE_SHIFT for number in numbers], noise)
+            buffers = _play(policy, scenario, [first_seed | (number << _EPISODE_SHIFT) for number in numbers], noise)
             storage.update_episodes(buffers)
             total += sum(buffer.rewards.sum() for buffer in buffers)
             if progress:
                 progress(numbers.stop, episodes)
     return Dataset(dataset_id, folder, episodes, episodes * scenario.slots, float(total / episodes), flat, best)
+
+
+def _name_of(policy: Policy | PathLike) -> str:
+    if isinstance(policy, str) and policy in NAMED:
+        return policy
+    if isinstance(policy, str | os.PathLike):
+        return Path(policy).resolve().stem
+    return type(policy).__name__
 
 
 def _check_size(scenario: Scenario, episodes: int, noise: float) -> None:
@@ -147,7 +168,7 @@ def _folder_for(dataset_id: str, out: PathLike | None, force: bool) -> Path:
     if not _DATASET_ID.fullmatch(dataset_id):
         raise InputError(f"{dataset_id!r} is not a Minari id; give one such as 'mine/random-v0'")
     folder = Path(get_dataset_path() if out is None else out, dataset_id).absolute()  # Minari fails on relative paths
-    if folder.exists() and [path.name for path in folder.glob("*/metadata.json")] != ["metadata.json"]:
+    if folder.exists() and not (folder / "data" / "metadata.json").is_file():
         raise InputError(f"{folder}: exists and is not a Minari dataset; choose another id or folder")
     if folder.exists() and not force:
         raise InputError(f"{folder}: already exists; choose another id or replace it with {option('force', True)}")
@@ -171,21 +192,22 @@ def _replacing_folder(folder: Path) -> Iterator[Path]:
 
 
 def _reference_returns(scenario: Scenario, seed: int) -> tuple[float, float]:
-    """The mean returns that score 0 and 1. Both are simulated on the same days, unless the second is a bound."""
-    days, top = (episodes_for(scenario, 1e7, 20, 10_000), seed_for(Purpose.CALIBRATION, seed)), score_one(scenario)
-    best = evaluate(top.policy, scenario, *days).mean_return if top.policy else top.value
-    assert best is not None
-    return evaluate(load_policy("flat", scenario), scenario, *days).mean_return, best
+    """Return the mean returns that score 0 and 1, measured as the benchmark does it but on other days."""
+    days = jobs.TestDays(jobs.default_episodes(scenario), seed_for(Purpose.CALIBRATION, seed))
+    baselines = jobs.measure_baselines(scenario, jobs.NOMINAL, days)
+    return float(np.mean(baselines["flat"])), float(np.mean(baselines["best"]))
 
 
 def _play(policy: Policy, scenario: Scenario, seeds: list[int], noise: float) -> list[Any]:
     """Play the first episode of each seed, and return them as Minari's episode buffers."""
     from minari.data_collector import EpisodeBuffer
 
-    simulator, generator = Simulator(scenario, len(seeds)), np.random.default_rng(seeds[0])
+    generator = np.random.default_rng(seeds[0])
+    simulator = Simulator(scenario, len(seeds))
     simulator.seed(seeds)
     act = start_episode(policy, simulator)
-    outcomes, chosen = [simulator.reset()], []
+    outcomes = [simulator.reset()]
+    chosen = []
     for _ in range(scenario.slots):
         wanted = np.clip(act(outcomes[-1]), -1, 1)
         chosen.append(np.clip(wanted + generator.normal(0, noise, wanted.shape), -1, 1).astype(np.float32))
@@ -193,14 +215,16 @@ def _play(policy: Policy, scenario: Scenario, seeds: list[int], noise: float) ->
 
     actions = np.stack(chosen, axis=1)
     observations, rewards, costs, ends, reports = (np.stack(values, axis=1) for values in zip(*outcomes, strict=True))
+    truncated = ends & simulator.continuous
+    terminated = ends & ~truncated
     return [
         EpisodeBuffer(
             seed=seed,
             observations=observations[copy],
             actions=actions[copy],
             rewards=rewards[copy, 1:],
-            terminations=ends[copy, 1:] & (not simulator.continuous),
-            truncations=ends[copy, 1:] & simulator.continuous,
+            terminations=terminated[copy, 1:],
+            truncations=truncated[copy, 1:],
             infos={name: reports[name][copy].copy() for name in _INFO} | {"cost": costs[copy]},
         )
         for copy, seed in enumerate(seeds)

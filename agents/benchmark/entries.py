@@ -11,14 +11,14 @@ from agents.benchmark.plain import PLAIN
 from agents.learning.settings import ALGOS, resolve
 from agents.policies.loading import NAMED, load_policy
 from agents.reference.station_model import NotApplicableError
-from evcs_gym.errors import InputError, suggest
+from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.io import PathLike
 from evcs_gym.jobs import inherits
 from evcs_gym.policy import EpisodePolicy, Policy
 from evcs_gym.scenario import Scenario
 
 Trainer = Callable[[Scenario, int], Policy]
-"""A user's algorithm: (scenario, seed) → policy."""
+"""A user's algorithm, which takes a scenario and a seed and returns a policy."""
 Entry = PathLike | Trainer | Policy
 Track = Literal["plain", "informed", "reference"]
 
@@ -68,37 +68,43 @@ def enter(entry: Entry, scenario: Scenario, settings: dict[str, Any], *, plain: 
             raise InputError(f"{entry!r} uses knowledge of the scenario, so it cannot be on the plain track")
         if entry in NAMED:
             return Entrant("reference" if entry in _REFERENCES else track, name=entry)
-        resolve(scenario, entry, "default", 0, {key: value for key, value in settings.items() if key != "preset"})
+        overrides = {key: value for key, value in settings.items() if key != "preset"}
+        resolve(scenario, entry, "default", 0, overrides)  # wrong settings are refused now
         # Scores are in the scenario's own reward, so that is what the learners are given.
         return Entrant(track, training={"algo": entry, "hold_qos": False} | settings)
     if isinstance(entry, str) and entry in PLAIN:
         steps = settings.get("steps")
         if steps is not None and (not isinstance(steps, int) or steps < 1):
-            raise InputError(f"steps must be a whole number of at least 1, not {steps!r}")
+            raise InputError(f"{option('steps')} must be a whole number of at least 1, not {steps!r}")
         return Entrant("plain", trainer=replace(PLAIN[entry], steps=steps))
     if isinstance(entry, str | os.PathLike) and Path(entry).exists():
         return _load(Path(entry), scenario, track, allow_pickle)
     found: Any = _import(str(entry)) if isinstance(entry, str | os.PathLike) else entry
-    # A TorchRL module is callable, but trains nothing.
-    if (
-        callable(found)
-        and not isinstance(found, Policy | EpisodePolicy)
-        and not inherits(found, "TensorDictModuleBase")
-    ):
-        return Entrant(track, trainer=found)
-    return Entrant(track, policy=found)
+    return Entrant(track, trainer=found) if _is_trainer(found) else Entrant(track, policy=found)
+
+
+def reason_of(error: NotApplicableError) -> str:
+    """Return the part of the message that says why a policy does not apply, without the advice after it."""
+    return str(error).partition(";")[0]
+
+
+def _is_trainer(entry: Any) -> bool:
+    """Return whether an entry makes a policy. A torch module is callable too, but is one already."""
+    is_policy = isinstance(entry, Policy | EpisodePolicy) or inherits(entry, "TensorDictModuleBase")
+    return callable(entry) and not is_policy
 
 
 def _load(path: Path, scenario: Scenario, track: Track, allow_pickle: bool) -> Entrant:
     try:
         return Entrant(track, policy=load_policy(path, scenario, allow_pickle=allow_pickle))
-    except NotApplicableError as reason:
-        return Entrant(track, not_applicable=str(reason).partition(";")[0])
+    except NotApplicableError as error:
+        return Entrant(track, not_applicable=reason_of(error))
     except InputError:  # if it was only trained for another scenario, that fails one job and not the whole benchmark
         return Entrant(track, policy=load_policy(path, allow_pickle=allow_pickle))
 
 
 def _import(entry: str) -> Any:
+    """Return the object that `module:function` names."""
     module, _, function = entry.partition(":")
     if not function:
         known = [*ALGOS, *PLAIN, *NAMED]

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from agents.benchmark.entries import Entrant
+from agents.benchmark.entries import Entrant, reason_of
 from agents.benchmark.plain import step_budget
 from agents.policies.loading import load_policy
 from agents.policies.network import NetworkPolicy
 from agents.reference.score_one import score_one
 from agents.reference.station_model import NotApplicableError
+from evcs_gym.analysis import episodes_for
 from evcs_gym.evaluation import evaluate
-from evcs_gym.policy import Policy, PortablePolicy
+from evcs_gym.policy import Policy, PortablePolicy, doubts_about
 from evcs_gym.scenario import Scenario
 
 NOMINAL = "nominal"
@@ -25,8 +26,9 @@ CONDITIONS: dict[str, dict[str, float]] = {
     "demand +20%": {"demand": 1.2},
     "elasticity -30%": {"price_response": 0.7},
 }
-QOS_TOLERANCE = 0.01
-_BLOCKS = 50
+"""The worlds in which policies are tested, each with its arguments of `Scenario.scaled`."""
+_QOS_TOLERANCE = 0.01  # a target counts as missed only by more than this
+_BLOCKS = 50  # the test days are stored, and resampled, in so many blocks
 _BUDGET_SLACK = 1.05  # learners finish the rollout that they are in
 
 
@@ -45,12 +47,17 @@ class TestDays:
         return {
             "blocks": _in_blocks(result.returns),
             "served": result.served,
-            "qos_violations": float((result.pooled_qos < scenario.qos_targets - QOS_TOLERANCE).mean()),
+            "qos_violations": float((result.pooled_qos < scenario.qos_targets - _QOS_TOLERANCE).mean()),
         }
 
 
+def default_episodes(scenario: Scenario) -> int:
+    """Return the number of test days: as many as have about ten million drivers, from 20 to 10,000."""
+    return episodes_for(scenario, drivers=1e7, least=20, most=10_000)
+
+
 def _in_blocks(returns: np.ndarray) -> list[float]:
-    """Sums over blocks of days, scaled so that their mean is the mean return. Blocks may differ by a day."""
+    """Return the sums over blocks of days, scaled so that their mean is the mean return. Blocks may differ by a day."""
     blocks = np.array_split(returns, min(_BLOCKS, len(returns)))
     return [float(block.sum() * len(blocks) / len(returns)) for block in blocks]
 
@@ -71,7 +78,8 @@ def measure_baselines(scenario: Scenario, condition: str, days: TestDays) -> dic
         The record to store: `flat` and `best` by block of days, what `best` is, and the reason if it is no optimum.
     """
     changed = _under(condition, scenario)
-    flat, top = days.play(load_policy("flat", changed), changed)["blocks"], score_one(changed)
+    flat = days.play(load_policy("flat", changed), changed)["blocks"]
+    top = score_one(changed)
     if top.policy is None:
         best = _in_blocks(np.full(days.episodes, top.value))
     else:
@@ -95,13 +103,15 @@ def run_entry(
         seed: The seed of the training.
 
     Returns:
-        The record to store. Under `files` it holds the policy's files, if a built-in learner made it.
+        The record to store. Under `files` it holds the policy's files, if a built-in learner made it, and under
+        `doubts` any signs that the policy has lost a wrapper.
     """
-    started, started_cpu = time.monotonic(), time.process_time()
+    started = time.monotonic()
+    started_cpu = time.process_time()
     try:
         policy, curve, files = _make_policy(scenario, entrant, seed)
     except NotApplicableError as error:
-        return {"not_applicable": str(error).partition(";")[0]}
+        return {"not_applicable": reason_of(error)}
     steps = curve[-1]["steps"] if curve else int(getattr(policy, "num_timesteps", 0))
     record = {
         "track": entrant.track,
@@ -111,6 +121,7 @@ def run_entry(
         "steps": steps,
         "curve": curve,
         "files": files,
+        "doubts": doubts_about(policy, scenario),  # a worker's warnings may go unseen, and are not kept for reuse
     }
     if entrant.track == "plain" and steps > _BUDGET_SLACK * step_budget(scenario):
         reason = f"{scenario.name}: an entry with {steps:,} steps is over the plain track's {step_budget(scenario):,}"
@@ -119,19 +130,19 @@ def run_entry(
 
 
 def _make_policy(scenario: Scenario, entrant: Entrant, seed: int) -> tuple[Any, list[dict[str, Any]], dict[str, bytes]]:
-    """Returns the policy, its learning curve and its files."""
-    if entrant.not_applicable:
+    """Return the policy, its learning curve and its files."""
+    if entrant.not_applicable is not None:
         raise NotApplicableError(entrant.not_applicable)
-    if entrant.name:
+    if entrant.name is not None:
         return load_policy(entrant.name, scenario), [], {}
-    if entrant.training:
+    if entrant.training is not None:
         from agents.learning.training import train
 
         with tempfile.TemporaryDirectory() as folder:
             run = train(scenario, folder, seed=seed, **entrant.training)
             files = {path.name: path.read_bytes() for path in Path(folder).glob("policy.*")}
         return run.policy, [asdict(point) for point in run.history], files
-    policy = entrant.trainer(scenario, seed) if entrant.trainer else entrant.policy
+    policy = entrant.policy if entrant.trainer is None else entrant.trainer(scenario, seed)
     if isinstance(policy, PortablePolicy):
         policy = policy.for_scenario(scenario)
     if isinstance(policy, NetworkPolicy):

@@ -14,11 +14,12 @@ STEPS = 200_000
 STATION_STEPS = 20_000_000
 """On networks of more than 100 stations the budget is this number ÷ the stations."""
 COPIES = 64
+"""The number of environments that a plain learner steps side by side."""
 _ROLLOUT_STEPS = 25
 
 
 def step_budget(scenario: Scenario) -> int:
-    """Return the environment steps that the plain track allows one training on the scenario."""
+    """Return the environment steps that the plain track allows one training on the scenario, in whole rollouts."""
     rollout = COPIES * _ROLLOUT_STEPS
     return max(min(STEPS, STATION_STEPS // len(scenario.stations)) // rollout, 1) * rollout
 
@@ -50,8 +51,8 @@ class PlainLearner:
 
         algorithm = getattr(import_extra(self.library, self.algorithm, "contrib"), self.algorithm)
         settings = copy.deepcopy(dict(self.hyperparameters))  # SB3 writes to `policy_kwargs`
-        steps = self.steps or step_budget(scenario)
-        if "learning_starts" in settings:
+        steps = step_budget(scenario) if self.steps is None else self.steps
+        if "learning_starts" in settings:  # it is an off-policy learner
             settings["buffer_size"] = max(steps, COPIES)  # the default would reserve gigabytes on a large network
         with own_torch_state():
             env = VecNormalize(SB3VecEnv(scenario, COPIES, threads=1), gamma=settings.get("gamma", 0.99))

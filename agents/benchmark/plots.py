@@ -1,5 +1,9 @@
 """A benchmark's figures."""
 
+import itertools
+import math
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -11,20 +15,19 @@ from evcs_gym.plots import COLOURS, label, new_figure
 _TRACK_COLOURS = {"plain": COLOURS[1], "informed": COLOURS[0], "reference": COLOURS[8]}
 _LINES = {"plain": "--", "informed": "-", "reference": ":"}
 _LOWEST_SHOWN = -0.25
+_MOST_COLUMNS = 3
 
 
 def plot_scores(benchmark: Benchmark) -> Figure:
     """Draw each policy's score on each scenario as a bar in its track's colour. Bars far below 0 are cut off."""
     board = benchmark.leaderboard[benchmark.leaderboard["condition"] == NOMINAL]
     scenarios = list(board.groupby("scenario", sort=False))
-    columns = int(np.clip(len(scenarios), 1, 3))
-    rows, most = max(-(-len(scenarios) // columns), 1), max((len(table) for _, table in scenarios), default=1)
-    figure, axes = new_figure(rows, columns, (max(3.9 * columns, 6), rows * (0.9 + 0.22 * most) + 0.5))
-    for ax in axes.flat[len(scenarios) :]:
-        ax.remove()
-    for ax, (scenario, table) in zip(axes.flat, scenarios, strict=False):
+    most_bars = max((len(table) for _, table in scenarios), default=1)
+    figure, axes = _panels(len(scenarios), height=0.9 + 0.22 * most_bars)
+    for ax, (scenario, table) in zip(axes, scenarios, strict=True):
         table = table.dropna(subset="score").sort_values("score")
-        places, colours = range(len(table)), [_TRACK_COLOURS[track] for track in table["track"]]
+        places = range(len(table))
+        colours = [_TRACK_COLOURS[track] for track in table["track"]]
         ax.barh(places, table["score"].clip(lower=_LOWEST_SHOWN), color=colours, height=0.7)
         for place, score in zip(places, table["score"], strict=True):
             ax.text(max(score, 0) + 0.02, place, f"{score:z.2f}", va="center", fontsize=8)
@@ -41,16 +44,14 @@ def plot_scores(benchmark: Benchmark) -> Figure:
 
 def plot_curves(benchmark: Benchmark) -> Figure:
     """Draw the score during training on each scenario: the interquartile mean over seeds, and their range."""
-    scenarios, algos = benchmark.curves["scenario"].unique(), list(benchmark.curves["algo"].unique())
-    columns = min(len(scenarios), 3)
-    rows = -(-len(scenarios) // columns)
-    figure, axes = new_figure(rows, columns, (max(3.8 * columns, 6), 3 * rows + 0.6), sharey=True)
-    for ax in axes.flat[len(scenarios) :]:
-        ax.remove()
+    scenarios = benchmark.curves["scenario"].unique()
+    colours = dict(zip(benchmark.curves["algo"].unique(), itertools.cycle(COLOURS)))
+    figure, axes = _panels(len(scenarios), height=3, sharey=True)
     handles = {}
-    for ax, scenario in zip(axes.flat, scenarios, strict=False):
+    for ax, scenario in zip(axes, scenarios, strict=True):
         for algo, curve in benchmark.curves[benchmark.curves["scenario"] == scenario].groupby("algo", sort=False):
-            scores, colour = curve.pivot(index="steps", columns="seed", values="score"), COLOURS[algos.index(algo) % 10]
+            scores = curve.pivot(index="steps", columns="seed", values="score")
+            colour = colours[algo]
             (handles[label(algo)],) = ax.plot(scores.index / 1e3, iqm(scores.to_numpy()), color=colour)
             ax.fill_between(scores.index / 1e3, scores.min(axis=1), scores.max(axis=1), color=colour, alpha=0.15, lw=0)
         ax.set(title=label(scenario), xlabel="Thousand steps", ylim=(-0.05, 1.08))
@@ -61,7 +62,8 @@ def plot_curves(benchmark: Benchmark) -> Figure:
 
 def plot_profiles(benchmark: Benchmark) -> Figure:
     """Draw for each algorithm the share of runs above each score, with all scenarios weighted alike."""
-    runs, levels = benchmark.runs[benchmark.runs["condition"] == NOMINAL], np.linspace(0, 1.02, 400)
+    runs = benchmark.runs[benchmark.runs["condition"] == NOMINAL].dropna(subset="score")
+    levels = np.linspace(0, 1.02, 400)
     figure, axes = new_figure(1, 1, (7.5, 4.2))
     for algo, track in zip(benchmark.overall["algo"], benchmark.overall["track"], strict=True):
         by_scenario = runs[runs["algo"] == algo].groupby("scenario")["score"]
@@ -70,3 +72,13 @@ def plot_profiles(benchmark: Benchmark) -> Figure:
     axes[0, 0].set(xlabel="Score τ", ylabel="Share of runs above τ", title="Performance profiles")
     figure.legend(loc="outside right center", frameon=False)
     return figure
+
+
+def _panels(count: int, height: float, **options: Any) -> tuple[Figure, list[Any]]:
+    """Return a figure with a panel for each of `count` scenarios. The height of a panel is in inches."""
+    columns = int(np.clip(count, 1, _MOST_COLUMNS))
+    rows = max(math.ceil(count / columns), 1)
+    figure, axes = new_figure(rows, columns, (max(3.9 * columns, 6), rows * height + 0.5), **options)
+    for ax in axes.flat[count:]:
+        ax.remove()
+    return figure, list(axes.flat[:count])

@@ -1,6 +1,7 @@
 """Running a benchmark's jobs, and keeping each as it finishes."""
 
 import hashlib
+import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -12,8 +13,7 @@ from agents.benchmark import jobs
 from agents.benchmark.entries import Entrant, Entry, enter
 from agents.benchmark.scores import Benchmark, score
 from agents.benchmark.writing import write_results
-from agents.learning.settings import ALGOS
-from evcs_gym.analysis import episodes_for
+from agents.learning.settings import ALGOS, Settings
 from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress
 from evcs_gym.io import PathLike, exclusive, file_name, storage, write_bytes
@@ -22,10 +22,8 @@ from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import Purpose, seed_for
 
 DEFAULT_SCENARIOS = ("TwoStations-v0", "TwoStationsCoupled-v0", "NguyenDupuis-v0", "Boulder-v0", "Shenzhen-v0")
-DEFAULT_ALGOS = (
-    *ALGOS,
-    *("random", "flat", "time-of-use", "queue-rule", "threshold", "generalist", "optimal", "model-based", "plain-ppo"),
-)
+_DEFAULT_POLICIES = ("random", "flat", "time-of-use", "queue-rule", "threshold", "generalist", "optimal", "model-based")
+DEFAULT_ALGOS = (*ALGOS, *_DEFAULT_POLICIES, "plain-ppo")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +93,17 @@ def run_benchmark(
         >>> round(float(result.leaderboard["score"][0]), 1)
         0.8
     """
-    networks, folder = [load_scenario(scenario) for scenario in scenarios], Path(out)
+    for name, value in (("scenarios", scenarios), ("algos", algos), ("plain", plain)):
+        if isinstance(value, str | Scenario):
+            raise InputError(f"{option(name)} takes a list; put a single one in brackets")
+    _check_settings(settings)
+    networks = [load_scenario(scenario) for scenario in scenarios]
+    folder = Path(out)
     entries = algos if isinstance(algos, Mapping) else {str(name): name for name in algos}
     counts = list(seeds) if isinstance(seeds, Sequence) else [seeds] * len(networks)
     _check(networks, entries, counts, episodes, plain)
-    test_seed, planned = seed_for(Purpose.BENCHMARK, seed), []
+    test_seed = seed_for(Purpose.BENCHMARK, seed)
+    planned = []
     for network, count in zip(networks, counts, strict=True):
         entrants = {
             label: (enter(entry, network, settings, plain=label in plain, allow_pickle=allow_pickle), count)
@@ -129,8 +133,9 @@ def plan_jobs(
         test_seed: The simulator's seed of the test days.
         robustness: Whether to test under all conditions.
     """
-    days = jobs.TestDays(episodes or episodes_for(scenario, 1e7, 20, 10_000), test_seed)
-    conditions, planned = tuple(jobs.CONDITIONS) if robustness else (jobs.NOMINAL,), []
+    days = jobs.TestDays(jobs.default_episodes(scenario) if episodes is None else int(episodes), test_seed)
+    conditions = tuple(jobs.CONDITIONS) if robustness else (jobs.NOMINAL,)
+    planned = []
     for condition in conditions:
         measure = partial(jobs.measure_baselines, scenario, condition, days)
         planned.append(Job({"scenario": scenario.name, "condition": condition}, fingerprint(measure), measure))
@@ -157,7 +162,8 @@ def run_planned(
     kept = [job for job in planned if not force and job.fingerprint and job.result_file(folder).exists()]
     results = {job: storage.read_json(job.result_file(folder), "scenario") | {"reused": True} for job in kept}
     waiting = [job for job in planned if job not in results]
-    waiting.sort(key=lambda job: job.labels.get("seed", -1))  # an interrupted sweep has some of everything
+    # The baselines come first and then one seed after another, so that an interrupted sweep has some of everything.
+    waiting.sort(key=lambda job: ("algo" in job.labels, job.labels.get("seed", 0)))
     failures = []
     for done, (job, future) in enumerate(run_jobs(executor, {job: job.run for job in waiting}), 1):
         if error := future.exception():
@@ -184,6 +190,14 @@ def _check(
     for label in plain:
         if label not in labels:
             raise InputError(f"{option('plain')} names {label!r}, which is not an entry; {suggest(label, labels)}")
+
+
+def _check_settings(settings: Collection[str]) -> None:
+    """Refuse a misspelt argument. It would be taken for a setting, and be ignored if no built-in learner runs."""
+    for name in settings:
+        if name not in Settings.model_fields:
+            known = [*inspect.signature(run_benchmark).parameters, *Settings.model_fields]
+            raise InputError(f"{name!r} is neither an argument nor a learner's setting; {suggest(name, known)}")
 
 
 def _keep(result: dict[str, Any], file: Path) -> dict[str, Any]:

@@ -21,9 +21,13 @@ def write_results(benchmark: Benchmark, folder: Path) -> None:
     for name in ("runs", "leaderboard", "curves"):
         write_csv(getattr(benchmark, name).assign(format_version=FORMAT_VERSION), folder / f"{name}.csv")
     write_text(folder / "leaderboard.md", markdown(benchmark))
-    figures = {"curves": (benchmark.curves, plot_curves), "profiles": (benchmark.overall, plot_profiles)}
-    for name, (rows, plot) in (figures | {"scores": (benchmark.leaderboard, plot_scores)}).items():
-        if len(rows):
+    figures = (
+        ("curves", benchmark.curves, plot_curves),
+        ("profiles", benchmark.overall, plot_profiles),
+        ("scores", benchmark.leaderboard, plot_scores),
+    )
+    for name, rows, plot in figures:
+        if not rows.empty:
             save_figure(plot(benchmark), folder / f"{name}.png")
         else:
             (folder / f"{name}.png").unlink(missing_ok=True)  # it would show an earlier benchmark
@@ -32,20 +36,26 @@ def write_results(benchmark: Benchmark, folder: Path) -> None:
 def markdown(benchmark: Benchmark) -> str:
     """Return the overall scores by track, a table for each scenario, and the notes."""
     parts = []
-    if benchmark.leaderboard["scenario"].nunique() > 1 and len(benchmark.overall):
+    if benchmark.leaderboard["scenario"].nunique() > 1 and not benchmark.overall.empty:
         parts += ["## All scenarios", "Each score is the mean over the scenarios, which weigh alike."]
         parts.append(_scores_table(benchmark.overall, {}))
     for scenario, table in benchmark.leaderboard.groupby("scenario", sort=False):
         parts += [f"## {_escaped(str(scenario))}", *_scenario_section(table)]
-    remarks = [*benchmark.notes, *("Failed: " + ", ".join(map(str, f.values())) for f in benchmark.failures)]
-    if remarks:
-        parts += ["## Notes", "\n".join(f"- {_escaped(remark)}" for remark in remarks)]
+    if benchmark.notes or benchmark.failures:
+        parts += ["## Notes", "\n".join(f"- {_escaped(remark)}" for remark in remarks(benchmark))]
     return "\n\n".join(parts) + "\n"
 
 
+def remarks(benchmark: Benchmark) -> list[str]:
+    """Return the notes, and a line for each job that failed."""
+    failures = ["Failed: " + ", ".join(map(str, failure.values())) for failure in benchmark.failures]
+    return [*benchmark.notes, *failures]
+
+
 def _scenario_section(table: pd.DataFrame) -> list[str]:
+    """Return the sentence and the table for one scenario's rows of the leaderboard."""
     nominal = table[table["condition"] == NOMINAL]
-    nominal = nominal.assign(low=nominal["low"].where(nominal["runs"] > 1))
+    nominal = nominal.assign(low=nominal["low"].where(nominal["runs"] > 1))  # a single run is printed without interval
     columns = {
         "Return": nominal["mean_return"].map(lambda value: _number(value, ",.3f" if abs(value) < 100 else ",.1f")),
         "QoS missed": nominal["qos_violations"].map("{:.0%}".format),
@@ -63,7 +73,7 @@ def _scenario_section(table: pd.DataFrame) -> list[str]:
 
 
 def _scores_table(scores: pd.DataFrame, further_columns: dict[str, pd.Series]) -> str:
-    """The rows of each track from best to worst, under the track's title."""
+    """Return a table with the rows of each track from best to worst, under the track's title."""
     columns = {
         "Policy": scores["algo"].map(lambda name: _escaped(str(name))),
         "Score": scores["score"].map(lambda value: _number(value, "z.3f")),
@@ -71,11 +81,13 @@ def _scores_table(scores: pd.DataFrame, further_columns: dict[str, pd.Series]) -
     if scores["low"].notna().any():
         intervals = ["" if np.isnan(row.low) else f"{row.low:z.3f} to {row.high:z.3f}" for row in scores.itertuples()]
         columns["95% interval"] = pd.Series(intervals, scores.index)
-    cells, rows = pd.DataFrame(columns | further_columns), []
+    cells = pd.DataFrame(columns | further_columns)
+    rows = []
     for track, title in _TRACK_TITLES.items():
         ranked = scores[scores["track"] == track].sort_values("score", ascending=False)
-        if len(ranked):
-            rows += [[f"**{title}**", *[""] * (cells.shape[1] - 1)], *cells.loc[ranked.index].to_numpy().tolist()]
+        if not ranked.empty:
+            rows.append([f"**{title}**"] + [""] * (len(cells.columns) - 1))
+            rows += cells.loc[ranked.index].to_numpy().tolist()
     return _table(list(cells.columns), rows)
 
 
