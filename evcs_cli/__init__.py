@@ -33,6 +33,7 @@ def _version() -> str:
 
 
 def build_app() -> App:
+    """Return the parser with all commands, in the order in which `--help` lists them."""
     app = App(
         name="evcs",
         help="Price and plan electric-vehicle charging networks.",
@@ -67,11 +68,19 @@ def build_app() -> App:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, 1 if part of a sweep failed, 2 for bad input, or 130 after Ctrl-C."""
+    """Run one `evcs` command.
+
+    Args:
+        arguments: The words after `evcs`. The default is this process's command line.
+
+    Returns:
+        The exit code: 0 for success, 1 if part of a sweep failed, 2 for bad input, or 130 after Ctrl-C.
+    """
     try:
         with warnings.catch_warnings(), _advising_flags(sys.argv[1:] if arguments is None else arguments):
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
-            return build_app()(arguments, exit_on_error=False, print_error=False) or 0
+            code = build_app()(arguments, exit_on_error=False, print_error=False)
+            return 0 if code is None else code
     except CycloptsError as error:
         message = f"{error} See --help."
     except KeyboardInterrupt as interrupt:  # a command may say in it what has been kept
@@ -82,8 +91,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         if not isinstance(error, InputError | MissingExtraError | OSError | MemoryError):
             raise
-        message = str(error) or "out of memory; use a smaller problem"
-    _tell(message)
+        message = f"out of memory; use a smaller problem. {error}" if isinstance(error, MemoryError) else str(error)
+    _tell(message.strip())
     return 2
 
 
@@ -97,6 +106,7 @@ def _advising_flags(arguments: Sequence[str]) -> AbstractContextManager[object]:
 
 
 def _tell(message: str) -> None:
+    """Print a message to stderr, with any control characters in it spelled out."""
     from evcs_gym.io import printable
 
     print("evcs: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)

@@ -1,3 +1,5 @@
+"""Lets `python -m evcs_cli` stand in for `evcs`."""
+
 import sys
 
 from evcs_cli import main

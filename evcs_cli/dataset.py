@@ -31,7 +31,7 @@ def dataset(
         scenario: A TOML file or a built-in id.
         policy: A run folder, or a named policy such as random, threshold, model-based or optimal.
         episodes: How many episodes to play.
-        noise: Standard deviation of Gaussian noise on the actions, which run from -1 to 1.
+        noise: The standard deviation of Gaussian noise on the actions, which run from -1 to 1.
         out: The folder that holds datasets. Default: Minari's, which is MINARI_DATASETS_PATH or ~/.minari/datasets.
         dataset_id: The dataset's name. Default: evcs/SCENARIO/POLICY-v0.
         no_reference_scores: Do not measure the returns that score 0 and 1, which takes a while on a large network.

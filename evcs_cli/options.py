@@ -12,32 +12,35 @@ Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object and 
 Force = Annotated[bool, Parameter(help="Replace existing output.")]
 Seed = Annotated[int, Parameter(help="Fixes everything that is random.")]
 AllowPickle = Annotated[bool, Parameter(help="Accept an SB3 zip as the policy. Loading one can run any code.")]
-Scheduler = Annotated[str | None, Parameter(help="Address of a Dask scheduler; by default local processes are used.")]
+Scheduler = Annotated[str | None, Parameter(help="The address of a Dask scheduler. Default: local processes.")]
 Changes = Annotated[
     tuple[str, ...], Parameter(name="--set", help="NAME=VALUE for any setting in docs/settings.md. May be repeated.")
 ]
-Workers = Annotated[int | None, Parameter(help="Local processes; by default one a core.")]
+Workers = Annotated[int | None, Parameter(help="The number of local processes. Default: one a core.")]
 
 
 @Parameter(name="*", group="Reading tables")
 @dataclass(frozen=True)
 class Reading:
+    """The flags that settle what a reader of tables cannot work out by itself."""
+
     column: tuple[str, ...] = ()
-    """ROLE=HEADER, in place of the reader's choice; ROLE= for none; FILE:ROLE=HEADER for one file. May be repeated."""
+    """ROLE=HEADER names the column for a role, and ROLE= says that there is none. FILE:ROLE=HEADER holds for one file
+    only. May be repeated."""
     timezone: str | None = None
-    """Local zone, such as America/Denver."""
+    """The local time zone, such as America/Denver."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """Order of day, month and year."""
+    """The order of day, month and year in a date."""
     decimal: Literal[".", ","] | None = None
-    """Decimal mark."""
+    """The decimal mark."""
     unit: str | None = None
-    """Unit of the energy (kWh, Wh), price (kWh, MWh, cents) or PV (kW, W) column."""
+    """The unit of the energy (kWh, Wh), price (kWh, MWh, cents) or PV (kW, W) column."""
     duration_unit: Literal["s", "min", "h", "d", "ms"] | None = None
-    """Unit of a log's duration column."""
+    """The unit of a log's duration column."""
     encoding: str | None = None
-    """Code page of a text file that is not Unicode."""
+    """The code page of a text file that is not Unicode, such as cp1252."""
     sheet: str | None = None
-    """Sheet of a workbook."""
+    """The name of the sheet to read in a workbook."""
     timestamps: Literal["start", "end"] | None = None
     """Which end of its interval a time marks, in a table of prices, PV output or demand."""
 

@@ -41,16 +41,17 @@ def evaluate(
         policy: A run folder, or a name: current, lowest, highest, random, flat, time-of-use, queue-rule, threshold,
             generalist, model-based, optimal, constrained, or another in docs/policies.md.
         scenario: A TOML file or a built-in id. Default: the run's own, or TwoStations.
-        episodes: How many.
-        plot: Save the figure of the day to this file.
+        episodes: The number of episodes.
+        plot: Save a figure of the mean episode to this .png, .svg or .pdf file.
         log: Replay the real sessions of this log in place of the scenario's drivers.
-        growth: Demand of the replay as a multiple of the log's. Default: the growth that the scenario was fitted with.
+        growth: The replay's demand as a multiple of the log's. Default: the growth that the scenario was fitted with.
     """
     import agents
     import evcs_gym
     from agents.policies.loading import describe, trained_on
 
-    network = evcs_gym.load_scenario(scenario or trained_on(policy) or "TwoStations")
+    source = trained_on(policy) if scenario is None else scenario
+    network = evcs_gym.load_scenario("TwoStations" if source is None else source)
     if plot:
         from evcs_gym.plots import figures, plot_day
 
@@ -68,11 +69,14 @@ def evaluate(
         result = evcs_gym.evaluate(pricer, network, episodes, seed, progress=update, replay=replay)
     if plot:
         figures.save_figure(plot_day(result), plot, force=force)
-    facts = describe(pricer) | ({"replayed_weeks": replay.weeks, "replay_growth": replay.growth} if replay else {})
+    facts = describe(pricer)
+    if replay is not None:
+        facts |= {"replayed_weeks": replay.weeks, "replay_growth": replay.growth}
     if as_json:
         return print_json({"policy": policy} | result.to_dict() | facts)
-    outcome = f"return {result.mean_return:,.3f} ± {result.ci95:,.3f} over {len(result.returns):,} episodes"
-    say(f"{policy} on {network.name}: {outcome}.")
+    count = len(result.returns)
+    extent = "in one episode" if count == 1 else f"± {result.ci95:,.3f} over {count:,} episodes"
+    say(f"{policy} on {network.name}: return {result.mean_return:,.3f} {extent}.")
     print_table(result.by_station(), STATION_COLUMNS)
     say(*(f"{name.replace('_', ' ').capitalize()}: {value}" for name, value in facts.items()))
 
@@ -94,7 +98,7 @@ def simulate(
     Args:
         scenario: A TOML file or a built-in id.
         policy: A run folder or a named policy, as for evaluate. Default: the reference prices, or else the lowest.
-        days: How long.
+        days: The length of the run, in days.
         log: Write the finished sessions to this CSV file, which `evcs fit` reads.
     """
     import agents
@@ -115,8 +119,8 @@ def simulate(
     if as_json:
         return print_json({"policy": policy, "days": days, "sessions": len(sessions)} | result.to_dict())
     say(f"{network.name} under policy {policy!r}: {len(sessions):,} sessions in {days:g} days.")
-    print_table(
-        result.by_station(), {key: column for key, column in STATION_COLUMNS.items() if key != "worst_slot_qos"}
-    )
+    # In a single run, the worst slot is a matter of chance.
+    columns = {key: column for key, column in STATION_COLUMNS.items() if key != "worst_slot_qos"}
+    print_table(result.by_station(), columns)
     if log:
         say(f"Log: {log}")

@@ -1,5 +1,6 @@
 """Every flag that a refusal names is obeyed for that file, and following the advice ends the refusal."""
 
+import functools
 import re
 import shlex
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import evcs_gym.data
+import planning.grid
 from evcs_cli import main
 from evcs_gym.errors import advising, option
 from planning.traffic import Trips
@@ -82,6 +84,9 @@ def stopping_after(function):
     return stopped
 
 
+default_feeder = functools.cache(functools.partial(planning.grid.load_feeder, "case33bw"))
+
+
 def advised(message, known):
     """Return the flags of the first advice in a message. A user fills in what the message leaves open."""
     flags = []
@@ -102,6 +107,7 @@ def test_following_the_advice_ends_each_refusal(tmp_path, monkeypatch, capsys, c
     monkeypatch.chdir(tmp_path)
     for owner, name in ((evcs_gym.data, "read_prices"), (evcs_gym.data, "read_pv"), (Trips, "between")):
         monkeypatch.setattr(owner, name, stopping_after(getattr(owner, name)))
+    monkeypatch.setattr(planning.grid, "load_feeder", lambda *_, **__: default_feeder())  # it takes a second to build
     for name, text in files.items():
         Path(name).write_text(text, encoding="utf-8")
     arguments, refusals = command.split(), []

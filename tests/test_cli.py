@@ -43,8 +43,9 @@ def test_names_stay_text_in_the_terminal_and_in_plots(evcs, tmp_path):
     assert (tmp_path / "day.png").exists()
 
 
-def test_one_episode_is_still_valid_json(evcs):
+def test_one_episode_has_no_interval(evcs):
     assert evcs("evaluate", "optimal", "--episodes", 1)["ci95"] is None
+    assert "nan" not in evcs("evaluate", "highest", "--episodes", 1, text=True)
 
 
 def test_help_imports_nothing_heavy():
