@@ -104,7 +104,7 @@ def pages() -> dict[str, str]:
         "`Scenario.model_json_schema()` also has the ranges.\n\n"
         'A field that is "for all slots or for each" takes one number, a list with one for each slot of the arrival\n'
         "profile, or a list with one for each slot of the episode. Some may\n"
-        "[name a file](inputs.md#tables-in-a-scenario) instead. All money is in the currency that `costs.currency` names."
+        "[name a file](inputs.md#tables-in-a-scenario) instead. All money is in `costs.currency`."
     )
     settings = (
         f"# Settings\n\nThis page lists the fields of the options classes and the tables of a study. {GENERATED}\n"

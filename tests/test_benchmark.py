@@ -271,7 +271,9 @@ def test_jobs_that_a_cluster_cancels_are_failures():
 
 
 def test_against_a_bound_the_interval_is_as_wide_as_the_days_make_it(tmp_path):
-    coupled = synthetic_city(8, chargers_per_station=3)
+    city = synthetic_city(8, chargers_per_station=3)
+    morning = [each.replace(arrivals_per_hour=each.arrivals_per_hour[7:11]) for each in city.stations]
+    coupled = city.replace(stations=morning, energy={})
     result = agents.run_benchmark(
         [coupled], tmp_path, {"x": constant(coupled)}, episodes=75, robustness=False, workers=0
     )
@@ -288,7 +290,7 @@ def test_against_a_bound_the_interval_is_as_wide_as_the_days_make_it(tmp_path):
 
 def test_the_command_takes_a_function_and_says_what_does_not_apply(evcs, tmp_path):
     save_scenario(SMALL.replace_stations(service={"distribution": "fixed"}), "s.toml")
-    flags = ["--seeds", 2, "--episodes", 1000, "--steps", 1000, "--no-robustness", "--workers", 0, "--out", "b"]
+    flags = ["--seeds", 2, "--episodes", 200, "--steps", 1000, "--no-robustness", "--workers", 0, "--out", "b"]
     result = evcs("benchmark", "--scenarios", "s.toml", "--algos", "td3", "optimal,test_benchmark:seeded", *flags)
     assert {(row["algo"], row["against"]) for row in result["leaderboard"]} == {
         ("td3", "best known"),

@@ -3,6 +3,7 @@ import runpy
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import minari
 import numpy as np
@@ -13,7 +14,8 @@ import agents
 from agents.benchmark import jobs
 from agents.benchmark.dataset import write_dataset
 from agents.reference.score_one import ScoreOne
-from evcs_gym import InputError, evaluate, save_scenario
+from evcs_gym import InputError, WrappedPolicy, evaluate, save_scenario
+from evcs_gym.envs import DiscretePrices, PricingEnv
 
 TESTS = Path(__file__).parent
 SMALL = network(station(arrivals_per_hour=[25, 30, 12], price_sensitivity=10), name="a/..", objective="profit")
@@ -65,11 +67,21 @@ def test_the_command_writes_what_minari_loads_and_scores(evcs, tmp_path, monkeyp
 
 
 def test_the_best_known_return_is_never_below_the_flat_one(tmp_path, monkeypatch):
-    poor = ScoreOne("best known", None, constant(SMALL, -1.0))
-    monkeypatch.setattr(jobs, "score_one", lambda scenario: poor)
-    monkeypatch.setattr(jobs, "default_episodes", lambda scenario: 200)
-    written = write_dataset("lowest", SMALL.replace(objective="utilization"), tmp_path, episodes=1)
-    assert written.best_return >= written.flat_return > 0
+    lowest, flat = constant(SMALL, -1.0), constant(SMALL, 1.0)
+    monkeypatch.setattr(jobs, "score_one", lambda scenario: ScoreOne("best known", None, lowest))
+    monkeypatch.setattr(jobs, "load_policy", lambda name, scenario: flat if name == "flat" else lowest)
+    written = write_dataset("lowest", SMALL, tmp_path, episodes=20)
+    assert written.mean_return < written.flat_return == written.best_return
+
+
+def test_a_policy_behind_wrappers_is_recorded_but_takes_no_noise(tmp_path):
+    top_level = SimpleNamespace(predict=lambda seen, deterministic: (np.full((len(seen), 1), 4), None))
+    policy = WrappedPolicy(top_level, DiscretePrices(PricingEnv(SMALL)))
+    options = {"episodes": 10, "reference_scores": False, "force": True}
+    written = write_dataset(policy, SMALL, tmp_path, **options)
+    assert (minari.MinariDataset(written.folder / "data")[0].actions == 1).all()
+    with pytest.raises(InputError, match="no noise"):
+        write_dataset(policy, SMALL, tmp_path, noise=1, **options)
 
 
 def test_a_failure_leaves_the_old_dataset_and_other_folders_are_never_replaced(tmp_path):

@@ -51,7 +51,9 @@ def through_slots(arrival_rates: np.ndarray, departures: np.ndarray, start: np.n
     return _through_slots(np.array(arrival_rates, float), departures, np.array(start, float), float(hours))
 
 
-def _as_cases(rates: np.ndarray, departures: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+def _as_cases(
+    rates: np.ndarray, departures: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the arguments as the one type of array that is compiled for, with a vector for each rate."""
     rows = np.broadcast_to(vectors, (len(rates), len(departures)))
     return np.array(rates, float), np.array(departures, float), np.array(rows, float, order="C")

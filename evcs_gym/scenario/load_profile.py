@@ -44,9 +44,9 @@ def session_profile(scenario: Scenario, rates: np.ndarray | None = None) -> Sess
     stay, charging, energy, load, power = np.zeros((5, *rates.shape))
     for i, station in enumerate(scenario.stations):
         for types, share in _groups_by_slot(scenario, station):
-            stay[:, i] += share * (types.stay_hours @ types.shares)
-            charging[:, i] += share * (types.charging_hours @ types.shares)
-            energy[:, i] += share * (types.energy_kwh @ types.shares)
+            group_means = np.array([types.stay_hours, types.charging_hours, types.energy_kwh]) @ types.shares
+            for column, mean in zip((stay, charging, energy), group_means, strict=True):
+                column[:, i] += share * mean
             arrivals = rates[:, i] * share
             type_kw = types.energy_kwh / types.charging_hours
             present = _effect_by_lag(types.stay_hours, types.shares, types.spread, scenario)
