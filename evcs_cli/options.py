@@ -25,8 +25,7 @@ class Reading:
     """The flags that settle what a reader of tables cannot work out by itself."""
 
     column: tuple[str, ...] = ()
-    """ROLE=HEADER names the column for a role, and ROLE= says that there is none. FILE:ROLE=HEADER holds for one file
-    only. May be repeated."""
+    """ROLE=HEADER names a role's column, ROLE= says it has none, FILE:ROLE=HEADER is for one file. May be repeated."""
     timezone: str | None = None
     """The local time zone, such as America/Denver."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None

@@ -38,8 +38,7 @@ def evaluate(
     """Run a policy over many episodes.
 
     Args:
-        policy: A run folder, or a name: current, lowest, highest, random, flat, time-of-use, queue-rule, threshold,
-            generalist, model-based, optimal, constrained, or another in docs/policies.md.
+        policy: A run folder, or a name from docs/policies.md, such as current, flat, threshold, model-based or optimal.
         scenario: A TOML file or a built-in id. Default: the run's own, or TwoStations.
         episodes: The number of episodes.
         plot: Save a figure of the mean episode to this .png, .svg or .pdf file.

@@ -9,13 +9,6 @@ _DRIVERS_PER_DECISION = 5  # one station's price costs about as much to decide a
 
 
 def episodes_for(scenario: Scenario, drivers: float, least: int, most: int) -> int:
-    """Return how many episodes cost about as much as simulating a given number of drivers.
-
-    Args:
-        scenario: The network. Its drivers are counted at the lowest prices.
-        drivers: The effort to spend.
-        least: The fewest episodes to return.
-        most: The most episodes to return.
-    """
-    drivers_per_episode = (rates_at(scenario, -1.0) * scenario.slot_hours + _DRIVERS_PER_DECISION).sum()
-    return int(np.clip(drivers / drivers_per_episode, least, most))
+    """Return how many episodes cost about as much as simulating `drivers` drivers, from `least` to `most`."""
+    effort = (rates_at(scenario, -1.0) * scenario.slot_hours + _DRIVERS_PER_DECISION).sum()
+    return int(np.clip(drivers / effort, least, most))
