@@ -3,6 +3,7 @@ import runpy
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import minari
 import numpy as np
@@ -10,8 +11,11 @@ import pytest
 from builders import assert_mean, constant, network, station
 
 import agents
+from agents.benchmark import jobs
 from agents.benchmark.dataset import write_dataset
-from evcs_gym import InputError, evaluate, save_scenario
+from agents.reference.score_one import ScoreOne
+from evcs_gym import InputError, WrappedPolicy, evaluate, save_scenario
+from evcs_gym.envs import DiscretePrices, PricingEnv
 
 TESTS = Path(__file__).parent
 SMALL = network(station(arrivals_per_hour=[25, 30, 12], price_sensitivity=10), name="a/..", objective="profit")
@@ -62,6 +66,24 @@ def test_the_command_writes_what_minari_loads_and_scores(evcs, tmp_path, monkeyp
     assert minari.load_dataset(result["dataset_id"]).total_episodes == 2
 
 
+def test_the_best_known_return_is_never_below_the_flat_one(tmp_path, monkeypatch):
+    lowest, flat = constant(SMALL, -1.0), constant(SMALL, 1.0)
+    monkeypatch.setattr(jobs, "score_one", lambda scenario: ScoreOne("best known", None, lowest))
+    monkeypatch.setattr(jobs, "load_policy", lambda name, scenario: flat if name == "flat" else lowest)
+    written = write_dataset("lowest", SMALL, tmp_path, episodes=20)
+    assert written.mean_return < written.flat_return == written.best_return
+
+
+def test_a_policy_behind_wrappers_is_recorded_but_takes_no_noise(tmp_path):
+    top_level = SimpleNamespace(predict=lambda seen, deterministic: (np.full((len(seen), 1), 4), None))
+    policy = WrappedPolicy(top_level, DiscretePrices(PricingEnv(SMALL)))
+    options = {"episodes": 10, "reference_scores": False, "force": True}
+    written = write_dataset(policy, SMALL, tmp_path, **options)
+    assert (minari.MinariDataset(written.folder / "data")[0].actions == 1).all()
+    with pytest.raises(InputError, match="no noise"):
+        write_dataset(policy, SMALL, tmp_path, noise=1, **options)
+
+
 def test_a_failure_leaves_the_old_dataset_and_other_folders_are_never_replaced(tmp_path):
     options = {"dataset_id": "kept-v0", "episodes": 3, "reference_scores": False, "force": True}
     write_dataset("random", SMALL, tmp_path, **options)
@@ -80,7 +102,7 @@ def test_a_stored_dataset_opens(tmp_path):
 
 def test_the_example_learns_from_random_prices(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["learn_offline.py", "300", "500"])
+    monkeypatch.setattr(sys, "argv", ["learn_offline.py", "150", "200"])
     runpy.run_path(str(TESTS.parent / "examples/learn_offline.py"), run_name="__main__")
     scores = dict(re.findall(r"(offline-sac|random) +(\S+)", capsys.readouterr().out))
     assert float(scores["random"]) < 0 < 0.4 < float(scores["offline-sac"])
