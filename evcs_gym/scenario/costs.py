@@ -172,6 +172,10 @@ class Site(Table):
     """Chargers that are kept and not paid for. Among mixed types, they are those nearest the station's `power_kw`."""
     existing_waiting_places: Count = 0
     """Waiting places that are not paid for."""
+    share_without_plan: Amount | None = None
+    """For an existing station that loses drivers to the plan's new sites, or gains some: the energy that drivers would
+    want here if nothing were built, as a share of what they want at all own stations in the plan. An appraisal compares
+    the plan with that demand. By default the station has the same drivers with and without the plan."""
     connection_kw: Amount | None = None
     """Size of the grid connection. By default it is what all the chargers draw together."""
     existing_connection_kw: Amount | None = None

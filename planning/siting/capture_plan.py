@@ -6,6 +6,7 @@ import numpy as np
 
 from evcs_gym.errors import option
 from evcs_gym.scenario import Scenario
+from planning.economics.today import with_drivers_today
 from planning.siting import flow_capture
 from planning.siting.on_the_way import OnTheWay
 from planning.siting.options import SiteOptions
@@ -122,7 +123,12 @@ def _facilities(way: OnTheWay, built: np.ndarray) -> Scenario:
         own_cost = {"fixed_cost": costs[network.nodes[node]]} if network.nodes[node] in costs else {}
         places.append(merged(placed(network, "parking", node), {"site": own_cost}))
     stations = [merged(*parts) for parts in zip(places, drivers, strict=True)]
-    return scenario_of(way.world, options.method, stations + way.slow_stations)
+    scenario = scenario_of(way.world, options.method, stations + way.slow_stations)
+    if len(existing := fast[way.existing_chargers[fast] > 0]):
+        if way.follows_paper:
+            return with_drivers_today(scenario, intercepted_rates(way.flows, "fast", existing, options.adoption))
+        return with_drivers_today(scenario, intercepted(way.drivers, "fast", existing))
+    return scenario
 
 
 def _drivers_on_the_way(way: OnTheWay, lanes: np.ndarray, fast: np.ndarray) -> list[Fields]:

@@ -7,6 +7,7 @@ import numpy as np
 from evcs_gym.errors import InputError, option
 from evcs_gym.queueing import mmck
 from evcs_gym.scenario import Scenario
+from planning.economics.today import with_kwh_today
 from planning.operation.service_check import ServiceRow, simulate_service
 from planning.siting.catchments import KINDS, Catchments, Slot, catchments, standing_slots
 from planning.siting.coverage import CoverageProblem, serve
@@ -121,7 +122,8 @@ def coverage_plan(
         limits = station["site"]
         if "existing_chargers" not in limits and station["chargers"] < limits.get("max_chargers", INF):
             limits["min_throughput"] = round(1 - options.loss, 6)  # so that sizing keeps each station's promise
-    scenario = scenario_of(world, "coverage", stations)
+    kwh_today = area.problem.by_purpose(area.todays_flows()).sum(axis=1)[(problem.standing > 0) & ~area.competitors]
+    scenario = with_kwh_today(scenario_of(world, "coverage", stations), kwh_today)
     records = coverage_records(area, problem, plan, flows) | {"service": _service(area, scenario, plan, flows, seed)}
     rule = (
         f"Demand counts as served where a slow charger is within a walk of {options.walk_m:g} m "

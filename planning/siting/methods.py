@@ -84,13 +84,6 @@ def site(
             notes.append(
                 "The method's trips come from a gravity model, in which the pull of a place halves every 7 minutes."
             )
-    if options.method != "coverage" and any(
-        s.kind == "fast" and s.site.existing_chargers for s in plan.scenario.stations
-    ):
-        notes.append(
-            "This method lets new stations take drivers from the existing ones. An appraisal counts those drivers as "
-            f"a gain, and so overstates it; {option('method', 'coverage')} does not."
-        )
     if world.locations.records:
         plan = plan.with_records("sites", world.locations.records)
     if options.compare:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planning.economics.today import with_drivers_today
 from planning.operation.service_check import ServiceRow, simulate_service
 from planning.siting import profit
 from planning.siting.on_the_way import OnTheWay, summed_by
@@ -82,6 +83,7 @@ def plan_by_profit(world: World, seed: int) -> Plan:
     rates, opened = problem.offered(plan == 0), np.flatnonzero(plan)
     stations = [_station(way, problem, nodes[i], plan[i], rates[:, i]) for i in opened]
     scenario = scenario_of(world, "profit", stations + way.slow_stations)
+    scenario = with_drivers_today(scenario, problem.offered(~problem.stands)[:, problem.stands])
     names = dict(zip(opened.tolist(), scenario.names, strict=False))
     shares = np.floor(problem.transfers * 1e4) / 1e4
     senders = [

@@ -3,6 +3,7 @@
 import numpy as np
 
 from evcs_gym.queueing import erlang_b
+from planning.economics.today import with_drivers_today
 from planning.operation.service_check import ServiceRow, simulate_service, worst_slot_row
 from planning.siting import robust
 from planning.siting.on_the_way import OnTheWay, summed_by
@@ -63,6 +64,9 @@ def plan_by_loss(world: World, seed: int) -> Plan:
             drivers = way.fast_drivers(nodes[i], rates[:, i])
         stations.append(merged(way.at_node(nodes[i]), drivers, {"chargers": chargers[i]}))
     scenario = scenario_of(world, options.method, stations + way.slow_stations)
+    if len(existing := np.flatnonzero(problem.existing)):  # without the plan, drivers go to the nearest of these
+        nearest = problem.travel_cost[existing].argmin(axis=0)
+        scenario = with_drivers_today(scenario, summed_by(by_point, nearest, len(existing)))
 
     worst = problem.worst_rates(assignment)[opened]
     at_design = [s.replace(arrivals_per_hour=[rate] * 24) for s, rate in zip(scenario.stations, worst, strict=False)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from planning.economics.today import with_kwh_today
 from planning.operation.service_check import ServiceRow, simulate_service, worst_slot_row
 from planning.siting import charging_trips, wait_limit
 from planning.siting.on_the_way import OnTheWay
@@ -70,6 +71,8 @@ def plan_by_wait(world: World, seed: int) -> Plan:
     queues = replace(problem, customer="vehicle").queues(plan > 0)
     stations = [_station(way, nodes[i], plan[i], *queue) for i, queue in zip(np.flatnonzero(plan), queues, strict=True)]
     scenario = scenario_of(world, "wait-limit", stations + way.slow_stations)
+    if (existing := problem.existing > 0).any():
+        scenario = with_kwh_today(scenario, problem.trips.loads(existing)[1].sum(axis=0)[existing])
 
     counts, service = simulate_service(scenario, seed), []
     for i, (name, wait) in enumerate(zip(scenario.names, problem.waits(plan), strict=False)):
