@@ -10,12 +10,15 @@ from hypothesis import strategies as st
 from evcs_gym import InputError, save_scenario
 from evcs_gym.queueing import mmck
 from evcs_gym.scenario import Costs
-from planning import SizeOptions, appraise
+from planning import SiteOptions, SizeOptions, appraise, site
 from planning.appraisal import finance
+from planning.appraisal.baseline import building_nothing
 from planning.costs import capital
 from planning.economics.ledger import ledger
 from planning.operation.running import operate
+from planning.siting import Sites
 from planning.solving.options import check_options
+from planning.traffic import assign_static, nguyen_dupuis
 
 EVENING = [1, 1, 0.2, 0.2, 0.2, 0.2, 0.5] + [1] * 8 + [2] + [3] * 6 + [2, 2]
 TARIFF = [0.1] * 7 + [0.3] * 12 + [0.15] * 5
@@ -123,6 +126,50 @@ def test_an_extension_is_credited_only_with_what_it_adds_as_demand_grows():
     assert result.payback_years == pytest.approx(180_000 / flows[1])
     assert result.building_nothing.revenue == pytest.approx(0.4 * sold_kwh(2), rel=0.01)
     assert sum(site.profit_per_year for site in result.sites) == pytest.approx(result.returns.profit_per_year)
+
+
+@pytest.mark.parametrize(("kept", "overflow"), [(2, "leave"), (2, "nearest"), (0, "leave")])
+def test_drivers_taken_from_an_existing_station_are_no_gain(kept, overflow):
+    """The depot has 6 drivers an hour today. The plan leaves it `kept` of them and brings 2 more to the network."""
+    old = depot(rate=kept, position_km=(0, 0), site={"existing_chargers": 3, "share_without_plan": 6 / 8})
+    new = depot("new", rate=8 - kept, chargers=4, position_km=(1, 0))
+    result = appraise(priced(old, new, overflow={"rule": overflow}, costs={"years": 2, "demand_growth": 0.5}))
+    assert [year.building_nothing for year in result.years[1:]] == pytest.approx(
+        [0.3 * sold_kwh(3, rate) - 3600 for rate in (6, 9)], rel=0.01
+    )
+    assert not result.warnings
+    if overflow == "leave":
+        added_kwh = [sold_kwh(3, kept * g) + sold_kwh(4, (8 - kept) * g) - sold_kwh(3, 6 * g) for g in (1, 1.5)]
+        gains = 0.3 * np.array(added_kwh) - 4800
+        assert result.npv == pytest.approx(npf.npv(0.05, [-260_000, *gains]), abs=2 * result.returns.npv_ci95)
+        assert result.returns.npv_ci95 < 0.02 * gains.sum()
+
+
+@pytest.mark.parametrize("method", ["nominal", "wait-limit"])
+def test_without_a_sited_plan_the_only_existing_station_has_every_driver(method):
+    """These methods send every driver to some open station."""
+    options = SiteOptions(method=method, max_sites=3, time_limit=5, costs={"fast": {"site": 0, "charger": 100}})
+    plan = site(assign_static(*nguyen_dupuis()), options, Sites(existing=("6",))).scenario
+    drivers = {s.site.node: sum(s.arrivals_per_hour) for s in plan.stations}
+    today = {s.site.node: sum(s.arrivals_per_hour) for s in building_nothing(plan).stations}
+    assert drivers["6"] < 0.9 * sum(drivers.values())
+    assert today == pytest.approx(dict.fromkeys(drivers, 0) | {"6": sum(drivers.values())}, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["flow-capture", "coverage"])
+def test_without_a_sited_plan_stations_have_the_drivers_of_a_plan_with_no_new_site(method):
+    flows, existing = assign_static(*nguyen_dupuis()), Sites(existing=("5", "6"))
+    plan, idle = (site(flows, SiteOptions(method=method, fast=count), existing).scenario for count in (3, 0))
+    today = {s.name: sum(s.arrivals_per_hour) for s in building_nothing(plan).stations if not s.site.competitor}
+    assert len(plan.stations) > 2
+    assert today == pytest.approx({s.name: sum(s.arrivals_per_hour) for s in idle.stations}, rel=1e-3)
+
+
+def test_building_nothing_keeps_the_waiting_places_that_the_plan_gives_up():
+    result = appraise(priced(depot(site={"existing_chargers": 3, "existing_waiting_places": 2})))
+    with_places = 365 * 24 * 6 * (1 - float(mmck(6, 3, 3, 2).blocking)) * 30
+    assert result.building_nothing.revenue == pytest.approx(0.4 * with_places, rel=0.01)
+    assert result.npv < 0
 
 
 def test_unit_costs_and_sensitivities_equal_appraising_the_changed_plan():

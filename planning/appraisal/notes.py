@@ -4,6 +4,7 @@ import numpy as np
 
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario
+from planning.appraisal.baseline import knows_demand_without_plan
 from planning.appraisal.projection import Comparison
 from planning.appraisal.records import Returns
 from planning.costs import Capital, cost_notes
@@ -22,6 +23,8 @@ def assumptions(comparison: Comparison, policy: Policy | None) -> tuple[str, ...
         prices = "today's prices" if comparison.nothing_keeps_todays_prices else "the plan's prices"
         better = " That is the better of today's prices and the plan's." if policy else ""
         baseline = f"Building nothing keeps the existing equipment, at {prices}.{better}"
+        if knows_demand_without_plan(scenario):
+            baseline += " Its stations then have the drivers that site.share_without_plan gives them."
     return (
         f"Cash is counted at the end of each of {costs.years} years and discounted at {costs.interest:.1%}, in "
         f"constant {costs.currency} before tax, with no replacement and no residual value. Demand grows by "
@@ -86,10 +89,10 @@ def cautions(book: Ledger, returns: Returns) -> tuple[str, ...]:
             "rests on the scenario's elasticity and on that limit, so test it before you rely on it."
         )
     existing = sum(bool(station.site.existing_chargers) for station in own)
-    if 0 < existing < len(own) and scenario.overflow.rule == "leave":
+    if 0 < existing < len(own) and scenario.overflow.rule == "leave" and not knows_demand_without_plan(scenario):
         found.append(
             "Building nothing is taken to lose every driver of the new sites. If some of them would use your existing "
-            "stations, the net present value is too high; an overflow rule models that."
+            "stations, the net present value is too high. Give those stations a site.share_without_plan."
         )
     if returns.price_per_kwh is None:
         found.append("No energy is sold.")
