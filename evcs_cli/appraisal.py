@@ -42,7 +42,8 @@ def appraise(
         check_workbook_path(out, force=force)
     scenario = load_scenario(plan)
     flags = {"years": years, "interest": interest, "demand_growth": demand_growth}
-    given = scenario.costs.model_dump(exclude_unset=True) | {k: v for k, v in flags.items() if v is not None}
+    given = scenario.costs.model_dump(exclude_unset=True)
+    given |= {name: value for name, value in flags.items() if value is not None}
     scenario = scenario.replace(costs=options_from(Costs, given, changes))
     pricing = None
     if policy is not None:
@@ -54,10 +55,12 @@ def appraise(
     if out:
         result.to_excel(out, force=force)
     if as_json:
-        return print_json(result.to_dict() | {"out": out and str(out)})
+        return print_json(result.to_dict() | {"out": str(out) if out else None})
     say(*(f"Warning: {warning}" for warning in result.warnings))
     say(*(f"{name}: {value}" for name, value in wording.headline(result).items()), wording.unit_economics(result))
     for title, rows in wording.tables(result).items():
         say("", title)
         print_text_rows(rows)
-    say(*result.notes, *([f"Workbook: {out}"] if out else []))
+    say(*result.notes)
+    if out:
+        say(f"Workbook: {out}")

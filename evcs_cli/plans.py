@@ -16,12 +16,19 @@ _TOO_LONG_TO_PRINT = ("hours", "mixes", "curves")
 
 
 def options_from(kind: type[T], flags: Mapping[str, Any], changes: tuple[str, ...] = (), **more: Any) -> T:
-    """Make a planner's options from the flags that were given and have a field's name, and from `--set` pairs."""
+    """Make a planner's options from a command's flags.
+
+    Args:
+        kind: The class of the options.
+        flags: Values by name. Those that are None, or are not named like a field of `kind`, are left out.
+        changes: The `--set` pairs, such as `fast.charger=55000`, which take precedence. A value is read as TOML, or
+            else taken as text.
+        more: Further values, like `flags`.
+    """
     from evcs_gym import InputError
 
-    values = {
-        name: value for name, value in ({**flags} | more).items() if name in kind.model_fields and value is not None
-    }
+    given = {**flags, **more}
+    values = {name: value for name, value in given.items() if name in kind.model_fields and value is not None}
     for change in changes:
         key, equals, text = change.partition("=")
         if not equals:
@@ -45,19 +52,21 @@ def print_text_rows(rows: list[dict[str, str]]) -> None:
 
 
 class Output:
-    """A scenario file, and figures and tables beside it. All are checked before the work starts."""
+    """The scenario file and the figures that a command writes. Making it checks them, before the work starts."""
 
     def __init__(self, out: Path, *figures: str, force: bool, as_json: bool) -> None:
         from evcs_gym.io import check_writable
 
-        self._out, self._force, self._as_json = out, force, as_json
+        self._out = out
+        self._force = force
+        self._as_json = as_json
         check_writable(out, force=force)
         self._figures = {name: out.with_name(f"{out.stem}-{name}.png") for name in figures}
         for path in self._figures.values():
             check_writable(path, force=force)
 
     def finish(self, plan: "Plan") -> None:
-        """Save the plan's scenario and figures, and print its account."""
+        """Save the plan's scenario and figures, and print its tables, facts and notes."""
         from evcs_gym import save_scenario
         from evcs_gym.io import heading, readable
         from evcs_gym.plots import save_figure
@@ -68,7 +77,7 @@ class Output:
             save_figure(plan.figures[name](), path, force=self._force)
         if self._as_json:
             return print_json(plan.to_dict() | {"out": str(self._out), "figures": figures})
-        say(f"Method {plan.method}. {plan.status or ''}".rstrip())
+        say(f"Method {plan.method}. {plan.status}" if plan.status else f"Method {plan.method}.")
         for name, rows in plan.tables.items():
             if name not in _TOO_LONG_TO_PRINT:
                 print_rows(rows)

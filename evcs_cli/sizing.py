@@ -47,11 +47,12 @@ def size(
     Args:
         scenario: A TOML file or a built-in id.
         out: The scenario file to write.
-        method: Default: network.
-        min_throughput: Share of drivers served in the worst slot. Default: 0.9.
-        max_wait_minutes: Mean wait in the worst slot. Default: 10.
+        method: What to size for: network (the default) meets both targets for the network as a whole; wait-limit,
+            charger-mix and fleet size each station for one of them.
+        min_throughput: The lowest share of drivers admitted in the worst slot. Default: 0.9.
+        max_wait_minutes: The longest mean wait in the worst slot. Default: 10.
         throughput: Count drivers admitted at their first try (the default), or served anywhere.
-        budget: Find the highest throughput that this buys.
+        budget: Find the highest throughput that this sum buys in chargers and waiting places.
         curve: Also plot cost against throughput.
         keep_chargers: The scenario's chargers exist already: keep them, at no cost.
         no_repair: Return the search's plan even if the simulation misses the targets.
@@ -63,7 +64,7 @@ def size(
         log: A charging log. Its sessions are replayed on the plan, which must meet the targets for them too.
         growth: Demand as a multiple of the log's. Default: the growth that the scenario was fitted with, or 1.
         first: The first day of the log to replay. Default: the period that the scenario was fitted to, or all.
-        until: The day after the last.
+        until: The day after the last one to replay.
     """
     from evcs_gym import InputError, load_scenario
     from planning import sizing
@@ -74,11 +75,19 @@ def size(
     given = {name: value for name, value in targets.items() if value is not None}
     if policy and (curve or no_repair or method is not None or budget is not None):
         raise InputError("--policy sizes for profit; leave out --method, --budget, --curve and --no-repair")
-    if (retrain and not policy) or (steps is not None and not retrain) or (curve and method not in (None, "network")):
-        raise InputError("--retrain needs --policy, --steps needs --retrain, and --curve needs the method network")
-    figures = ["service", "curve"] if curve else [] if policy else ["service"]
+    if retrain and not policy:
+        raise InputError("--retrain needs --policy, which names the learner or the run to train again")
+    if steps is not None and not retrain:
+        raise InputError("--steps needs --retrain; add that, or leave --steps out")
+    if curve and method not in (None, "network"):
+        raise InputError("--curve needs the method network; leave out --curve or --method")
+    figures = [] if policy else ["service"]
+    if curve:
+        figures.append("curve")
     output = Output(out, *figures, force=force, as_json=as_json)
-    network = keeping_chargers(load_scenario(scenario)) if keep_chargers else load_scenario(scenario)
+    network = load_scenario(scenario)
+    if keep_chargers:
+        network = keeping_chargers(network)
     replay = _replay(network, log, growth, first, until, reading)
     with progress_bar("Sizing") as update:
         if policy:
@@ -103,6 +112,7 @@ def size(
 def _replay(
     network: "Scenario", log: Path | None, growth: float | None, first: str | None, until: str | None, reading: Reading
 ) -> "Replay | None":
+    """Read the log, if there is one. Its period and growth default to those that the scenario was fitted with."""
     from evcs_gym import InputError, Replay
 
     if log is None:
@@ -116,5 +126,5 @@ def _replay(
     if fitted and not first and not until:
         first, until = str(fitted.first), str(fitted.until)
     if growth is None:
-        growth = fitted.growth if fitted else 1.0
+        growth = network.growth
     return Replay.from_log(read_log(log, hints), network, growth=growth, first=first, until=until)

@@ -1,4 +1,9 @@
-"""Siting, sizing and connecting charging stations. Every planner returns a `Plan` that holds a Scenario."""
+"""Planning charging networks: where to build, how large, how to connect them, and whether they pay.
+
+`site` chooses the sites, `size` their chargers, `connect` their place on the feeder and `size_solar` their PV. Each
+returns a `Plan`, whose `scenario` the next one takes. `appraise` works out a plan's cash flow, and `run_study` runs all
+of these from one file.
+"""
 
 from planning.appraisal import Appraisal, appraise
 from planning.grid import GridOptions, check_feeder, connect

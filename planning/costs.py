@@ -1,23 +1,23 @@
 """What a scenario's equipment costs to buy and to keep. Every planner takes its prices from here."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from evcs_gym.scenario import ChargerModel, Costs, Scenario, Station, Table
+from evcs_gym.scenario import ChargerModel, ChargerType, Costs, Scenario, Station, Table
 from planning.solving.results import Record
 
 
 @dataclass(frozen=True)
 class Amounts(Record):
-    """Sums of money by item."""
+    """The base of the records whose fields are all sums of money."""
 
     @property
     def total(self) -> float:
         """The sum of the items."""
-        return float(sum(astuple(self)))
+        return float(sum(getattr(self, item.name) for item in fields(self)))
 
     @classmethod
     def sum(cls, parts: Iterable[Self]) -> Self:
@@ -28,7 +28,21 @@ class Amounts(Record):
 
 @dataclass(frozen=True)
 class Capital(Amounts):
-    """What has to be bought. `grid_upgrades` is the stations' part of the feeder's reinforcement."""
+    """What has to be bought, by item, in the scenario's currency. `total` is the sum.
+
+    Attributes:
+        sites: Opening the sites that have no charger yet.
+        chargers: New chargers.
+        waiting_places: New waiting places.
+        connection: New kW of the sites' grid connections.
+        grid_upgrades: The stations' part of the feeder's reinforcement.
+        storage: New battery capacity and power.
+        pv: New solar panels.
+
+    Example:
+        >>> Capital(sites=100_000, chargers=80_000).total
+        180000.0
+    """
 
     sites: float = 0.0
     chargers: float = 0.0
@@ -39,20 +53,27 @@ class Capital(Amounts):
     pv: float = 0.0
 
 
+def is_own(scenario: Scenario) -> np.ndarray:
+    """Return for each station whether it is the owner's, and not a competitor's."""
+    return np.array([not station.site.competitor for station in scenario.stations])
+
+
 def charger_price(costs: Costs, station: Station, power_kw: float | None = None) -> float:
     """Return the price of one charger at this station, by default one of the station's `power_kw`.
 
     The site's own price comes first for the station's power, and the catalogue's comes first for other powers.
     """
-    power_kw, own = power_kw or station.power_kw, station.site.charger_cost
-    if own is not None and (power_kw == station.power_kw or not costs.charger_model(station.kind, power_kw)):
-        return own
+    if power_kw is None:
+        power_kw = station.power_kw
+    own_price = station.site.charger_cost
+    if own_price is not None and (power_kw == station.power_kw or not costs.charger_model(station.kind, power_kw)):
+        return own_price
     return costs.charger_price(station.kind, power_kw)
 
 
-def charger_upkeep(costs: Costs, station: Station, power_kw: float | None = None) -> float:
-    """Return the yearly maintenance of one charger at this station."""
-    model = costs.charger_model(station.kind, power_kw or station.power_kw)
+def charger_upkeep(costs: Costs, station: Station, power_kw: float) -> float:
+    """Return the yearly maintenance of one charger of this power at this station."""
+    model = costs.charger_model(station.kind, power_kw)
     if model and model.maintenance_per_year is not None:
         return model.maintenance_per_year
     return costs.maintenance_share * charger_price(costs, station, power_kw)
@@ -72,12 +93,20 @@ def waiting_place_price(costs: Costs, station: Station) -> float:
 
 def existing_banks(station: Station) -> list[tuple[int, float, float]]:
     """Return the count, power and efficiency of the existing chargers of each type, in the order of `banks`."""
-    banks, left = station.banks, station.site.existing_chargers
-    counts = [0] * len(banks)
-    for k in sorted(range(len(banks)), key=lambda k: abs(banks[k][1] - station.power_kw)):
-        counts[k] = min(banks[k][0], left)
-        left -= counts[k]
-    return [(count, power, efficiency) for count, (_, power, efficiency) in zip(counts, banks, strict=True)]
+    banks = station.banks
+    left = station.site.existing_chargers
+    distance_kw = [abs(power - station.power_kw) for _, power, _ in banks]
+    existing = list(banks)
+    for k in sorted(range(len(banks)), key=distance_kw.__getitem__):
+        count, power, efficiency = banks[k]
+        existing[k] = (min(count, left), power, efficiency)
+        left -= min(count, left)
+    return existing
+
+
+def charger_types(banks: Iterable[tuple[int, float, float]]) -> list[ChargerType]:
+    """Return a station's `charger_types` for these counts, powers and efficiencies, without the empty ones."""
+    return [ChargerType(count=count, power_kw=kw, efficiency=efficiency) for count, kw, efficiency in banks if count]
 
 
 def draw_kw(banks: Iterable[tuple[int, float, float]]) -> float:
@@ -87,9 +116,10 @@ def draw_kw(banks: Iterable[tuple[int, float, float]]) -> float:
 
 def station_capital(costs: Costs, station: Station) -> Capital:
     """Return what has to be bought at one station, apart from its share of the feeder's upgrades."""
-    site, battery, existing = station.site, station.battery, existing_banks(station)
+    site, battery = station.site, station.battery
     if site.competitor:
         return Capital()
+    existing = existing_banks(station)
     chargers = sum(
         (count - kept) * charger_price(costs, station, power)
         for (count, power, _), (kept, _, _) in zip(station.banks, existing, strict=True)
@@ -124,11 +154,12 @@ def station_maintenance(costs: Costs, station: Station) -> float:
 
 def capital_by_station(scenario: Scenario) -> list[Capital]:
     """Return what has to be bought at each station. The feeder's upgrades are shared by the chargers' power."""
-    power = [0.0 if s.site.competitor else draw_kw(s.banks) for s in scenario.stations]
-    per_kw = sum(upgrade.cost for upgrade in scenario.costs.upgrades) / (sum(power) or 1.0)
+    draws = [0.0 if station.site.competitor else draw_kw(station.banks) for station in scenario.stations]
+    upgrades = sum(upgrade.cost for upgrade in scenario.costs.upgrades)
+    per_kw = upgrades / sum(draws) if any(draws) else 0.0
     return [
         Capital.sum([station_capital(scenario.costs, station), Capital(grid_upgrades=per_kw * kw)])
-        for station, kw in zip(scenario.stations, power, strict=True)
+        for station, kw in zip(scenario.stations, draws, strict=True)
     ]
 
 
@@ -148,15 +179,10 @@ def equipment_costs(scenario: Scenario) -> np.ndarray:
     return np.array([part.chargers + part.waiting_places + part.connection for part in parts])
 
 
-def unit_costs(scenario: Scenario) -> np.ndarray:
-    """Return the price of the site, of one more charger with its connection, and of a waiting place: (3, stations)."""
-    costs, columns = scenario.costs, []
-    for station in scenario.stations:
-        grows = station.site.connection_kw is None
-        connection = costs.connection_per_kw * station.power_kw / station.efficiency if grows else 0.0
-        charger = charger_price(costs, station) + connection
-        columns.append((site_price(costs, station), charger, waiting_place_price(costs, station)))
-    return np.array(columns).T
+def added_charger_cost(costs: Costs, station: Station, power_kw: float, efficiency: float) -> float:
+    """Return the price of one more charger, with its connection unless the site states the connection's size."""
+    connection = costs.connection_per_kw * power_kw / efficiency if station.site.connection_kw is None else 0.0
+    return charger_price(costs, station, power_kw) + connection
 
 
 def with_costs(scenario: Scenario, options: Table, names: Mapping[str, str]) -> Scenario:
@@ -184,18 +210,21 @@ def with_charger_models(scenario: Scenario, models: Iterable[ChargerModel]) -> S
 
 def cost_notes(scenario: Scenario) -> list[str]:
     """Return a sentence that lists the assumed prices on which the scenario's stations rely, if there are any."""
-    costs, assumed = scenario.costs, {}
+    costs = scenario.costs
+    assumed = {}
     for station in scenario.stations:
-        site, of_kind, bought = station.site, getattr(costs, station.kind), station_capital(costs, station)
-        listed = all(costs.charger_model(station.kind, power) for _, power, _ in station.banks)
-        relied_on = {
-            "site": bought.sites and site.fixed_cost is None,
-            "charger": not site.competitor and site.charger_cost is None and not listed,
-            "waiting_place": bought.waiting_places and site.waiting_place_cost is None,
+        site = station.site
+        bought = station_capital(costs, station)
+        in_catalogue = all(costs.charger_model(station.kind, power) for _, power, _ in station.banks)
+        relied_on: dict[Literal["site", "charger", "waiting_place"], bool] = {
+            "site": bought.sites > 0 and site.fixed_cost is None,
+            "charger": not site.competitor and site.charger_cost is None and not in_catalogue,
+            "waiting_place": bought.waiting_places > 0 and site.waiting_place_cost is None,
         }
+        given = getattr(costs, station.kind)
         for item, used in relied_on.items():
-            if used and getattr(of_kind, item) is None:
-                assumed[f"{station.kind} {item.replace('_', ' ')}"] = costs.price(station.kind, item)  # type: ignore[arg-type]
+            if used and getattr(given, item) is None:
+                assumed[f"{station.kind} {item.replace('_', ' ')}"] = costs.price(station.kind, item)
     if not assumed:
         return []
     prices = ", ".join(f"{price:,.0f} a {name}" for name, price in sorted(assumed.items()))

@@ -1,7 +1,5 @@
 """Appraising a plan: its cash flow by year, and the measures of return."""
 
-from dataclasses import astuple
-
 import numpy as np
 
 from evcs_gym.envs import check_seed
@@ -10,9 +8,10 @@ from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from planning.appraisal import finance, notes
-from planning.appraisal.projection import Comparison, compare, demand_by_year
+from planning.appraisal.projection import Comparison, compare, demand_by_year, present_value
 from planning.appraisal.records import Appraisal, Returns, SiteResult, Year
 from planning.appraisal.sensitivity import price_responses, sensitivities
+from planning.costs import is_own
 from planning.economics.ledger import Cash, Ledger
 from planning.operation.running import FlatPrices, affordable_runs, priced_away, todays_prices
 
@@ -51,17 +50,19 @@ def appraise_with_ledger(
     scenario: Scenario, policy: Policy | None, seed: int, progress: Progress | None = None
 ) -> tuple[Appraisal, Ledger]:
     """Return what `appraise` does, and the ledger of the first year."""
-    if all(station.site.competitor for station in scenario.stations):
+    if not is_own(scenario).any():
         raise InputError(f"{scenario.name}: every station is a competitor's; remove site.competitor from your own")
     report = progress or (lambda done, total: None)
-    policy, runs = policy or planned_prices(scenario), affordable_runs(scenario, 2e6)
-    comparison = compare(scenario, policy, seed, runs, _SIMULATED_YEARS)
+    if policy is None:
+        policy = planned_prices(scenario)
+    comparison = compare(scenario, policy, seed, affordable_runs(scenario), _SIMULATED_YEARS)
+    book = comparison.plan.first
     report(1, 3)
     moves = sensitivities(comparison, policy, seed)
     report(2, 3)
-    responses = price_responses(comparison.plan.first, policy, seed)
+    responses = price_responses(book, policy, seed)
     report(3, 3)
-    book, returns = comparison.plan.first, _returns(comparison)
+    returns = _returns(comparison)
     appraisal = Appraisal(
         scenario,
         returns,
@@ -83,23 +84,28 @@ def planned_prices(scenario: Scenario) -> FlatPrices | None:
     today = todays_prices(scenario).actions
     actions = np.array(today, float)
     for i, station in enumerate(scenario.stations):
-        price, (low, high) = station.site.planned_price, station.price_range
-        if price is not None and not low <= price <= high:
+        price = station.site.planned_price
+        if price is None:
+            continue
+        low, high = station.price_range
+        if not low <= price <= high:
             raise InputError(
                 f"stations[{station.name!r}].site.planned_price: {price:g} is outside price_range; change one of them"
             )
-        if price is not None and high > low:
+        if high > low:
             actions[i] = 2 * (price - low) / (high - low) - 1
     return None if np.allclose(actions, today, rtol=0, atol=1e-9) else FlatPrices(actions)
 
 
 def _returns(comparison: Comparison) -> Returns:
-    plan, book, flows = comparison.plan, comparison.plan.first, comparison.flows
-    scenario, costs = book.scenario, book.scenario.costs
+    plan, flows = comparison.plan, comparison.flows
+    book = plan.first
+    scenario = book.scenario
+    costs = scenario.costs
     factors = finance.discount_factors(costs.interest, costs.years)
-    own = np.array([not station.site.competitor for station in scenario.stations])
+    own = is_own(scenario)
     daily = {name: float(values.mean(axis=0) @ own) for name, values in book.operation.daily.items()}
-    sold_kwh, revenue, cash = (float(factors[1:] @ values) for values in (plan.sold_kwh, plan.revenue, plan.cash))
+    sold_kwh, revenue, cash = (present_value(by_year, costs) for by_year in (plan.sold_kwh, plan.revenue, plan.cash))
     chargers = float(own @ [station.chargers for station in scenario.stations])
     return Returns(
         currency=costs.currency,
@@ -123,19 +129,45 @@ def _returns(comparison: Comparison) -> Returns:
 
 
 def _years(comparison: Comparison) -> tuple[Year, ...]:
-    plan, flows, costs = comparison.plan, comparison.flows.tolist(), comparison.plan.first.scenario.costs
+    plan = comparison.plan
+    costs = plan.first.scenario.costs
+    flows = comparison.flows.tolist()
     discounted = (comparison.flows * finance.discount_factors(costs.interest, costs.years)).tolist()
-    years = [Year(0, None, 0.0, 0.0, flows[0], *astuple(Cash()), flows[0], 0.0, flows[0], flows[0])]  # type: ignore[call-arg]
+    years = [
+        Year(
+            year=0,
+            demand=None,
+            sold_kwh=0.0,
+            turned_away_per_day=0.0,
+            capital=flows[0],
+            **Cash().row(),
+            cash=flows[0],
+            building_nothing=0.0,
+            net=flows[0],
+            discounted=flows[0],
+        )
+    ]
     for k, demand in enumerate(demand_by_year(costs).tolist()):
-        cash, nothing = float(plan.cash[k]), float(comparison.nothing.cash[k]) if comparison.nothing else 0.0
-        items = [*plan.items[k].tolist(), cash, nothing, flows[k + 1], discounted[k + 1]]
-        years.append(Year(k + 1, demand, float(plan.sold_kwh[k]), float(plan.turned_away[k]), 0.0, *items))
+        year = Year(
+            year=k + 1,
+            demand=demand,
+            sold_kwh=float(plan.sold_kwh[k]),
+            turned_away_per_day=float(plan.turned_away[k]),
+            capital=0.0,
+            **Cash(*plan.items[k].tolist()).row(),
+            cash=float(plan.cash[k]),
+            building_nothing=float(comparison.cash_of_nothing[k]),
+            net=flows[k + 1],
+            discounted=discounted[k + 1],
+        )
+        years.append(year)
     return tuple(years)
 
 
 def _sites(book: Ledger) -> tuple[SiteResult, ...]:
     daily = {name: values.mean(axis=0).tolist() for name, values in book.operation.daily.items()}
-    peaks, profits = book.operation.monthly_peak_kw.mean(axis=0), 365 * book.daily_profits.mean(axis=0)
+    peaks = book.operation.monthly_peak_kw.mean(axis=0)
+    profits = 365 * book.daily_profits.mean(axis=0)
     return tuple(
         SiteResult(
             station=station.name,

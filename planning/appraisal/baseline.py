@@ -3,7 +3,7 @@
 import numpy as np
 
 from evcs_gym.scenario import Scenario, Station
-from planning.costs import existing_banks
+from planning.costs import charger_types, existing_banks
 from planning.economics.today import demand_kwh, own_demand_kwh
 
 
@@ -16,7 +16,9 @@ def building_nothing(scenario: Scenario) -> Scenario | None:
     """
     if not any(map(_exists, scenario.stations)):
         return None
-    stations = _with_demand_without_plan(scenario) if knows_demand_without_plan(scenario) else scenario.stations
+    stations = list(scenario.stations)
+    if knows_demand_without_plan(scenario):
+        stations = _with_demand_without_plan(scenario)
     stations = [station if station.site.competitor else _as_it_exists(station) for station in stations]
     return scenario.replace(stations=stations, costs=scenario.costs.replace(upgrades=()))
 
@@ -31,7 +33,8 @@ def _exists(station: Station) -> bool:
 
 
 def _with_demand_without_plan(scenario: Scenario) -> list[Station]:
-    planned_kwh, stations = own_demand_kwh(scenario), []
+    planned_kwh = own_demand_kwh(scenario)
+    stations = []
     for station in scenario.stations:
         share = station.site.share_without_plan
         if _exists(station) and share is not None:
@@ -63,11 +66,10 @@ def _with_demand_times(station: Station, factor: float) -> Station:
 def _as_it_exists(station: Station) -> Station:
     """Return an own station without anything that the plan buys for it."""
     site = station.site
-    banks = [(count, power, efficiency) for count, power, efficiency in existing_banks(station) if count]
-    if not banks:  # it is marked as somebody else's so that the ledger leaves it out
+    types = charger_types(existing_banks(station))
+    if not types:  # it is marked as somebody else's so that the ledger leaves it out
         closed = site.replace(competitor=True)
         return station.replace(power_cap_kw=0, waiting_places=0, battery=None, pv_kw=0, site=closed)
-    types = [{"count": count, "power_kw": power, "efficiency": efficiency} for count, power, efficiency in banks]
     battery = None
     if station.battery and site.existing_storage_kwh and site.existing_storage_kw:
         battery = station.battery.replace(
@@ -79,7 +81,7 @@ def _as_it_exists(station: Station) -> Station:
         pv_kw = tuple(np.multiply(pv_kw, site.existing_pv_peak_kw / pv_peak_kw))
         pv_peak_kw = site.existing_pv_peak_kw
     return station.replace(
-        chargers=sum(count for count, _, _ in banks),
+        chargers=sum(each.count for each in types),
         charger_types=types if station.charger_types else (),
         waiting_places=0 if station.kind == "wireless" else site.existing_waiting_places,
         battery=battery,

@@ -15,8 +15,7 @@ def plot_appraisal(appraisal: Appraisal) -> Figure:
     net, discounted = np.array([(year.net, year.discounted) for year in appraisal.years]).T
     moves = sorted(appraisal.sensitivities, key=lambda move: abs(move.npv_at_high - move.npv_at_low))
     largest = max(np.abs(net).max(), *(max(abs(move.npv_at_low), abs(move.npv_at_high)) for move in moves))
-    scale, words = (1e6, "million ") if largest >= 2e6 else (1e3, "thousand ") if largest >= 2e3 else (1, "")
-    unit = words + label(appraisal.returns.currency, 12)
+    scale, unit = _unit(largest, label(appraisal.returns.currency, 12))
     ticks = FuncFormatter(lambda value, _: f"{value / scale:,.6g}".replace("-", "−"))
 
     flows.bar(range(len(net)), net, color=COLOURS[5], label="in the year")
@@ -38,3 +37,11 @@ def plot_appraisal(appraisal: Appraisal) -> Figure:
     swings.xaxis.set_major_formatter(FuncFormatter(ticks.func))
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def _unit(largest: float, currency: str) -> tuple[float, str]:
+    """Return the unit in which amounts up to `largest` are shown, and its name."""
+    for scale, word in ((1e6, "million"), (1e3, "thousand")):
+        if largest >= 2 * scale:
+            return scale, f"{word} {currency}"
+    return 1, currency

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 
 def discount_factors(interest: float, years: int) -> np.ndarray:
-    """Return what 1 is worth today when it comes today, and at the end of each of the years."""
+    """Return the present value of 1 that is paid today, and of 1 that is paid at the end of each of the years."""
     return (1 + interest) ** -np.arange(years + 1.0)
 
 
@@ -30,7 +30,7 @@ def internal_rate(flows: ArrayLike) -> float | None:
     flows = np.asarray(flows, float)
     if flows[0] >= 0:
         return None
-    roots = np.roots(flows[::-1])
+    roots = np.roots(flows[::-1])  # the NPV is a polynomial in 1 ÷ (1 + rate)
     rates = 1 / roots.real[(roots.imag == 0) & (roots.real > 0)] - 1
     return float(rates[np.abs(rates).argmin()]) if len(rates) else None
 

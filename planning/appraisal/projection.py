@@ -4,12 +4,14 @@ import warnings
 from dataclasses import astuple, dataclass, fields
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from evcs_gym.policy import Policy, PortablePolicy
 from evcs_gym.scenario import Costs, Scenario
 from planning.appraisal.baseline import building_nothing
 from planning.appraisal.finance import discount_factors, net_present_value
+from planning.costs import is_own
 from planning.economics.ledger import Cash, Ledger, ledger
 from planning.operation.running import operate
 
@@ -65,6 +67,11 @@ class Comparison:
     nothing_keeps_todays_prices: bool
 
     @property
+    def cash_of_nothing(self) -> np.ndarray:
+        """The net cash of building nothing in each year."""
+        return np.zeros_like(self.plan.cash) if self.nothing is None else self.nothing.cash
+
+    @property
     def gain_by_run(self) -> np.ndarray:
         """The plan's cash less that of building nothing, (years, runs)."""
         return self.plan.cash_by_run - (self.nothing.cash_by_run if self.nothing else 0)
@@ -72,8 +79,8 @@ class Comparison:
     @property
     def flows(self) -> np.ndarray:
         """The investment, and then what the plan gains over building nothing in each year."""
-        gains = self.plan.cash - (self.nothing.cash if self.nothing else 0)
-        return np.concatenate([[0.0 - self.plan.first.capital.total], gains])
+        investment = 0.0 - self.plan.first.capital.total  # never −0.0
+        return np.concatenate([[investment], self.plan.cash - self.cash_of_nothing])
 
     @property
     def npv(self) -> float:
@@ -89,18 +96,28 @@ def compare(
     Building nothing gets the better of the plan's prices and today's, so that a gain from prices alone is never
     credited to the investment.
     """
-    plan, existing = project(scenario, policy, seed, runs, most_years, believed), building_nothing(scenario)
+    plan = project(scenario, policy, seed, runs, most_years, believed)
+    existing = building_nothing(scenario)
     if existing is None:
-        return Comparison(plan, None, True)
-    unchanged = existing == scenario
-    today = plan if unchanged and policy is None else project(existing, None, seed, runs, most_years)
+        return Comparison(plan, None, nothing_keeps_todays_prices=True)
+    nothing_is_built = existing == scenario
     if policy is None:
-        return Comparison(plan, today, True)
-    known = building_nothing(believed or scenario) or existing
-    priced = plan if unchanged else project(existing, moved(policy, known), seed, runs, most_years, known)
-    factors = discount_factors(scenario.costs.interest, scenario.costs.years)[1:]
-    keeps = bool(factors @ today.cash >= factors @ priced.cash)
-    return Comparison(plan, today if keeps else priced, keeps)
+        today = plan if nothing_is_built else project(existing, None, seed, runs, most_years)
+        return Comparison(plan, today, nothing_keeps_todays_prices=True)
+    today = project(existing, None, seed, runs, most_years)
+    priced = plan
+    if not nothing_is_built:
+        known = existing if believed is None else building_nothing(believed)
+        assert known is not None
+        priced = project(existing, fitted_to(policy, known), seed, runs, most_years, known)
+    if present_value(today.cash, scenario.costs) >= present_value(priced.cash, scenario.costs):
+        return Comparison(plan, today, nothing_keeps_todays_prices=True)
+    return Comparison(plan, priced, nothing_keeps_todays_prices=False)
+
+
+def present_value(by_year: np.ndarray, costs: Costs) -> float:
+    """Return the discounted sum of one amount for each year of the lifetime, each at its year's end."""
+    return float(discount_factors(costs.interest, costs.years)[1:] @ by_year)
 
 
 def demand_by_year(costs: Costs) -> np.ndarray:
@@ -108,8 +125,8 @@ def demand_by_year(costs: Costs) -> np.ndarray:
     return (1 + costs.demand_growth) ** np.arange(costs.years)
 
 
-def moved(policy: Policy | None, scenario: Scenario) -> Policy | None:
-    """Return the policy fitted to another demand or size if it can be (`for_scenario`), and else as it is."""
+def fitted_to(policy: Policy | None, scenario: Scenario) -> Policy | None:
+    """Return the policy for another demand or size if it is portable, and else the policy as it is."""
     if not isinstance(policy, PortablePolicy):
         return policy
     with warnings.catch_warnings():
@@ -130,22 +147,28 @@ def project(
         most_years: The most years to simulate.
         believed: What the policy takes the network to be, if that is not `scenario`.
     """
-    demand, costs = demand_by_year(scenario.costs), scenario.costs
+    costs = scenario.costs
+    demand = demand_by_year(costs)
     count = min(most_years, costs.years) if costs.demand_growth else 1
     simulated = np.unique(np.linspace(0, costs.years - 1, count).round().astype(int))
-    own = [not station.site.competitor for station in scenario.stations]
-    books, rows = [], []
-    for year in simulated:
-        grown, pricing = scenario, policy
-        if year:
-            grown = scenario.scaled(demand=demand[year])
-            pricing = moved(policy, believed.scaled(demand=demand[year]) if believed else grown)
-        books.append(book := ledger(operate(grown, pricing, seed, runs=runs)))
-        kwh, lost = (book.operation.daily[name].mean(axis=0) @ own for name in ("energy_kwh", "lost"))
-        cash_by_run = 365 * (book.daily_profits.sum(axis=1) + book.capital.total / costs.days)
-        rows.append([365 * kwh, lost, *astuple(book.yearly), *cash_by_run])
-    if len(simulated) == 1:
-        by_year = np.repeat(rows, costs.years, axis=0)
-    else:
-        by_year = PchipInterpolator(simulated, rows)(np.arange(costs.years))
-    return Projection(books[0], by_year[:, 2:-runs], by_year[:, 0], by_year[:, 1], by_year[:, -runs:])
+    books = [ledger(operate(scenario, policy, seed, runs=runs))]
+    for year in simulated[1:]:
+        grown = scenario.scaled(demand=demand[year])
+        pricing = fitted_to(policy, grown if believed is None else believed.scaled(demand=demand[year]))
+        books.append(ledger(operate(grown, pricing, seed, runs=runs)))
+
+    def every_year(values: ArrayLike) -> np.ndarray:
+        if len(books) == 1:
+            return np.repeat(values, costs.years, axis=0)
+        return PchipInterpolator(simulated, values)(np.arange(costs.years))
+
+    def a_day(name: str) -> np.ndarray:
+        return every_year([book.operation.daily[name].mean(axis=0) @ is_own(scenario) for book in books])
+
+    return Projection(
+        first=books[0],
+        items=every_year([astuple(book.yearly) for book in books]),
+        sold_kwh=365 * a_day("energy_kwh"),
+        turned_away=a_day("lost"),
+        cash_by_run=every_year([book.cash_by_run for book in books]),
+    )

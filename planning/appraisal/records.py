@@ -36,6 +36,12 @@ class Returns(Record):
         turned_away_per_day: Drivers who find no place or give up waiting, and charge at no other station.
         priced_away_per_day: Drivers who would come at today's prices and do not. Discounts make it negative.
         feeder_own_cost: Reinforcement that the feeder needs without the stations. It is not in `investment`.
+
+    Example:
+        >>> from planning import appraise
+        >>> returns = appraise("TwoStations").returns
+        >>> returns.investment, returns.currency
+        (624000.0, 'USD')
     """
 
     currency: str
@@ -61,8 +67,28 @@ class Returns(Record):
 class Year(Record):
     """One year's cash flow. Year 0 holds the investment. Income is positive and costs are negative.
 
-    `demand` is relative to the first year. `cash` is the sum of the items from `capital` to `rent`, and `net` is
-    `cash` less the cash of `building_nothing`.
+    Attributes:
+        year: The year's number.
+        demand: Its demand as a multiple of the first year's. It is None in year 0.
+        sold_kwh: The energy delivered to vehicles.
+        turned_away_per_day: Drivers who find no place or give up waiting, and charge at no other station.
+        capital: The investment, in year 0.
+        revenue: What drivers pay.
+        export: What energy that is fed into the grid earns.
+        energy: What imported energy costs.
+        demand_charges: The charges on peak import.
+        maintenance: The upkeep of chargers, batteries and PV.
+        rent: The sites' rent.
+        cash: The sum of the items from `capital` to `rent`.
+        building_nothing: The net cash of the existing equipment alone.
+        net: `cash` less `building_nothing`.
+        discounted: The present value of `net`. These add up to the NPV.
+
+    Example:
+        >>> from planning import appraise
+        >>> start, first, *later = appraise("TwoStations").years
+        >>> start.net, first.net > first.discounted > 0
+        (-624000.0, True)
     """
 
     year: int
@@ -86,8 +112,27 @@ class Year(Record):
 class SiteResult(Record):
     """One site in the first year.
 
-    `charger_kw` lists the powers, `peak_kw` is a month's highest mean import of a slot, and `profit_per_year` is after
-    the site's capital, which includes its share of the feeder's upgrades.
+    Attributes:
+        station: Its name.
+        chargers: All of its chargers.
+        new_chargers: Those of them that are bought.
+        charger_kw: The powers of its chargers as text, such as `"150 and 22"`.
+        waiting_places: Its waiting places.
+        pv_kw: The peak power of its PV, or None if it has none of a known size.
+        battery_kwh: The usable capacity of its battery, or None if it has none.
+        served_per_day: Drivers who charge here.
+        turned_away_per_day: Drivers who give up here, and charge at no other station.
+        kwh_per_session: Energy sold ÷ drivers served, or None if nobody is served.
+        price_per_kwh: Revenue ÷ energy sold, or None if nothing is sold.
+        utilisation: The share of the time for which a charger is occupied.
+        peak_kw: A month's highest mean import of a slot.
+        investment: Its capital, with its share of the feeder's upgrades.
+        profit_per_year: Its cash, less that capital spread over the lifetime with interest.
+
+    Example:
+        >>> from planning import appraise
+        >>> [(site.new_chargers, site.investment) for site in appraise("TwoStations").sites]
+        [(5, 312000.0), (5, 312000.0)]
     """
 
     station: str
@@ -109,7 +154,20 @@ class SiteResult(Record):
 
 @dataclass(frozen=True)
 class Sensitivity(Record):
-    """The net present value when one `input` is at its `low` and at its `high` value and the rest stay as planned."""
+    """The net present value when one input is wrong and the others are as planned.
+
+    Attributes:
+        input: `demand`, `elasticity`, `energy price` or `capital cost`.
+        low: The input's low value as text, such as `"−20%"`.
+        high: Its high value as text.
+        npv_at_low: The net present value at the low value.
+        npv_at_high: The net present value at the high value.
+
+    Example:
+        >>> capital = Sensitivity("capital cost", "−20%", "+20%", npv_at_low=70_000, npv_at_high=30_000)
+        >>> capital.npv_at_high - capital.npv_at_low
+        -40000
+    """
 
     input: str
     low: str
@@ -122,7 +180,19 @@ class Sensitivity(Record):
 class PriceResponse(Record):
     """The plan's first year at one elasticity, under its prices and under today's.
 
-    `beats_todays_prices` is true if the gain is larger than its sampling error.
+    Attributes:
+        response: `low`, `middle` or `high`.
+        elasticity: The stations' mean elasticity. It is None where demand responds to prices in another way, and that
+            response is then taken at 0.5, 1 and 1.5 times.
+        profit_per_year: The profit after capital under the plan's prices.
+        at_todays_prices: The same under today's prices.
+        gain: The difference between the two.
+        gain_ci95: Half the width of its 95% interval.
+        beats_todays_prices: Whether the gain is larger than `gain_ci95`.
+
+    Example:
+        >>> PriceResponse("high", 1.5, 90_000, 100_000, -10_000, 800, beats_todays_prices=False).row()["gain"]
+        -10000
     """
 
     response: str
@@ -136,7 +206,7 @@ class PriceResponse(Record):
 
 @dataclass(frozen=True, eq=False)
 class Appraisal:
-    """A plan's money, against building nothing.
+    """What a plan costs and earns, against building nothing. `appraise` returns it.
 
     Attributes:
         scenario: The plan.
@@ -150,6 +220,13 @@ class Appraisal:
         price_responses: The result at a low, the middle and a high elasticity. It is empty at today's prices.
         notes: Definitions and assumptions.
         warnings: What a reader must know before relying on the figures.
+
+    Example:
+        >>> from planning import appraise
+        >>> result = appraise("TwoStations")
+        >>> round(result.to_frame("years")["discounted"].sum()) == round(result.npv)
+        True
+        >>> result.to_excel("ledger.xlsx")
     """
 
     scenario: Scenario = field(repr=False)
@@ -181,11 +258,14 @@ class Appraisal:
 
     @property
     def records(self) -> dict[str, tuple[Record, ...]]:
-        """The tables by name."""
+        """The `sites`, `years`, `sensitivities` and `price_responses`, by those names."""
         return {name: getattr(self, name) for name in ("sites", "years", "sensitivities", "price_responses")}
 
     def to_frame(self, table: str = "years") -> "pd.DataFrame":
-        """Return `"years"`, `"sites"`, `"sensitivities"` or `"price_responses"` as a DataFrame.
+        """Return one of the tables as a DataFrame, with a row for each record.
+
+        Args:
+            table: `"years"`, `"sites"`, `"sensitivities"` or `"price_responses"`.
 
         Raises:
             InputError: If there is no such table.
@@ -211,8 +291,12 @@ class Appraisal:
     def to_excel(self, path: PathLike, *, force: bool = False) -> None:
         """Write the ledger as an xlsx workbook, with formulas that work out the NPV and IRR again.
 
+        Args:
+            path: The file to write. Its name must end in `.xlsx`.
+            force: Replace the file if it exists.
+
         Raises:
-            InputError: If the file exists and `force` is false.
+            InputError: If the name has another ending, or the file exists and `force` is false.
         """
         from planning.appraisal.workbook import write_workbook
 

@@ -31,41 +31,65 @@ _LABELS = {
     "gain_ci95": "± 95%",
     "profit_ci95": "Profit ± 95%",
 }
-_MONEY = {
-    *("investment", "npv", "npv_ci95", "npv_at_low", "npv_at_high", "profit_per_year", "at_todays_prices", "gain"),
-    *("gain_ci95", "capital", "revenue", "export", "energy", "demand_charges", "maintenance", "rent", "cash", "net"),
-    *("building_nothing", "discounted", "cost", "feeder_cost", "capital_cost", "plan", "sold_kwh", "amount"),
+_ROUNDED = {  # money and yearly energy, which are shown to three digits
+    "amount",
+    "at_todays_prices",
+    "building_nothing",
+    "capital",
+    "capital_cost",
+    "cash",
+    "cost",
+    "demand_charges",
+    "discounted",
+    "energy",
+    "export",
+    "feeder_cost",
+    "gain",
+    "gain_ci95",
+    "investment",
+    "maintenance",
+    "net",
+    "npv",
+    "npv_at_high",
+    "npv_at_low",
+    "npv_ci95",
+    "plan",
+    "profit_per_year",
+    "rent",
+    "revenue",
     "running_costs",
+    "sold_kwh",
 }
+_ONE_DECIMAL_IF_SMALL = ("_per_day", "_kw", "_kwh", "_session", "_years", "_minutes")  # endings of keys
 
 
 def label(key: str) -> str:
     """Return the heading for a record's field."""
-    return _LABELS.get(key) or heading(key)
+    return _LABELS.get(key, heading(key))
 
 
 def rounded(value: float) -> str:
-    """Return a number to three significant digits, with a true minus sign.
+    """Return a whole number with at most three significant digits, and with a true minus sign.
 
     Example:
         >>> rounded(1_234_567), rounded(-45.67), rounded(0.004)
         ('1,230,000', '−46', '0')
     """
-    whole = round(value, min(2 - math.floor(math.log10(abs(value))), 0)) if value else 0
-    return f"{whole + 0.0:,.0f}".replace("-", "−")
+    digits = math.floor(math.log10(abs(value))) + 1 if value else 0
+    return f"{round(value, min(3 - digits, 0)):z,.0f}".replace("-", "−")
 
 
 def shown(key: str, value: object) -> str:
     """Return a field's value as it is printed."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return readable(value)
-    if key in _MONEY:
+    if key in _ROUNDED:
         return rounded(value)
     if key in SHARES:
         text = f"{value:.0%}" if abs(value) >= 0.095 else f"{value:.1%}"
     elif key.endswith("per_kwh"):
         text = f"{value:,.2f}"
-    elif isinstance(value, float) and key.endswith(("_per_day", "_kw", "_kwh", "_session", "_years", "_minutes")):
+    elif isinstance(value, float) and key.endswith(_ONE_DECIMAL_IF_SMALL):
         text = f"{value:,.0f}" if abs(value) >= 9.95 or abs(value) < 0.05 else f"{value:.1f}"
     else:
         text = readable(value)
@@ -74,7 +98,9 @@ def shown(key: str, value: object) -> str:
 
 def displayed(rows: Rows, keys: Iterable[str] | None = None) -> list[dict[str, str]]:
     """Return a table as text under its headings, without the columns that are empty."""
-    kept = [key for key in keys or (rows[0] if rows else ()) if any(row.get(key) is not None for row in rows)]
+    if not rows:
+        return []
+    kept = [key for key in keys or rows[0] if any(row.get(key) is not None for row in rows)]
     return [{label(key): shown(key, row.get(key)) for key in kept} for row in rows]
 
 
@@ -152,13 +178,13 @@ def year_rows(appraisal: Appraisal) -> Rows:
 def tables(appraisal: Appraisal) -> dict[str, list[dict[str, str]]]:
     """Return the appraisal's tables as text, by their titles."""
     currency = appraisal.returns.currency
-    sites, _, moves, responses = ([record.row() for record in records] for records in appraisal.records.values())
+    rows = {name: [record.row() for record in records] for name, records in appraisal.records.items()}
     found = {
-        "Sites, in the first year": displayed(sites),
+        "Sites, in the first year": displayed(rows["sites"]),
         f"Capital, {currency}": displayed(capital_rows(appraisal)),
         f"Cash in the first year, {currency}": displayed(cash_rows(appraisal)),
         f"Cash flow by year, {currency}": displayed(year_rows(appraisal)),
-        "Net present value if one input is wrong": displayed(moves),
-        "The first year if drivers respond less or more to prices": displayed(responses),
+        "Net present value if one input is wrong": displayed(rows["sensitivities"]),
+        "The first year if drivers respond less or more to prices": displayed(rows["price_responses"]),
     }
-    return {title: rows for title, rows in found.items() if rows}
+    return {title: table for title, table in found.items() if table}

@@ -32,7 +32,8 @@ def write_workbook(
     with the spreadsheet's own functions, from the cash flow sheet.
     """
     check_workbook_path(path, force=force)
-    scenario, book = appraisal.scenario, Workbook()
+    scenario = appraisal.scenario
+    book = Workbook()
     _summary(book.active, appraisal)
     capital = [
         {"station": station.name} | part.row() | {"investment": part.total}
@@ -69,7 +70,8 @@ def _summary(sheet: Any, appraisal: Appraisal) -> None:
         _put(sheet.cell(rows[key], 1), "", label(key))
         _put(sheet.cell(rows[key], 2), key, value)
         sheet.cell(rows[key], 2).alignment = Alignment(horizontal="right")
-    net, last = get_column_letter(list(appraisal.years[0].row()).index("net") + 1), costs.years + 2
+    net = get_column_letter(list(appraisal.years[0].row()).index("net") + 1)
+    last = costs.years + 2  # the headings are in row 1, and year 0 is in row 2
     formulas = {"npv": f"='Cash flow'!{net}2+NPV(B{rows['interest']},'Cash flow'!{net}3:{net}{last})"}
     if appraisal.irr is not None:
         formulas["irr"] = f"=IRR('Cash flow'!{net}2:{net}{last},B{rows['irr']})"
@@ -101,5 +103,9 @@ def _put(cell: Any, key: str, value: Any) -> None:
         cell.alignment = Alignment(wrap_text=True, vertical="top")
         return
     cell.value = storage.plain(value)
-    if isinstance(value, float):
-        cell.number_format = "0.0%" if key in SHARES else "#,##0" if abs(value) >= 100 or not value else "0.00#"
+    if not isinstance(value, float):
+        return
+    if key in SHARES:
+        cell.number_format = "0.0%"
+    else:
+        cell.number_format = "0.00#" if 0 < abs(value) < 100 else "#,##0"

@@ -6,13 +6,26 @@ import numpy as np
 
 from evcs_gym.evaluation import half_width
 from evcs_gym.scenario import Scenario
-from planning.costs import Amounts, Capital, capital_by_station, station_maintenance
+from planning.costs import Amounts, Capital, capital_by_station, is_own, station_maintenance
 from planning.operation.running import Operation
 
 
 @dataclass(frozen=True)
 class Cash(Amounts):
-    """A year's cash flow by item. Income is positive and costs are negative, so `total` is the net cash."""
+    """A year's cash flow by item, in the scenario's currency. Costs are negative, so `total` is the net cash.
+
+    Attributes:
+        revenue: What drivers pay.
+        export: What energy that is fed into the grid earns.
+        energy: What imported energy costs.
+        demand_charges: The charges on peak import, both for each episode and for each month.
+        maintenance: The upkeep of chargers, batteries and PV, whether new or existing.
+        rent: The sites' rent and other fixed costs.
+
+    Example:
+        >>> Cash(revenue=90_000, energy=-30_000, maintenance=-2_400).total
+        57600.0
+    """
 
     revenue: float = 0.0
     export: float = 0.0
@@ -54,6 +67,11 @@ class Ledger:
         return Cash.sum(self.cash_by_station)
 
     @property
+    def cash_by_run(self) -> np.ndarray:
+        """Each run's net cash a year, over all stations."""
+        return 365 * (self.daily_profits.sum(axis=1) + self.capital.total / self.scenario.costs.days)
+
+    @property
     def daily_profit(self) -> float:
         """Cash a day, less the capital spread over the lifetime with interest."""
         return float(self.daily_profits.sum(axis=1).mean())
@@ -73,17 +91,17 @@ def ledger(operation: Operation) -> Ledger:
     """Add up the capital of the operation's scenario and the cash that it earns in a year of 365 days."""
     scenario, daily = operation.scenario, operation.daily
     costs, stations = scenario.costs, scenario.stations
-    own = np.array([not station.site.competitor for station in stations])
     monthly_charges = 12 * costs.demand_charge_per_kw_month * operation.monthly_peak_kw
     items = {
         "revenue": 365 * daily["revenue"],
         "export": 365 * daily["export_revenue"],
-        "energy": -365 * (daily["energy_cost"] + daily["export_revenue"]),
+        "energy": -365 * (daily["energy_cost"] + daily["export_revenue"]),  # the simulator's cost is net of export
         "demand_charges": -365 * daily["demand_charge"] - monthly_charges,
         "maintenance": -np.array([[station_maintenance(costs, station) for station in stations]]),
         "rent": -np.array([[station.site.rent_per_year for station in stations]]),
     }
-    items = {name: own * values + 0.0 for name, values in items.items()}
+    own = is_own(scenario)
+    items = {name: np.where(own, values, 0) + 0.0 for name, values in items.items()}  # adding 0.0 turns −0.0 into 0.0
     means = {name: values.mean(axis=0).tolist() for name, values in items.items()}
     cash = tuple(Cash(**{name: means[name][i] for name in means}) for i in range(len(stations)))
     capital = tuple(capital_by_station(scenario))

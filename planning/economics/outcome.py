@@ -7,15 +7,22 @@ import numpy as np
 from evcs_gym.evaluation import Evaluation, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Costs, Scenario, Share, Table, Years
-from planning.costs import with_costs
+from planning.costs import is_own, with_costs
 from planning.economics.ledger import Ledger, ledger
-from planning.operation.running import FlatPrices as FlatPrices
-from planning.operation.running import operate, priced_away
+from planning.operation.running import episode_days, operate, priced_away
 from planning.solving.results import Record, Rows
+
+PRICED_AWAY = "drivers priced away"
+"""The name of the measure that counts the drivers who would come at today's prices and do not."""
 
 
 class Lifetime(Table):
-    """The years and the interest over which capital is spread. Values given here are written into `Scenario.costs`."""
+    """The years and the interest over which capital is spread. Values given here are written into `Scenario.costs`.
+
+    Example:
+        >>> Lifetime(years=2, interest=0).days
+        730.0
+    """
 
     years: Years = 10
     """Years over which the investment must pay back."""
@@ -24,12 +31,8 @@ class Lifetime(Table):
 
     @property
     def days(self) -> float:
-        """What 1 a day is worth today. Capital divided by this is its cost a day."""
+        """The present value of earning 1 a day over the lifetime. Capital divided by this is its cost a day."""
         return Costs(years=self.years, interest=self.interest).days
-
-    def per_episode(self, capital: np.ndarray, scenario: Scenario) -> np.ndarray:
-        """Return the part of `capital` that falls on one episode of the scenario."""
-        return capital / self.days * scenario.slots * scenario.slot_hours / 24
 
     def applied_to(self, scenario: Scenario) -> Scenario:
         """Return the scenario with the values that were given here written into its costs."""
@@ -48,8 +51,8 @@ class Measure(Record):
 def outcome(book: Ledger) -> tuple[list[Measure], np.ndarray]:
     """Return the measures of a mean episode at the own stations, and each run's profit an episode after all capital."""
     scenario, operation = book.scenario, book.operation
-    days = scenario.slots * scenario.slot_hours / 24
-    own = [i for i, station in enumerate(scenario.stations) if not station.site.competitor]
+    days = episode_days(scenario)
+    own = np.flatnonzero(is_own(scenario))
     total = {name: days * values[:, own].sum(axis=1) for name, values in operation.daily.items()}
     profit = days * book.daily_profits.sum(axis=1)
     capital = days * book.capital.total / scenario.costs.days
@@ -58,7 +61,7 @@ def outcome(book: Ledger) -> tuple[list[Measure], np.ndarray]:
         "chargers": sum(scenario.stations[i].chargers for i in own),
         "waiting places": sum(scenario.stations[i].waiting_places for i in own),
         "drivers served": total["served"],
-        "drivers priced away": days * priced_away(operation)[:, own].sum(axis=1),
+        PRICED_AWAY: days * priced_away(operation)[:, own].sum(axis=1),
         "drivers lost": total["lost"],
         "peak load, kW": operation.network_peak_kw,
         "revenue": total["revenue"],
@@ -68,7 +71,7 @@ def outcome(book: Ledger) -> tuple[list[Measure], np.ndarray]:
         "profit": profit,
     }
     samples = {name: np.broadcast_to(values, operation.runs) for name, values in measures.items()}
-    return [Measure(name, float(v.mean()), round(half_width(v), 9)) for name, v in samples.items()], profit
+    return [Measure(name, float(runs.mean()), round(half_width(runs), 9)) for name, runs in samples.items()], profit
 
 
 def station_profit(result: Evaluation) -> np.ndarray:

@@ -33,9 +33,10 @@ def with_kwh_today(scenario: Scenario, kwh_a_day: Iterable[float]) -> Scenario:
         kwh_a_day: A value for each station with existing chargers, in the scenario's order. Stations after the last
             value keep their drivers.
     """
-    stations, planned_kwh = list(scenario.stations), 24 * own_demand_kwh(scenario)
+    planned_kwh = 24 * own_demand_kwh(scenario)
     if not planned_kwh:
         return scenario
+    stations = list(scenario.stations)
     existing = [i for i, station in enumerate(stations) if station.site.existing_chargers]
     for i, kwh in zip(existing, kwh_a_day, strict=False):
         share = float(f"{kwh / planned_kwh:.6g}")

@@ -1,21 +1,35 @@
 """A scenario in running operation: days on end under a policy, counted only after the queues have settled."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from evcs_gym.analysis import rates_at
+from evcs_gym.analysis import episodes_for
 from evcs_gym.envs import check_seed
 from evcs_gym.evaluation import Evaluation, play
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import ByName, Scenario
-from evcs_gym.simulator import FIELDS, Simulator
+from evcs_gym.simulator import FIELDS, Outcome, Simulator
+from planning.costs import is_own
 
 MONTH_DAYS = 30
-_MOST_SLOTS = 20_000
-_MOST_PLACES = 400_000
+"""The days over which a monthly demand charge takes its peak."""
+USUAL_DAYS = 28
+"""The days that are counted in a run, unless the caller asks for others."""
+USUAL_DRIVERS = 2e6
+"""The effort of a simulation whose figures are reported, as a number of drivers."""
+SETTLING_STAYS = 5
+"""Queues that start empty count as settled after this many of their longest stays."""
+
+_FEWEST_RUNS = 4
+_MOST_RUNS = 100
+_MOST_SLOTS = 20_000  # of one run
+_MOST_PLACES = 400_000  # chargers and waiting places of all runs together, which bounds the memory
+_REPORTS_A_BLOCK = 20_000  # reports are added up in blocks, which is much quicker than slot by slot
+_BATTERY_SETTLING_HOURS = 48
 _FLOATS = np.dtype([(name, float) for name in FIELDS])
 _REPORTED = (
     "arrivals",
@@ -43,6 +57,30 @@ class FlatPrices:
 def todays_prices(scenario: Scenario) -> FlatPrices:
     """Return the policy that keeps every station at its reference price."""
     return FlatPrices(scenario.reference_actions)
+
+
+def each_slot(simulator: Simulator, policy: Policy | None) -> Iterator[Outcome]:
+    """Start a run and yield each slot's outcome under the policy, or at the reference prices if it is None."""
+    if policy is None:
+        policy = todays_prices(simulator.scenario)
+    if not isinstance(policy, FlatPrices):
+        yield from play(policy, simulator)
+        return
+    # Asking a policy costs more than a slot of a small network, so flat prices are asked for and checked only once.
+    actions = np.array(policy.predict(simulator.reset().observations)[0], float, order="C")
+    yield simulator.step(actions)
+    for _ in range(simulator.slots - 1):
+        yield simulator.step_checked(actions)
+
+
+def episode_days(scenario: Scenario) -> float:
+    """Return the length of an episode in days."""
+    return scenario.slots * scenario.slot_hours / 24
+
+
+def weekends_differ(scenario: Scenario) -> bool:
+    """Tell whether some station has other arrivals on Saturdays and Sundays."""
+    return any(station.weekend_arrivals_per_hour for station in scenario.stations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +118,21 @@ class Operation:
         return len(self.network_peak_kw)
 
 
-def affordable_runs(scenario: Scenario, drivers: float, days: float = MONTH_DAYS) -> int:
+def affordable_runs(scenario: Scenario, drivers: float = USUAL_DRIVERS, days: float = MONTH_DAYS) -> int:
     """Return how many runs of `days` days take about as long as simulating `drivers` drivers; from 4 to 100."""
-    per_slot = (rates_at(scenario, -1.0) * scenario.slot_hours + 5).sum() / scenario.slots
-    most = max(_MOST_PLACES // sum(station.capacity for station in scenario.stations), 4)
-    return int(np.clip(drivers / (per_slot * scenario.slots_in(days)), 4, min(most, 100)))
+    episodes_a_run = scenario.slots_in(days) / scenario.slots
+    fit_in_memory = _MOST_PLACES // sum(station.capacity for station in scenario.stations)
+    most = int(np.clip(fit_in_memory, _FEWEST_RUNS, _MOST_RUNS))
+    return episodes_for(scenario, drivers / episodes_a_run, _FEWEST_RUNS, most)
 
 
 def operate(
-    scenario: Scenario, policy: Policy | None = None, seed: int = 0, *, runs: int | None = None, days: float = 28
+    scenario: Scenario,
+    policy: Policy | None = None,
+    seed: int = 0,
+    *,
+    runs: int | None = None,
+    days: float = USUAL_DAYS,
 ) -> Operation:
     """Simulate running operation. Calls with the same seed and runs face the same potential drivers.
 
@@ -100,54 +144,70 @@ def operate(
         days: Days counted in each run, rounded up to whole episodes, and to whole weeks where weekends differ.
             With a monthly demand charge, a run is at least a month long.
     """
-    runs, slots, stations = runs or affordable_runs(scenario, 2e6, days), scenario.slots, len(scenario.stations)
+    if runs is None:
+        runs = affordable_runs(scenario, days=days)
     settling, counted = _settling_slots(scenario), _counted_slots(scenario, days)
-    month = scenario.slots_in(MONTH_DAYS)
-    watched = max(counted, month) if days >= 28 or scenario.costs.demand_charge_per_kw_month else counted
-    if not scenario.costs.demand_charge_per_kw_month and watched > _MOST_SLOTS:
-        watched = counted
-    month = min(month, watched)
+    watched = _watched_slots(scenario, days, counted)
     simulator = Simulator(scenario, runs, slots=settling + watched)
     simulator.seed(check_seed(seed), np.arange(runs))
 
-    own = np.array([not station.site.competitor for station in scenario.stations])
+    slots, stations = scenario.slots, len(scenario.stations)
+    month = min(scenario.slots_in(MONTH_DAYS), watched)
+    months, episodes = watched // month, counted // slots
     by_run, by_slot = np.zeros((runs, stations, len(FIELDS))), np.zeros((slots, stations, len(FIELDS)))
-    imports, returns = np.zeros((runs, stations)), np.zeros(runs)
-    monthly_peaks = np.zeros((watched // month, runs, stations))
-    episode_peaks = np.zeros((counted // slots, runs))
-    for slot, outcome in enumerate(play(policy or todays_prices(scenario), simulator), -settling):
-        if slot < 0:
-            continue
-        imported = outcome.reports["grid_kwh"].clip(0)
-        if slot // month < len(monthly_peaks):
-            np.maximum(monthly_peaks[slot // month], imported, out=monthly_peaks[slot // month])
-        if slot >= counted:
-            continue
-        np.maximum(episode_peaks[slot // slots], imported @ own, out=episode_peaks[slot // slots])
-        values = outcome.reports.astype(_FLOATS).view(float).reshape(by_run.shape)
-        by_run += values
-        by_slot[slot % slots] += values.sum(axis=0)
-        imports += imported
-        returns += outcome.rewards
+    import_kwh, returns = np.zeros((runs, stations)), np.zeros(runs)
+    monthly_peak_kwh, episode_peak_kwh = np.zeros((months, runs, stations)), np.zeros((episodes, runs))
+    own = is_own(scenario)
+    for slot, reports, rewards in _in_blocks(itertools.islice(each_slot(simulator, policy), settling, None)):
+        imported = reports["grid_kwh"].clip(0)
+        for number in range(slot[0] // month, min(slot[-1] // month + 1, months)):
+            peak = imported[slot // month == number].max(axis=0)
+            monthly_peak_kwh[number] = np.maximum(monthly_peak_kwh[number], peak)
+        kept = slice(max(counted - slot[0], 0))  # the slots after these only complete a month
+        values = reports[kept].astype(_FLOATS).view(float).reshape(-1, *by_run.shape)
+        by_run += values.sum(axis=0)
+        np.add.at(by_slot, slot[kept] % slots, values.sum(axis=1))
+        np.maximum.at(episode_peak_kwh, slot[kept] // slots, imported[kept] @ own)
+        import_kwh += imported[kept].sum(axis=0)
+        returns += rewards[kept].sum(axis=0)
 
-    episodes, hours = counted // slots, scenario.slot_hours
-    a_day = dict(zip(FIELDS, np.moveaxis(by_run, 2, 0) / (counted * hours / 24), strict=True))
-    daily = {name: a_day[name] for name in _REPORTED}
-    daily["served"] = a_day["admitted"] - a_day["abandoned"]
-    daily["import_kwh"] = imports / (counted * hours / 24)
-    daily["export_kwh"] = (daily["import_kwh"] - a_day["grid_kwh"]).clip(0)
-    daily["export_revenue"] = daily["export_kwh"] * scenario.energy.export_price_per_kwh
-    daily["demand"] = a_day["arrival_rate"] * hours
-    means = ByName(dict(zip(FIELDS, np.moveaxis(by_slot, 2, 0) / (episodes * runs), strict=True)))
+    counted_days = episodes * episode_days(scenario)
     return Operation(
-        Evaluation(scenario, seed, returns / episodes, means),
-        ByName(daily),
-        monthly_peaks.mean(axis=0) / hours,
-        episode_peaks.mean(axis=0) / hours,
+        Evaluation(scenario, seed, returns / episodes, ByName(_by_field(by_slot / (episodes * runs)))),
+        _daily(scenario, _by_field(by_run / counted_days), import_kwh / counted_days),
+        monthly_peak_kwh.mean(axis=0) / scenario.slot_hours,
+        episode_peak_kwh.mean(axis=0) / scenario.slot_hours,
         episodes * runs,
         days,
-        policy is None,
+        at_todays_prices=policy is None,
     )
+
+
+def _in_blocks(outcomes: Iterator[Outcome]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the numbers, reports and rewards of several consecutive slots at a time."""
+    start = 0
+    for first in outcomes:
+        block = [first, *itertools.islice(outcomes, _REPORTS_A_BLOCK // first.reports.size)]
+        reports = np.frombuffer(b"".join(outcome.reports.data for outcome in block), first.reports.dtype)
+        rewards = np.array([outcome.rewards for outcome in block])
+        yield start + np.arange(len(block)), reports.reshape(len(block), *first.reports.shape), rewards
+        start += len(block)
+
+
+def _by_field(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Split an array whose last axis is the `FIELDS` of a report."""
+    return dict(zip(FIELDS, np.moveaxis(values, -1, 0), strict=True))
+
+
+def _daily(scenario: Scenario, a_day: Mapping[str, np.ndarray], import_kwh: np.ndarray) -> Mapping[str, np.ndarray]:
+    """Return `Operation.daily`, given each report field's sum a day and the import a day."""
+    daily = {name: a_day[name] for name in _REPORTED}
+    daily["served"] = a_day["admitted"] - a_day["abandoned"]
+    daily["import_kwh"] = import_kwh
+    daily["export_kwh"] = (import_kwh - a_day["grid_kwh"]).clip(0)
+    daily["export_revenue"] = daily["export_kwh"] * scenario.energy.export_price_per_kwh
+    daily["demand"] = a_day["arrival_rate"] * scenario.slot_hours
+    return ByName(daily)
 
 
 def priced_away(operation: Operation) -> np.ndarray:
@@ -160,15 +220,24 @@ def priced_away(operation: Operation) -> np.ndarray:
 
 def _settling_slots(scenario: Scenario) -> int:
     """Return whole episodes that cover five of the longest stays, and two days where there is a battery."""
-    hours = 5 * max((1 + s.waiting_places / s.chargers) / s.service_rate for s in scenario.stations)
+    hours = SETTLING_STAYS * max((1 + s.waiting_places / s.chargers) / s.service_rate for s in scenario.stations)
     if any(station.battery for station in scenario.stations):
-        hours = max(hours, 48)
+        hours = max(hours, _BATTERY_SETTLING_HOURS)
     slots = min(hours / scenario.slot_hours, _MOST_SLOTS)
     return scenario.slots * math.ceil(slots / scenario.slots)
 
 
 def _counted_slots(scenario: Scenario, days: float) -> int:
+    """Return the slots of `days` days, rounded up to whole episodes, and to whole weeks where weekends differ."""
     period = scenario.slots
-    if any(station.weekend_arrivals_per_hour for station in scenario.stations):
+    if weekends_differ(scenario):
         period = scenario.profile_slots * math.lcm(scenario.days, 7)
     return period * math.ceil(min(scenario.slots_in(days), _MOST_SLOTS) / period)
+
+
+def _watched_slots(scenario: Scenario, days: float, counted: int) -> int:
+    """Return the slots that are watched for the monthly peak: a whole month, if it is charged for or costs little."""
+    whole_month = max(counted, scenario.slots_in(MONTH_DAYS))
+    if scenario.costs.demand_charge_per_kw_month or (days >= USUAL_DAYS and whole_month <= _MOST_SLOTS):
+        return whole_month
+    return counted

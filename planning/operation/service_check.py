@@ -1,22 +1,32 @@
 """The service that a plan gives in running operation, by the slot in which drivers arrive."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from evcs_gym.analysis import rates_at
+from evcs_gym.analysis import episodes_for
 from evcs_gym.envs import check_seed
-from evcs_gym.evaluation import play
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, qos_loss
 from evcs_gym.simulator import ABANDONED, BLOCKED, REDIRECTED, Records, Replay, Simulator
+from planning.operation.running import SETTLING_STAYS, each_slot
 from planning.operation.slot_pooling import SlotPooling
 from planning.solving.results import Record
 
-_RUNS, _LEAST_EPISODES_A_RUN, _EPISODES_A_RUN, _MOST_EPISODES = 20, 5, 25, 4000
-_MOST_VISITS_AT_ONCE = 3e6
-_LEAST_POOLED_DRIVERS = 100
+CHECK_DRIVERS = 1.5e6
+"""The effort of the simulation that checks a plan, as a number of drivers."""
+
+_RUNS = 20
+_FEWEST_EPISODES_A_RUN = 5
+_EPISODES_A_RUN = 25
+_MOST_EPISODES = 4000
+_MOST_EPISODES_OF_SESSIONS = 16_000  # long stays make the slots of a day alike, so it takes more days
+_MOST_SETTLING_EPISODES = 50
+_MOST_VISITS_AT_ONCE = 3e6  # in the simulator's log, which bounds the memory
+_VISITS_A_BATCH = 30_000  # short runs are counted together, in arrays that still fit the processor's cache
+_FEWEST_POOLED_DRIVERS = 100
 _COUNTED = ("new", "refused", "lost", "admitted", "waited_hours", "tries", "qos_loss")
 
 Estimate = tuple[np.ndarray, np.ndarray]
@@ -61,8 +71,9 @@ class Counts:
 
     def throughput(self, stations: np.ndarray, definition: str) -> Estimate:
         """Return the share of the stations' drivers who are admitted at their `first-try`, or served `anywhere`."""
-        missed, margin = self.ratio(self.refused if definition == "first-try" else self.lost, self.new, stations)
-        return 1 - missed, margin
+        missed = self.refused if definition == "first-try" else self.lost
+        share, margin = self.ratio(missed, self.new, stations)
+        return 1 - share, margin
 
     def wait_minutes(self, stations: np.ndarray) -> Estimate:
         """Return the mean wait of the drivers whom the stations admit."""
@@ -76,56 +87,74 @@ class Counts:
         if part.shape[1] > 1:
             pool = self.pooling(stations)
             part, whole = pool(part), pool(whole)
-        runs, size = len(part), whole.mean(axis=0).clip(1e-12)
-        ratio = (part.mean(axis=0) / size).clip(0)
+        runs = len(part)
+        mean_whole = whole.mean(axis=0).clip(1e-12)
+        ratio = (part.mean(axis=0) / mean_whole).clip(0)
         if runs == 1:
             return ratio, np.full(len(ratio), np.nan)
-        return ratio, stdtrit(runs - 1, 0.975) * (part - ratio * whole).std(axis=0, ddof=1) / math.sqrt(runs) / size
+        standard_error = (part - ratio * whole).std(axis=0, ddof=1) / math.sqrt(runs) / mean_whole  # the delta method
+        return ratio, stdtrit(runs - 1, 0.975) * standard_error
 
     @property
     def by_kind_of_day(self) -> bool:
-        """Whether like days are always pooled. A log is too short to tell them apart, and so is a model of one."""
+        """Whether weekdays are always pooled, and weekend days too, as they are for a log and for a model of one."""
         return self.replayed or any(station.sessions for station in self.scenario.stations)
 
     def pooling(self, stations: np.ndarray) -> SlotPooling:
         """Return how the slots are pooled for these stations."""
         drivers = self.new[..., stations].sum(axis=2).mean(axis=0) * self.episodes
         if self.by_kind_of_day:
-            return SlotPooling.of(self.scenario, drivers, enough=math.inf, least=_LEAST_POOLED_DRIVERS)
+            return SlotPooling.of(self.scenario, drivers, enough=math.inf, least=_FEWEST_POOLED_DRIVERS)
         return SlotPooling.of(self.scenario, drivers)
 
 
 def simulate_service(
-    scenario: Scenario, seed: int = 0, drivers: float = 1.5e6, *, policy: Policy | None = None, runs: int = _RUNS
+    scenario: Scenario,
+    seed: int = 0,
+    drivers: float = CHECK_DRIVERS,
+    *,
+    policy: Policy | None = None,
+    runs: int = _RUNS,
 ) -> Counts:
     """Simulate episodes on end, and count what the drivers meet once the queues have settled.
 
     Args:
         scenario: The network.
         seed: Fixes the drivers. They are the same for any sizes of the stations.
-        drivers: About how many drivers to count. A very large network gets more, and a very small one fewer.
+        drivers: About how many drivers to count. Every run counts at least five episodes, and a very small
+            network gets fewer drivers.
         policy: Sets the prices. By default they are the reference prices.
         runs: The fewest independent runs, from which the intervals are taken.
     """
-    slots, stations = scenario.slots, len(scenario.stations)
-    per_episode = rates_at(scenario, scenario.reference_actions).sum() * scenario.slot_hours + slots * stations
-    observed = any(station.sessions for station in scenario.stations)  # their long stays make whole days alike
-    episodes = min(drivers / per_episode, _MOST_EPISODES * (4 if observed else 1))
-    runs = max(runs, int(episodes / _EPISODES_A_RUN))  # a small network is quicker in many short runs side by side
-    kept = max(int(episodes / runs), _LEAST_EPISODES_A_RUN)
-    # Episodes before the counted ones let the queues settle, and episodes after them let the last waits end. The length
-    # does not depend on the chargers as long as few wait for each, so that plans of different sizes meet the same days.
-    longest = max(max(1 + s.waiting_places / s.chargers, 2) / s.service_rate for s in scenario.stations)
-    settling = min(math.ceil(5 * longest / scenario.slot_hours / slots), 50)
-    copies = int(np.clip(_MOST_VISITS_AT_ONCE // (per_episode * (kept + 2 * settling)), 1, runs))
+    most = _MOST_EPISODES_OF_SESSIONS if any(station.sessions for station in scenario.stations) else _MOST_EPISODES
+    episodes = episodes_for(scenario, drivers, 0, most, at_reference_prices=True)
+    runs = max(runs, episodes // _EPISODES_A_RUN)  # a small network is quicker in many short runs side by side
+    kept = max(episodes // runs, _FEWEST_EPISODES_A_RUN)
+    settling = _settling_episodes(scenario)
+    length = settling + kept + settling  # the episodes after the counted ones let the last waits end
+    copies = episodes_for(scenario, _MOST_VISITS_AT_ONCE / length, 1, runs, at_reference_prices=True)
+    batch = episodes_for(scenario, _VISITS_A_BATCH / length, 1, copies, at_reference_prices=True)
     counts = []
     for first in range(0, runs, copies):
         numbers = np.arange(first, min(first + copies, runs))
-        simulator = Simulator(scenario, len(numbers), slots=(kept + 2 * settling) * slots, log_visits=True)
+        simulator = Simulator(scenario, len(numbers), slots=length * scenario.slots, log_visits=True)
         simulator.seed(check_seed(seed), numbers)
         _run(simulator, policy)
-        counts += [_count(simulator, simulator.visits(copy), settling, settling + kept) for copy in range(len(numbers))]
-    return _as_counts(np.array(counts) / kept, kept * runs, scenario, replayed=False)
+        for start in range(0, len(numbers), batch):
+            logs = [simulator.visits(copy) for copy in range(start, min(start + batch, len(numbers)))]
+            counts.append(_count(simulator, logs, settling, settling + kept))
+    return _as_counts(np.concatenate(counts, axis=1) / kept, kept * runs, scenario, replayed=False)
+
+
+def _settling_episodes(scenario: Scenario) -> int:
+    """Return the episodes that cover five of the longest stays.
+
+    A stay is taken as at least two sessions. The result then does not depend on the chargers, as long as few vehicles
+    wait for each, and so plans of different sizes meet the same days.
+    """
+    longest_hours = max(max(1 + s.waiting_places / s.chargers, 2) / s.service_rate for s in scenario.stations)
+    episodes = math.ceil(SETTLING_STAYS * longest_hours / scenario.slot_hours / scenario.slots)
+    return min(episodes, _MOST_SETTLING_EPISODES)
 
 
 def replay_service(scenario: Scenario, replay: Replay, seed: int = 0, *, policy: Policy | None = None) -> Counts:
@@ -141,46 +170,49 @@ def replay_service(scenario: Scenario, replay: Replay, seed: int = 0, *, policy:
     simulator = Simulator(scenario, slots=episodes * scenario.slots, log_visits=True, replay=replay)
     simulator.seed(check_seed(seed))
     _run(simulator, policy)
-    visits, parts = simulator.visits(), np.array_split(np.arange(episodes), min(episodes, replay.weeks, _RUNS))
-    counts = np.array([_count(simulator, visits, part[0], part[-1] + 1) for part in parts])
+    visits = simulator.visits()
+    parts = np.array_split(np.arange(episodes), min(episodes, replay.weeks, _RUNS))
+    counts = np.concatenate([_count(simulator, [visits], part[0], part[-1] + 1) for part in parts], axis=1)
     return _as_counts(counts * len(parts) / episodes, episodes, scenario, replayed=True)
 
 
 def _run(simulator: Simulator, policy: Policy | None) -> None:
-    if policy is not None:
-        for _ in play(policy, simulator):
-            pass
-        return
-    actions = np.zeros(simulator.reset().reports.shape) + simulator.scenario.reference_actions
-    for _ in range(simulator.slots):
-        simulator.step_checked(actions)
+    for _ in each_slot(simulator, policy):
+        pass
 
 
-def _count(simulator: Simulator, visits: Records, first: int, until: int) -> np.ndarray:
-    """Add up the visits that began in the episodes from `first` up to `until`: (counts, slots, stations)."""
+def _count(simulator: Simulator, logs: Sequence[Records], first: int, until: int) -> np.ndarray:
+    """Add up the visits that began from episode `first` up to `until`: (counts, logs, slots, stations)."""
     scenario = simulator.scenario
-    slots, stations, weight = scenario.slots, len(scenario.stations), scenario.qos.blocking_weight
-    slot = np.floor(visits["arrival"] / scenario.slot_hours).astype(int)
+    slots, stations = scenario.slots, len(scenario.stations)
+    slot = np.floor(np.concatenate([log["arrival"] for log in logs]) / scenario.slot_hours).astype(int)
     counted = (slot >= first * slots) & (slot < until * slots)
-    outcome, fresh = visits["outcome"][counted], visits["moves"][counted] == 0
+
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([log[name] for log in logs])[counted]
+
+    outcome = column("outcome")
+    first_try = column("moves") == 0
     blocked = (outcome == BLOCKED) | (outcome == REDIRECTED)
-    left_line = np.fmin(np.fmin(visits["start"], visits["end"]), simulator.slots * scenario.slot_hours)
-    waited = (left_line - visits["arrival"])[counted] * ~blocked
+    left_line = np.fmin(np.fmin(column("start"), column("end")), simulator.slots * scenario.slot_hours)
+    waited = np.where(blocked, 0.0, left_line - column("arrival"))
     weights = {
-        "new": fresh,
-        "refused": fresh & blocked,
+        "new": first_try,
+        "refused": first_try & blocked,
         "lost": (outcome == BLOCKED) | (outcome == ABANDONED),
         "admitted": ~blocked,
         "waited_hours": waited,
         "tries": None,
-        "qos_loss": qos_loss(weight, blocked, waited > 1e-9),
+        "qos_loss": qos_loss(scenario.qos.blocking_weight, blocked, waited > 1e-9),
     }
-    cell = (slot % slots * stations + visits["station"])[counted]
-    return np.reshape([np.bincount(cell, weights[name], slots * stations) for name in _COUNTED], (-1, slots, stations))
+    run = np.repeat(np.arange(len(logs)), [len(log) for log in logs])[counted]
+    cell = (run * slots + slot[counted] % slots) * stations + column("station")
+    sums = [np.bincount(cell, weights[name], len(logs) * slots * stations) for name in _COUNTED]
+    return np.reshape(sums, (len(_COUNTED), len(logs), slots, stations))
 
 
-def _as_counts(by_run: np.ndarray, episodes: int, scenario: Scenario, *, replayed: bool) -> Counts:
-    arrays = dict(zip(_COUNTED, by_run.swapaxes(0, 1), strict=True))
+def _as_counts(counts: np.ndarray, episodes: int, scenario: Scenario, *, replayed: bool) -> Counts:
+    arrays = dict(zip(_COUNTED, counts, strict=True))
     return Counts(**arrays, episodes=episodes, scenario=scenario, replayed=replayed)
 
 
@@ -196,6 +228,10 @@ class ServiceRow(Record):
         ci95: Half the width of the 95% interval of `simulated`.
         replayed: What the sessions of a log meet, if one was given.
         replayed_ci95: Half the width of its 95% interval, from the differences between the log's weeks.
+
+    Example:
+        >>> ServiceRow("network: wait, minutes", target=10, promised=8.0, simulated=8.5, ci95=0.2).row()
+        {'measure': 'network: wait, minutes', 'target': 10, 'promised': 8.0, 'simulated': 8.5, 'ci95': 0.2}
     """
 
     measure: str
@@ -207,16 +243,10 @@ class ServiceRow(Record):
     replayed_ci95: float | None = field(default=None, metadata={"optional": True})
 
 
-def service_row(
-    measure: str, target: float | None, promised: float, simulated: float, margin: float
-) -> dict[str, object]:
-    """Return a `ServiceRow` as a flat dictionary."""
-    return ServiceRow(measure, target, float(promised), float(simulated), float(margin)).row()
-
-
 def worst_slot_row(
     measure: str, target: float | None, promised: float, by_slot: Estimate, *, highest: bool
 ) -> dict[str, object]:
-    """Return the `service_row` of the slot with the highest value, or else of that with the lowest."""
-    slot = by_slot[0].argmax() if highest else by_slot[0].argmin()
-    return service_row(measure, target, promised, by_slot[0][slot], by_slot[1][slot])
+    """Return the fields of a `ServiceRow` for the slot with the highest value, or else for that with the lowest."""
+    values, margins = by_slot
+    slot = values.argmax() if highest else values.argmin()
+    return ServiceRow(measure, target, float(promised), float(values[slot]), float(margins[slot])).row()

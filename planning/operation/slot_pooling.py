@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from evcs_gym.scenario import Scenario
+from planning.operation.running import weekends_differ
 
 _SMALL_SHARE_AN_HOUR = 0.01  # of all drivers; a busier slot is never pooled with other times of day
 
@@ -43,15 +44,17 @@ class SlotPooling:
             enough: A slot with this many drivers stands alone.
             least: Times of day are pooled until they hold this many drivers, however large a share of all that is.
         """
-        weekend = scenario.is_weekend()[:: scenario.profile_slots]
-        weekend = weekend & any(station.weekend_arrivals_per_hour for station in scenario.stations)
+        weekend = scenario.is_weekend()[:: scenario.profile_slots] & weekends_differ(scenario)
         same_kind = weekend[:, None] == weekend
         by_kind = (same_kind @ drivers.reshape(len(weekend), -1)).ravel()
         wanted = max(min(enough, _SMALL_SHARE_AN_HOUR * scenario.slot_hours * drivers.sum()), least)
-        thin, radius, pooled = (drivers > 0) & (drivers < enough), np.zeros(len(drivers), int), by_kind
+        thin = (drivers > 0) & (drivers < enough)
+        radius = np.zeros(len(drivers), int)
         widest = (scenario.profile_slots - 1) // 2
+        pooled = by_kind
         while (short := thin & (pooled < wanted) & (radius < widest)).any():
-            radius = np.where(short, np.minimum(radius + 1 + radius // 4, widest), radius)
+            wider = np.minimum(radius + 1 + radius // 4, widest)  # wide windows grow in larger steps
+            radius = np.where(short, wider, radius)
             pooled = _window_sums(by_kind, radius)
         return cls(same_kind, thin, radius, np.where(thin, pooled, drivers))
 
@@ -67,5 +70,6 @@ class SlotPooling:
 def _window_sums(values: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """Add up the slots within each slot's radius. The episode repeats."""
     slots = len(radius)
-    running, middle = np.tile(values, 3).cumsum(axis=-1), slots + np.arange(slots)
+    running = np.tile(values, 3).cumsum(axis=-1)
+    middle = slots + np.arange(slots)
     return running[..., middle + radius] - running[..., middle - radius - 1]

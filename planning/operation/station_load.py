@@ -3,29 +3,36 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import get_args
 
 import numpy as np
 from scipy import sparse
 
 from evcs_gym.envs import check_seed
-from evcs_gym.evaluation import play
 from evcs_gym.policy import Policy
-from evcs_gym.scenario import Scenario, Weekday, resample
+from evcs_gym.scenario import WEEKDAYS, Scenario, resample
 from evcs_gym.simulator import Simulator
-from planning.operation.running import affordable_runs, todays_prices
+from planning.operation.running import USUAL_DAYS, affordable_runs, each_slot
 
 SETTLING_DAYS = 7
-_COUNTED_DAYS, _MOST_RUNS, _MOST_VALUES = 35, 24, 30_000
+_COUNTED_DAYS = 35
+_DRIVERS = 4e6
+_FEWEST_RUNS = 4
+_MOST_RUNS = 24
+_MOST_VALUES = 30_000  # of one station, over all runs, because searches go through them many times
+_FORTNIGHT = 14
 
 
 @dataclass(frozen=True, eq=False)
 class LoadSample:
-    """The chargers' draw in several independent runs. The first week of each only lets queues and batteries settle."""
+    """The chargers' draw in several independent runs. The first week of each only lets queues and batteries settle.
+
+    Attributes:
+        scenario: The network that was simulated.
+        kw: The mean draw in each slot, (stations, slots, runs).
+    """
 
     scenario: Scenario
     kw: np.ndarray
-    """The mean draw in each slot, (stations, slots, runs)."""
 
     @property
     def slots(self) -> int:
@@ -48,29 +55,37 @@ class LoadSample:
         scenario = self.scenario
         days = np.arange(SETTLING_DAYS, int(self.slots * scenario.slot_hours / 24 + 1e-9))
         series = [scenario.energy.price_per_kwh]
-        for s in scenario.stations:
-            series += [s.arrivals_per_hour, s.price_sensitivity, s.pv_kw, s.power_cap_kw or ()]
-            series += [s.energy_price_per_kwh or (), s.battery.grid_target_kw if s.battery else ()]
-        cycle = max(round(max(map(len, series)) * scenario.slot_hours / 24), 1)
-        stage = days % cycle if cycle <= 14 else days % cycle * (cycle // 14) // cycle  # long cycles go by fortnights
-        weekend = (days + get_args(Weekday).index(scenario.first_day)) % 7 >= 5
+        for station in scenario.stations:
+            series += [station.arrivals_per_hour, station.price_sensitivity, station.pv_kw]
+            series += [values for values in (station.power_cap_kw, station.energy_price_per_kwh) if values]
+            if station.battery:
+                series.append(station.battery.grid_target_kw)
+        cycle = max(round(max(map(len, series)) * scenario.slot_hours / 24), 1)  # the days after which all repeat
+        stage = days % cycle
+        if cycle > _FORTNIGHT:  # a long cycle is cut into stretches of about a fortnight
+            stage = stage * (cycle // _FORTNIGHT) // cycle
+        weekend = (days + WEEKDAYS.index(scenario.first_day)) % 7 >= 5
         weekends_differ = any(s.weekend_arrivals_per_hour or s.sessions for s in scenario.stations)
         return np.unique(2 * stage + (weekend & weekends_differ), return_inverse=True)[1]
 
     @cached_property
     def _to_hours(self) -> sparse.csr_array:
         """The share of each counted hour (row) that each slot (column) covers."""
-        first, hours, slot_hours = 24 * SETTLING_DAYS, 24 * len(self.kinds), self.scenario.slot_hours
-        edges = np.union1d(np.arange(self.slots + 1) * slot_hours - first, np.arange(hours + 1))
+        first_hour = 24 * SETTLING_DAYS
+        hours = 24 * len(self.kinds)
+        slot_hours = self.scenario.slot_hours
+        edges = np.union1d(np.arange(self.slots + 1) * slot_hours - first_hour, np.arange(hours + 1))
         edges = edges[(edges >= 0) & (edges <= hours)]
         middles = (edges[1:] + edges[:-1]) / 2
         hour = np.minimum(middles.astype(int), hours - 1)
-        slot = np.minimum(((middles + first) / slot_hours).astype(int), self.slots - 1)
+        slot = np.minimum(((middles + first_hour) / slot_hours).astype(int), self.slots - 1)
         return sparse.csr_array((np.diff(edges), (hour, slot)), shape=(hours, self.slots))
 
     @cached_property
     def _to_mean_days(self) -> sparse.csr_array:
-        kind, hours = np.repeat(self.kinds, 24), np.arange(24 * len(self.kinds))
+        """The weight of each slot (column) in each hour of each kind's mean day (row)."""
+        kind = np.repeat(self.kinds, 24)
+        hours = np.arange(len(kind))
         weights = sparse.csr_array((1 / np.bincount(self.kinds)[kind], (24 * kind + hours % 24, hours)))
         return weights @ self._to_hours
 
@@ -94,13 +109,15 @@ class LoadSample:
         """Return the standard error of `busiest_day`, taking days as independent."""
         days = self._by_kind(kw)
         errors = np.array([values.std(axis=0, ddof=1) / math.sqrt(len(values)) for values in days])
-        return errors[np.argmax([values.mean(axis=0) for values in days], axis=0), np.arange(24)]
+        busiest_kind = np.argmax([values.mean(axis=0) for values in days], axis=0)
+        return errors[busiest_kind, np.arange(24)]
 
     def quantile(self, kw: np.ndarray, share: float) -> np.ndarray:
         """Return for each of 24 hours the value that `share` of the days of every kind stay under."""
         return np.max([np.quantile(values, share, axis=0) for values in self._by_kind(kw)], axis=0)
 
     def _by_kind(self, kw: np.ndarray) -> list[np.ndarray]:
+        """Return each kind's days of all runs, as an array (days, 24)."""
         hours = self.hourly(kw)
         return [hours[self.kinds == kind].swapaxes(1, 2).reshape(-1, 24) for kind in np.unique(self.kinds)]
 
@@ -116,14 +133,16 @@ def sample_load(scenario: Scenario, policy: Policy | None, seed: int, runs: int 
     """
     counted = scenario.slots * math.ceil(scenario.slots_in(_COUNTED_DAYS) / scenario.slots)
     slots = scenario.slots_in(SETTLING_DAYS) + counted
-    affordable = affordable_runs(scenario, 4e6, slots * scenario.slot_hours / 24)
-    runs = runs or max(min(_MOST_RUNS, affordable, _MOST_VALUES // slots), 4)
+    if runs is None:
+        affordable = affordable_runs(scenario, _DRIVERS, slots * scenario.slot_hours / 24)
+        runs = max(min(_MOST_RUNS, affordable, _MOST_VALUES // slots), _FEWEST_RUNS)
     return LoadSample(scenario, np.ascontiguousarray(_draws(scenario, policy, runs, slots, seed).transpose(2, 0, 1)))
 
 
 def simulated_load_kw(scenario: Scenario, policy: Policy | None, runs: int, seed: int) -> np.ndarray:
     """Simulate the hourly draw, (28 × runs, 24, stations), in runs of four weeks that follow a week of settling."""
-    days, stations = SETTLING_DAYS + 28, len(scenario.stations)
+    days = SETTLING_DAYS + USUAL_DAYS
+    stations = len(scenario.stations)
     kw = _draws(scenario, policy, runs, scenario.slots_in(days), seed)
     hours = resample(kw.reshape(len(kw), -1), scenario.slot_hours, 1, 24 * days)
     return hours[24 * SETTLING_DAYS :].reshape(-1, runs, stations).swapaxes(0, 1).reshape(-1, 24, stations)
@@ -136,10 +155,10 @@ def mean_load_kw(scenario: Scenario) -> np.ndarray:
 
 
 def _draws(scenario: Scenario, policy: Policy | None, runs: int, slots: int, seed: int) -> np.ndarray:
+    """Simulate the chargers' mean draw in kW, (slots, runs, stations)."""
     simulator = Simulator(scenario, runs, slots=slots)
     simulator.seed(check_seed(seed), np.arange(runs))
-    outcomes = play(policy or todays_prices(scenario), simulator)
-    return np.array([outcome.reports["metered_kwh"] / scenario.slot_hours for outcome in outcomes])
+    return np.array([outcome.reports["metered_kwh"] / scenario.slot_hours for outcome in each_slot(simulator, policy)])
 
 
 def spans_whole_days(scenario: Scenario) -> bool:
@@ -150,7 +169,7 @@ def spans_whole_days(scenario: Scenario) -> bool:
 
 def by_day(scenario: Scenario, series: tuple[float, ...] | np.ndarray) -> np.ndarray:
     """Turn a per-slot field into hourly means on the days through which it repeats, (days, 24)."""
-    days = math.ceil(len(series) * scenario.slot_hours / 24 - 1e-9) if spans_whole_days(scenario) else 28
+    days = math.ceil(len(series) * scenario.slot_hours / 24 - 1e-9) if spans_whole_days(scenario) else USUAL_DAYS
     return resample(np.asarray(series), scenario.slot_hours, 1, 24 * days).reshape(-1, 24)
 
 
@@ -165,6 +184,6 @@ def per_slot(scenario: Scenario, hours: np.ndarray, decimals: int = 3, *, lowest
     Where the arrival profile does not span whole days, a slot comes round at several times of day. It then gets the
     mean of their values, or the `lowest` of them.
     """
-    laps = 1 if spans_whole_days(scenario) else math.ceil(scenario.slots_in(28) / scenario.profile_slots)
+    laps = 1 if spans_whole_days(scenario) else math.ceil(scenario.slots_in(USUAL_DAYS) / scenario.profile_slots)
     values = resample(hours, 1, scenario.slot_hours, laps * scenario.profile_slots).reshape(laps, -1)
-    return (values.min(axis=0) if lowest else values.mean(axis=0)).round(decimals) + 0.0
+    return (values.min(axis=0) if lowest else values.mean(axis=0)).round(decimals) + 0.0  # no −0.0 in files

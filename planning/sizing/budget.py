@@ -16,24 +16,29 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEVELS = (0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
+_THROUGHPUT_STEP = 0.002
 
 
 def best_within(
     budget: float, plan_for: Callable[[float], Plan], cost_of: Callable[[Plan], float]
 ) -> tuple[float, Plan]:
     """Return the highest throughput target, to within 0.002, whose plan costs at most `budget`, and that plan."""
-    low, high, best = 0.0, 1.0, plan_for(0.0)
+    low, high = 0.0, 1.0
+    best = plan_for(low)
     if not cost_of(best) <= budget:
         raise InfeasibleError(
             f"the budget of {budget:,.0f} is below the cheapest plan's {cost_of(best):,.0f}; raise it"
         )
-    while high - low > 0.002:
+    while high - low > _THROUGHPUT_STEP:
         middle = (low + high) / 2
         try:
             plan = plan_for(middle)
         except InfeasibleError:
             plan = None
-        low, high, best = (middle, high, plan) if plan and cost_of(plan) <= budget else (low, middle, best)
+        if plan is not None and cost_of(plan) <= budget:
+            low, best = middle, plan
+        else:
+            high = middle
     return low, best
 
 
@@ -51,7 +56,7 @@ def size_for_budget(
 
     The arguments are those of `size_network`. `time_limit` is for each throughput that is tried.
     """
-    plan_for = _planner(load_scenario(scenario), targets or Targets(), repair, seed, time_limit, replay)
+    plan_for = _planner(load_scenario(scenario), targets or Targets(), seed, time_limit, replay, repair=repair)
     level, plan = best_within(budget, plan_for, lambda plan: plan.summary.capital_cost)
     return plan.with_summary(replace(plan.summary, budget=budget, best_throughput=level))
 
@@ -79,26 +84,30 @@ def service_curve(
         A row for each level, with `min_throughput`, the cost that the search found (`queue_model`, or `search` for
         observed sessions), and the cost once the plan has passed its check (`checked_by_simulation`).
 
+    Raises:
+        InputError: If a level is not a share, or every station is a competitor's.
+
     Example:
         >>> low, high = service_curve("TwoStations", levels=[0.6, 0.9])
         >>> low["checked_by_simulation"] < high["checked_by_simulation"]
         True
     """
-    network, rows = load_scenario(scenario), []
-    plan_for = _planner(network, targets or Targets(), True, seed, time_limit, replay)
-    found = "search" if needs_simulated_search(network) else "queue_model"
+    network = load_scenario(scenario)
+    plan_for = _planner(network, targets or Targets(), seed, time_limit, replay, repair=True)
+    source = "search" if needs_simulated_search(network) else "queue_model"
+    rows = []
     for level in levels:
         try:
             summary = plan_for(level).summary
         except InfeasibleError:
             continue
         cost = summary.capital_cost
-        rows.append({"min_throughput": level, found: cost - summary.added_cost, "checked_by_simulation": cost})
+        rows.append({"min_throughput": level, source: cost - summary.added_cost, "checked_by_simulation": cost})
     return rows
 
 
 def _planner(
-    scenario: Scenario, targets: Targets, repair: bool, seed: int, time_limit: float, replay: Replay | None
+    scenario: Scenario, targets: Targets, seed: int, time_limit: float, replay: Replay | None, *, repair: bool
 ) -> Callable[[float], Plan]:
     """Return the function that sizes for a throughput. All its calls share what a search has simulated."""
     search = SimulatedSearch(scenario, seed) if needs_simulated_search(scenario) else None
@@ -116,9 +125,13 @@ def _plot_curve(rows: Rows) -> "Figure":
     from evcs_gym.plots import new_figure
 
     figure, axes = new_figure(1, 1, (6.5, 4))
+    ax = axes[0, 0]
+    ax.set(xlabel="Throughput in the worst slot, %", ylabel="Cost, thousands")
+    if not rows:  # no level fits the sites
+        return figure
     levels = [100 * row["min_throughput"] for row in rows]
-    for name in list(rows[0])[1:] if rows else ():
-        axes[0, 0].plot(levels, [row[name] / 1e3 for row in rows], marker="o", label=name.replace("_", " "))
-    axes[0, 0].set(xlabel="Throughput in the worst slot, %", ylabel="Cost, thousands", ylim=(0, None))
-    axes[0, 0].legend(frameon=False)
+    for name in list(rows[0])[1:]:
+        ax.plot(levels, [row[name] / 1e3 for row in rows], marker="o", label=name.replace("_", " "))
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
     return figure

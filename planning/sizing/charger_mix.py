@@ -23,8 +23,16 @@ from evcs_gym.scenario import (
     load_scenario,
 )
 from evcs_gym.simulator import Replay
-from planning.costs import charger_price, draw_kw, equipment_costs, existing_banks, with_charger_models
-from planning.sizing.checking import Checker
+from planning.costs import (
+    added_charger_cost,
+    charger_price,
+    charger_types,
+    draw_kw,
+    equipment_costs,
+    existing_banks,
+    with_charger_models,
+)
+from planning.sizing.checking import Checker, ServiceCheck
 from planning.sizing.network import SizingSummary, queue_model_note
 from planning.sizing.simulated_search import needs_simulated_search, peak_offered_load
 from planning.sizing.sizes import Records
@@ -32,10 +40,20 @@ from planning.sizing.targets import Limit, own_stations
 from planning.solving.results import InfeasibleError, Plan, Record, Status
 
 _MOST_OF_A_TYPE = 400
+_USUAL_TRANSFORMER_KW = 250
+_BETTER_MIX = 0.9  # after a missed check, only mixes with less than this share of the blocking are tried
 
 
 class MixOptions(Table):
-    """The settings of the method `charger-mix`. The default chargers are from Rouhani's Table 4.2 and section 4.3.1."""
+    """The settings of the method `charger-mix`, which `SizeOptions.mix` holds.
+
+    The default chargers are those of Rouhani's thesis, Table 4.2 and section 4.3.1.
+
+    Example:
+        >>> from planning import SizeOptions
+        >>> SizeOptions(method="charger-mix", mix=MixOptions(fast_kw=150, fast_cost=70_000)).mix.slow_kw
+        11.0
+    """
 
     max_blocking: Annotated[float, Field(gt=0, le=1)] = 0.1
     """The largest share of a station's drivers who find no charger. By default it is 1 − `min_throughput`."""
@@ -70,7 +88,7 @@ class Mix(Record):
 
 @dataclass(frozen=True)
 class ChosenMix(Mix):
-    """A station's mix as planned, with the rating that it keeps under and the number of mixes that would do."""
+    """A station's mix as planned, with its transformer's rating, its number of feasible mixes and its kept chargers."""
 
     transformer_kw: float
     feasible_mixes: int
@@ -95,23 +113,30 @@ def feasible_mixes(
     """
     fast, slow = (_type(scenario, station, options, name) for name in ("fast", "slow"))
     existing = existing_banks(station)
-    kept_slow = sum(count for count, power, _ in existing if math.isclose(power, slow.power_kw))
-    others = [
-        (count, _session_rate(station, power)) for count, power, _ in existing if not math.isclose(power, slow.power_kw)
-    ]
-    kept_fast, kept_rate = sum(count for count, _ in others), sum(count * rate for count, rate in others)
-    spare_kw, room = transformer_kw - draw_kw(existing) + 1e-9, station.site.max_chargers - kept_slow - kept_fast
-    fast_draw, slow_draw, mixes = fast.power_kw / fast.efficiency, slow.power_kw / slow.efficiency, []
-    for fasts in range(min(math.floor(spare_kw / fast_draw), room, _MOST_OF_A_TYPE) + 1):
-        most = min(math.floor((spare_kw - fasts * fast_draw) / slow_draw), room - fasts, _MOST_OF_A_TYPE)
-        slows = np.arange(0 if fasts + kept_fast + kept_slow else 1, most + 1)
-        pooled = fasts + kept_fast
-        rate = (fasts * fast.rate + kept_rate) / pooled if pooled else fast.rate
-        blocking = two_type_blocking(arrival_rate, pooled, rate, slows + kept_slow, slow.rate, exact=options.exact)
+    kept_slow = kept_fast = 0
+    kept_fast_rate = 0.0  # of all those chargers together
+    for count, power, _ in existing:
+        if math.isclose(power, slow.power_kw):
+            kept_slow += count
+        else:
+            kept_fast += count
+            kept_fast_rate += count * _session_rate(station, power)
+    spare_kw = transformer_kw - draw_kw(existing) + 1e-9
+    room = station.site.max_chargers - kept_slow - kept_fast
+    fast_draw, slow_draw = fast.power_kw / fast.efficiency, slow.power_kw / slow.efficiency
+    most_blocking = _most_blocking(station, options)
+    mixes = []
+    for new_fast in range(min(math.floor(spare_kw / fast_draw), room, _MOST_OF_A_TYPE) + 1):
+        all_fast = new_fast + kept_fast
+        fewest_slow = 0 if all_fast + kept_slow else 1
+        most_slow = min(math.floor((spare_kw - new_fast * fast_draw) / slow_draw), room - new_fast, _MOST_OF_A_TYPE)
+        new_slow = np.arange(fewest_slow, most_slow + 1)
+        rate = (new_fast * fast.rate + kept_fast_rate) / all_fast if all_fast else fast.rate
+        blocking = two_type_blocking(arrival_rate, all_fast, rate, new_slow + kept_slow, slow.rate, exact=options.exact)
         mixes += [
-            Mix(station.name, fasts, count, share, fasts * fast.cost + count * slow.cost)
-            for count, share in zip(slows.tolist(), blocking.tolist(), strict=True)
-            if share <= _most_blocking(station, options)
+            Mix(station.name, new_fast, count, share, new_fast * fast.cost + count * slow.cost)
+            for count, share in zip(new_slow.tolist(), blocking.tolist(), strict=True)
+            if share <= most_blocking
         ]
     return sorted(mixes, key=lambda mix: (mix.cost, mix.blocking))
 
@@ -125,49 +150,52 @@ def size_charger_mix(
     replay: Replay | None = None,
 ) -> Plan:
     """Size each station alone, without waiting places, for its busiest slot. The arguments are those of `size`."""
-    options, started = options or MixOptions(), time.monotonic()
+    started = time.monotonic()
+    options = options or MixOptions()
     scenario = _priced_per_kwh(_with_catalogue(load_scenario(scenario), options))
-    observed, own = needs_simulated_search(scenario), own_stations(scenario).tolist()
-    stations = {i: scenario.stations[i] for i in own}
-    peaks = rates_at(scenario, scenario.reference_actions).max(axis=0)
+    observed = needs_simulated_search(scenario)
+    stations = {i: scenario.stations[i] for i in own_stations(scenario).tolist()}
     if observed:  # long stays spread a peak of arrivals over many hours
-        peaks = peak_offered_load(scenario) * [s.service_rate for s in scenario.stations]
+        peaks = peak_offered_load(scenario) * [station.service_rate for station in scenario.stations]
+    else:
+        peaks = rates_at(scenario, scenario.reference_actions).max(axis=0)
     ratings = {i: _rating(s, peaks[i], options) for i, s in stations.items()}
     mixes = {i: feasible_mixes(scenario, s, peaks[i], ratings[i], options) for i, s in stations.items()}
+
+    left = dict(mixes)  # each station's mixes that have not been ruled out; the first is the cheapest
+    plan = _with_cheapest(scenario, left, ratings, options)
+    least_cost = sum(equipment_costs(plan).tolist())
+    proven = not observed and not any(station.site.existing_chargers for station in stations.values())
+    status = Status(least_cost, least_cost if proven else None, time.monotonic() - started)
     limits = [Limit(s.name, np.array([i]), "first-try", _most_blocking(s, options)) for i, s in stations.items()]
-    checker, left, status = Checker(limits, seed, replay, lenient=not observed), dict(mixes), None
+    checker = Checker(limits, seed, replay, lenient=not observed)
     while True:
-        for i, station in stations.items():
-            if not left[i]:
-                raise InfeasibleError(
-                    f"no mix at {station.name!r} blocks at most {_most_blocking(station, options):g} within "
-                    f"{ratings[i]:g} kW and {station.site.max_chargers} chargers; relax the limit or raise the "
-                    "transformer's rating"
-                )
-        built = [
-            _with_mix(scenario, s, left[i][0], options) if i in left else s for i, s in enumerate(scenario.stations)
-        ]
-        plan = scenario.replace(stations=built)
-        costs = equipment_costs(plan).tolist()
-        proven = not observed and not any(s.site.existing_chargers for s in stations.values())
-        status = status or Status(sum(costs), sum(costs) if proven else None, time.monotonic() - started)
-        check = checker(plan)
-        if check.met or not repair:
-            break
-        for k, i in enumerate(own):
-            if any(measurement.excess[k].max() > 0 for measurement in check.measurements):
-                left[i] = [mix for mix in left[i] if mix.blocking < 0.9 * left[i][0].blocking]
+        replayed = checker.replayed(plan)
+        if repair and replayed is not None and not replayed.met:  # a replay is much quicker than the simulation
+            missed = replayed
+        else:
+            check = ServiceCheck(checker.simulate(plan), replayed)
+            if check.met or not repair:
+                break
+            missed = check.simulated
+        for i, excess in zip(stations, missed.excess, strict=True):
+            if excess.max() > 0:
+                left[i] = [mix for mix in left[i] if mix.blocking < _BETTER_MIX * left[i][0].blocking]
+        plan = _with_cheapest(scenario, left, ratings, options)
+
+    costs = equipment_costs(plan).tolist()
     chosen = [
         ChosenMix(
             **vars(left[i][0]) | {"cost": costs[i]},
             transformer_kw=ratings[i],
             feasible_mixes=len(mixes[i]),
-            existing=min(s.site.existing_chargers, s.chargers),
+            existing=min(station.site.existing_chargers, station.chargers),
         )
-        for i, s in stations.items()
+        for i, station in stations.items()
     ]
     service = check.records([1 - mix.blocking for mix in chosen])
-    records: Records = {"stations": chosen, "service": service, "mixes": [mix for i in own for mix in mixes[i]]}
+    all_mixes = [mix for of_station in mixes.values() for mix in of_station]
+    records: Records = {"stations": chosen, "service": service, "mixes": all_mixes}
     prices = [_price_text(plan, kw) for kw in (options.fast_kw, options.slow_kw)]
     notes = (
         *check.notes(),
@@ -179,14 +207,40 @@ def size_charger_mix(
     return Plan.of(plan, "charger-mix", status, summary, records, notes)
 
 
+def _with_cheapest(
+    scenario: Scenario, mixes: dict[int, list[Mix]], ratings: dict[int, float], options: MixOptions
+) -> Scenario:
+    """Return the scenario with the first of each own station's mixes.
+
+    Raises:
+        InfeasibleError: If a station has none.
+    """
+    stations = list(scenario.stations)
+    for i, of_station in mixes.items():
+        station = stations[i]
+        if not of_station:
+            raise InfeasibleError(
+                f"no mix at {station.name!r} blocks at most {_most_blocking(station, options):g} within "
+                f"{ratings[i]:g} kW and {station.site.max_chargers} chargers; relax the limit or raise the "
+                "transformer's rating"
+            )
+        stations[i] = _with_mix(scenario, station, of_station[0], options)
+    return scenario.replace(stations=stations)
+
+
 def _most_blocking(station: Station, options: MixOptions) -> float:
-    return min(options.max_blocking, 1 - (station.site.min_throughput or 0))
+    if station.site.min_throughput is None:
+        return options.max_blocking
+    return min(options.max_blocking, 1 - station.site.min_throughput)
 
 
 def _rating(station: Station, peak_rate: float, options: MixOptions) -> float:
+    """Return the rating in kW that all of a station's chargers must stay under."""
+    for given in (station.site.max_power_kw, options.transformer_kw):
+        if given is not None:
+            return float(given)
     needed_kw = peak_rate * options.slow_kw / _session_rate(station, options.slow_kw)
-    default = max(250, round(2 * needed_kw)) + math.ceil(draw_kw(existing_banks(station)))
-    return float(station.site.max_power_kw or options.transformer_kw or default)
+    return float(max(_USUAL_TRANSFORMER_KW, round(2 * needed_kw)) + math.ceil(draw_kw(existing_banks(station))))
 
 
 def _session_rate(station: Station, power_kw: float) -> float:
@@ -197,12 +251,13 @@ def _session_rate(station: Station, power_kw: float) -> float:
 
 
 def _type(scenario: Scenario, station: Station, options: MixOptions, name: str) -> _Type:
-    costs, power, efficiency = scenario.costs, getattr(options, f"{name}_kw"), getattr(options, f"{name}_efficiency")
-    model = costs.charger_model(station.kind, power)
+    """Return the `fast` or the `slow` type. The catalogue's efficiency holds unless the options give one."""
+    power, efficiency = getattr(options, f"{name}_kw"), getattr(options, f"{name}_efficiency")
+    model = scenario.costs.charger_model(station.kind, power)
     if model and model.efficiency and f"{name}_efficiency" not in options.model_fields_set:
         efficiency = model.efficiency
-    connection = costs.connection_per_kw * power / efficiency if station.site.connection_kw is None else 0.0
-    return _Type(power, efficiency, charger_price(costs, station, power) + connection, _session_rate(station, power))
+    cost = added_charger_cost(scenario.costs, station, power, efficiency)
+    return _Type(power, efficiency, cost, _session_rate(station, power))
 
 
 def _price_text(scenario: Scenario, power_kw: float) -> str:
@@ -229,7 +284,8 @@ def _with_catalogue(scenario: Scenario, options: MixOptions) -> Scenario:
 
 def _priced_per_kwh(scenario: Scenario) -> Scenario:
     """Turn hourly prices into prices per kWh at which a mean session costs what it did, so that demand is unchanged."""
-    stations, rules = [], scenario.price_rules
+    rules = scenario.price_rules
+    stations = []
     for station in scenario.stations:
         if station.price_unit == "hour" and not station.site.competitor:
             if isinstance(rules.bands, tuple) or rules.round_to or rules.max_step or rules.cap is not None:
@@ -237,19 +293,21 @@ def _priced_per_kwh(scenario: Scenario) -> Scenario:
                     f"chargers of different powers need prices per kWh, but {station.name!r} and the price_rules are "
                     "per hour; state both per kWh"
                 )
-            factor, planned = station.billed_per_session / station.session_kwh, station.site.planned_price
+            factor = station.billed_per_session / station.session_kwh
+            reference, planned = station.reference_price, station.site.planned_price
             station = station.replace(
                 price_unit="kwh",
                 price_range=[price * factor for price in station.price_range],
-                reference_price=station.reference_price and station.reference_price * factor,
-                site=station.site.replace(planned_price=planned * factor) if planned else station.site,
+                reference_price=None if reference is None else reference * factor,
+                site=station.site if planned is None else station.site.replace(planned_price=planned * factor),
             )
         stations.append(station)
     return scenario.replace(stations=stations)
 
 
 def _with_mix(scenario: Scenario, station: Station, mix: Mix, options: MixOptions) -> Station:
-    new = [(getattr(mix, name), *_type(scenario, station, options, name)[:2]) for name in ("fast", "slow")]
-    banks = [bank for bank in (*existing_banks(station), *new) if bank[0]]
-    types = [{"count": count, "power_kw": power, "efficiency": efficiency} for count, power, efficiency in banks]
-    return station.replace(chargers=sum(count for count, _, _ in banks), waiting_places=0, charger_types=types)
+    """Return the station with its existing chargers, the mix's new ones, and no waiting places."""
+    fast, slow = (_type(scenario, station, options, name) for name in ("fast", "slow"))
+    new = [(mix.fast, fast.power_kw, fast.efficiency), (mix.slow, slow.power_kw, slow.efficiency)]
+    types = charger_types([*existing_banks(station), *new])
+    return station.replace(chargers=sum(each.count for each in types), waiting_places=0, charger_types=types)

@@ -9,8 +9,9 @@ import numpy as np
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import WEEKDAYS, Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import Replay
-from planning.operation.service_check import Counts, ServiceRow, replay_service, simulate_service
-from planning.sizing.targets import Limit, Targets, limits_of
+from planning.operation.running import episode_days, weekends_differ
+from planning.operation.service_check import CHECK_DRIVERS, Counts, ServiceRow, replay_service, simulate_service
+from planning.sizing.targets import Limit, Targets, binding_limits
 from planning.solving.results import Check, Rows
 
 _ROUNDING = 1e-9
@@ -51,8 +52,8 @@ class Measurement:
         """How far each limit is missed in each slot. It is negative where there is room."""
         most = np.reshape([limit.most for limit in self.limits], (-1, 1))
         # QoS is judged for every station and slot, so chance alone would put some of them beyond their limit.
-        doubtful = [self.lenient or limit.measure == "qos" for limit in self.limits]
-        return self.losses - most - _ROUNDING - np.reshape(doubtful, (-1, 1)) * np.nan_to_num(self.margins)
+        lenient = np.reshape([self.lenient or limit.measure == "qos" for limit in self.limits], (-1, 1))
+        return self.losses - most - _ROUNDING - np.where(lenient, np.nan_to_num(self.margins), 0)
 
     @property
     def met(self) -> bool:
@@ -66,34 +67,44 @@ class Measurement:
 
     def check(self, k: int) -> Check:
         """Return the verdict on limit `k`."""
-        limit, (value, margin), counts = self.limits[k], self.worst(k), self.counts
+        limit, counts = self.limits[k], self.counts
+        value, margin = self.worst(k)
         source = "the log's sessions replayed" if counts.replayed else f"{counts.episodes:,} episodes on end"
         interval = f", ± {margin:.2g}" if np.isfinite(margin) else ""
         detail = f"worst at {slot_name(counts, int(self.losses[k].argmax()))}{interval}; {source}"
         name = f"{limit.name}, replayed" if counts.replayed else limit.name
-        return Check(name, round(limit.shown(limit.most), 12), value, bool((self.excess[k] <= 0).all()), detail)
+        return Check(name, limit.target, value, bool((self.excess[k] <= 0).all()), detail)
 
 
 def slot_name(counts: Counts, slot: int) -> str:
     """Return the time at which a slot begins, with its day if an episode has several."""
     scenario = counts.scenario
     day, minutes = divmod(round(slot * scenario.slot_minutes), 1440)
-    clock, weekday = f"{minutes // 60:02}:{minutes % 60:02}", (day + WEEKDAYS.index(scenario.first_day)) % 7
-    if scenario.slots * scenario.slot_hours <= 24:
+    clock = f"{minutes // 60:02}:{minutes % 60:02}"
+    weekday = (day + WEEKDAYS.index(scenario.first_day)) % 7
+    if episode_days(scenario) <= 1:
         return clock
-    if counts.by_kind_of_day and scenario.days > 1:
-        weekends = any(station.weekend_arrivals_per_hour for station in scenario.stations)
-        return f"{clock} on {'weekends' if weekday >= 5 else 'weekdays'}" if weekends else clock
-    return f"{clock} on {WEEKDAYS[weekday].capitalize()}"
+    if not counts.by_kind_of_day or scenario.days == 1:
+        return f"{clock} on {WEEKDAYS[weekday].capitalize()}"
+    if not weekends_differ(scenario):
+        return clock
+    return f"{clock} on weekends" if weekday >= 5 else f"{clock} on weekdays"
 
 
 @dataclass(frozen=True, eq=False)
 class ServiceCheck:
-    """A plan's service beside its targets.
+    """A plan's service beside its targets, as `check_service` returns it.
 
     Attributes:
         simulated: The measurement by simulation.
         replayed: The measurement on a log's sessions, if a log was given.
+
+    Example:
+        >>> check = check_service("TwoStations", Targets(min_throughput=0.9))
+        >>> [(verdict.check, verdict.passed) for verdict in check.checks]
+        [('network: throughput (first-try)', False), ('network: wait, minutes', True)]
+        >>> check.failures[0].startswith("Missed: network: throughput")
+        True
     """
 
     simulated: Measurement
@@ -112,13 +123,16 @@ class ServiceCheck:
     @property
     def checks(self) -> tuple[Check, ...]:
         """The verdict on each target: first by simulation, and then in the replay."""
-        return tuple(m.check(k) for m in self.measurements for k in range(len(m.limits)))
+        return tuple(measured.check(k) for measured in self.measurements for k in range(len(measured.limits)))
 
     @property
     def failures(self) -> tuple[str, ...]:
         """A sentence for each target that is missed."""
-        missed = (check for check in self.checks if not check.passed)
-        return tuple(f"Missed: {c.check} is {c.value:.3f} for a target of {c.limit:g} ({c.detail})." for c in missed)
+        return tuple(
+            f"Missed: {check.check} is {check.value:.3f} for a target of {check.limit:g} ({check.detail})."
+            for check in self.checks
+            if not check.passed
+        )
 
     @property
     def rows(self) -> Rows:
@@ -126,12 +140,16 @@ class ServiceCheck:
         return [record.row() for record in self.records()]
 
     def records(self, promised: Sequence[float] | None = None) -> list[ServiceRow]:
-        """Return each target's worst slot, beside what a method `promised` for it."""
+        """Return a row for each target, with its worst slot in the simulation and in the replay.
+
+        Args:
+            promised: What a method's own model gives for each target, to be shown beside those figures.
+        """
         records = []
         for k, limit in enumerate(self.simulated.limits):
             replayed = self.replayed.worst(k) if self.replayed else ()
-            target, promise = round(limit.shown(limit.most), 12), None if promised is None else float(promised[k])
-            records.append(ServiceRow(limit.name, target, promise, *self.simulated.worst(k), *replayed))
+            promise = None if promised is None else float(promised[k])
+            records.append(ServiceRow(limit.name, limit.target, promise, *self.simulated.worst(k), *replayed))
         return records
 
     def notes(self) -> list[str]:
@@ -143,9 +161,15 @@ class ServiceCheck:
                 "Weekdays are pooled, and so are weekend days. A time of day with under 1% of the drivers an hour is "
                 "pooled with the times around it."
             )
+        if weekends_differ(counts.scenario) and counts.scenario.days % 7:
+            notes.append(
+                "An episode is not a whole number of weeks, so each slot's figure is a mean over weekdays and weekend "
+                "days, and the busier kind may miss the targets. Set the scenario's days to 7 to check each kind."
+            )
         if self.replayed:
-            logged, expected = (m.counts.new.mean(axis=0).sum() for m in (self.replayed, self.simulated))
-            days = counts.scenario.slots * counts.scenario.slot_hours / 24
+            logged = self.replayed.counts.new.mean(axis=0).sum()
+            expected = counts.new.mean(axis=0).sum()
+            days = episode_days(counts.scenario)
             notes.append(
                 f"Replayed figures are from {logged * self.replayed.counts.episodes:,.0f} sessions, with like days "
                 f"pooled: {logged / days:,.1f} a day, beside the scenario's {expected / days:,.1f}."
@@ -171,7 +195,7 @@ class Checker:
     seed: int = 0
     replay: Replay | None = None
     lenient: bool = False
-    drivers: float = 1.5e6
+    drivers: float = CHECK_DRIVERS
 
     def __call__(self, scenario: Scenario, policy: Policy | None = None) -> ServiceCheck:
         """Check a plan under a policy, or at the reference prices."""
@@ -179,9 +203,8 @@ class Checker:
 
     def simulate(self, scenario: Scenario, policy: Policy | None = None) -> Measurement:
         """Measure a plan by simulation."""
-        return Measurement(
-            simulate_service(scenario, self.seed, self.drivers, policy=policy), self.limits, self.lenient
-        )
+        counts = simulate_service(scenario, self.seed, self.drivers, policy=policy)
+        return Measurement(counts, self.limits, self.lenient)
 
     def replayed(self, scenario: Scenario, policy: Policy | None = None) -> Measurement | None:
         """Measure a plan on the log's sessions. Returns None if there is no log."""
@@ -210,10 +233,12 @@ def check_service(
     Returns:
         The verdict (`met`), the figures (`rows`, `checks`) and a sentence for each miss (`failures`).
 
+    Raises:
+        InputError: If every station is a competitor's, or the log does not fit the scenario.
+
     Example:
         >>> check_service("TwoStations", Targets(min_throughput=0.9)).met
         False
     """
     scenario = load_scenario(scenario)
-    limits = [limit for limit in limits_of(scenario, targets or Targets()) if limit.binds]
-    return Checker(limits, seed, replay)(scenario, policy)
+    return Checker(binding_limits(scenario, targets or Targets()), seed, replay)(scenario, policy)

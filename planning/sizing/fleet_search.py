@@ -1,4 +1,7 @@
-"""The cheapest ports for a closed fleet under limits on response time, at quadratic cost (Rouhani, problem 5.12)."""
+"""The cheapest ports for a closed fleet under limits on response time, at quadratic cost.
+
+This is problem 5.12 of Rouhani's thesis, and the equation numbers here are from that thesis.
+"""
 
 import heapq
 import time
@@ -43,6 +46,10 @@ class FleetProblem:
         """Return the exact response times and throughput with these ports."""
         return closed_network(self.vehicles, self.road_hours, self.service_hours, ports, self.visits)
 
+    def is_late(self, response_hours: np.ndarray) -> np.ndarray:
+        """Return for each site whether its response time is above its limit."""
+        return response_hours > self.max_response_hours + 1e-9
+
     def cost(self, ports: np.ndarray) -> float:
         """Return the cost of these ports."""
         return float(self.linear_cost @ ports + self.quadratic_cost @ ports**2)
@@ -55,39 +62,35 @@ def solve_fleet(problem: FleetProblem, time_limit: float = 30.0) -> tuple[np.nda
     therefore needs another port whatever the others get, and only the limit on the total leaves choices to search.
     """
     started = time.monotonic()
-
-    def settled(ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        while True:
-            response = problem.analyse(ports).response_hours[0]
-            late = response > problem.max_response_hours + 1e-9
-            if not late.any() or (ports + late > problem.most_ports).any():
-                return ports, response
-            ports = ports + late
-
-    ports, response = settled(np.array(problem.least_ports))
-    if (late := (response > problem.max_response_hours + 1e-9) & (ports >= problem.most_ports)).any():
-        site = int(late.argmax())
+    ports, response = _within_site_limits(problem, np.array(problem.least_ports))
+    if (stuck := problem.is_late(response) & (ports >= problem.most_ports)).any():
+        site = int(stuck.argmax())
         raise InfeasibleError(
-            f"site {site + 1} answers in {response[site]:.3g} h with all {ports[site]} ports that fit, above its limit "
-            f"of {problem.max_response_hours[site]:.3g} h; relax it or raise the site's space or transformer"
+            f"waiting and charging at site {site + 1} take {response[site]:.3g} h with all {ports[site]} ports that "
+            f"fit, above its limit of {problem.max_response_hours[site]:.3g} h; relax the limit, or raise that "
+            "station's site.max_chargers or site.max_power_kw"
         )
-    frontier, seen = [(problem.cost(ports), tuple(ports))], {tuple(ports)}
+    # A best-first search: the first plan that comes off the heap and keeps every limit is the cheapest.
+    frontier = [(problem.cost(ports), tuple(ports))]
+    seen = {tuple(ports)}
     while frontier and problem.service_hours.sum() <= problem.max_total_hours:
-        bound, start = heapq.heappop(frontier)
-        ports, response = settled(np.array(start))
-        if (response > problem.max_response_hours + 1e-9).any():
+        cost, start = heapq.heappop(frontier)
+        ports, response = _within_site_limits(problem, np.array(start))
+        if problem.is_late(response).any():
             continue
-        if timed_out := time.monotonic() - started > time_limit:  # finish greedily
+        timed_out = time.monotonic() - started > time_limit
+        if timed_out:  # finish greedily from this plan
             frontier, seen = [], set()
-        if tuple(ports) == start and response.sum() <= problem.max_total_hours:
-            return ports, Status(bound, None if timed_out else bound, time.monotonic() - started, timed_out=timed_out)
-        following = (
-            [ports] if tuple(ports) != start else ports + np.eye(len(ports), dtype=int)[ports < problem.most_ports]
-        )
+        if tuple(ports) != start:
+            following = [ports]
+        elif response.sum() <= problem.max_total_hours:
+            return ports, Status(cost, None if timed_out else cost, time.monotonic() - started, timed_out=timed_out)
+        else:
+            following = list(ports + np.eye(len(ports), dtype=int)[ports < problem.most_ports])
         if timed_out and len(following) > 1:
             following = [min(following, key=lambda more: problem.analyse(more).response_hours.sum())]
         for more in following:
-            if tuple(more) not in seen and (more <= problem.vehicles).all():
+            if tuple(more) not in seen and (more <= np.maximum(problem.vehicles, problem.least_ports)).all():
                 seen.add(tuple(more))
                 heapq.heappush(frontier, (problem.cost(more), tuple(more)))
     raise InfeasibleError(
@@ -95,22 +98,30 @@ def solve_fleet(problem: FleetProblem, time_limit: float = 30.0) -> tuple[np.nda
     )
 
 
+def _within_site_limits(problem: FleetProblem, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add ports to the sites that miss their limits until none does or one is full. Returns the response times too."""
+    while True:
+        response = problem.analyse(ports).response_hours[0]
+        late = problem.is_late(response)
+        if not late.any() or (ports + late > problem.most_ports).any():
+            return ports, response
+        ports = ports + late
+
+
 def power_law_relaxation(problem: FleetProblem, near: np.ndarray) -> np.ndarray:
     """Return fractional ports by (5.13). Each site's response is fitted as α·kᵝ, with the other sites at `near`."""
     fits = []
     for site, count in enumerate(near):
         tried = np.unique(np.geomspace(max(count // 2, 1), 2 * count, 8).round()).astype(int)
-        times = [
-            problem.analyse(np.where(np.arange(len(near)) == site, k, near)).response_hours[0, site] for k in tried
-        ]
+        is_site = np.arange(len(near)) == site
+        times = [problem.analyse(np.where(is_site, ports, near)).response_hours[0, site] for ports in tried]
         fits.append(np.polyfit(np.log(tried), np.log(times), 1))
-    powers, logs = np.array(fits).T
+    exponents, log_factors = np.array(fits).T
+    limits = np.minimum(np.append(problem.max_response_hours, problem.max_total_hours), 1e6)  # SLSQP needs finite ones
 
     def room(ports: np.ndarray) -> np.ndarray:
-        response = np.exp(logs) * ports**powers
-        return np.append(
-            np.minimum(problem.max_response_hours, 1e6) - response, min(problem.max_total_hours, 1e6) - response.sum()
-        )
+        response = np.exp(log_factors) * ports**exponents
+        return limits - np.append(response, response.sum())
 
     bounds = list(zip(problem.least_ports, problem.most_ports, strict=True))
     unit = max(problem.cost(near), 1e-9)

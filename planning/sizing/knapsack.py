@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planning.solving.milp import INF, Milp, NoSolution
+from planning.solving.milp import INF, Milp, NoSolution, Solution
 
 _FIRST_OPTIONS = 6  # of each station, in the small problem that gives a first plan
+_RELAXATION_SECONDS = 60  # at least, because there is no answer at all without the relaxation
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +49,11 @@ def solve_knapsack(
         gap: The relative gap at which the search may stop.
     """
     deadline = time.monotonic() + seconds
-    owner = np.repeat(np.arange(len(options)), [len(o.costs) for o in options])
-    costs, rows = np.concatenate([o.costs for o in options]), np.concatenate([o.rows for o in options]) / scale
-    room, firsts = room / scale + 1e-9, np.searchsorted(owner, np.arange(len(options)))
+    owner = np.repeat(np.arange(len(options)), [len(station.costs) for station in options])
+    firsts = np.searchsorted(owner, np.arange(len(options)))
+    costs = np.concatenate([station.costs for station in options])
+    rows = np.concatenate([station.rows for station in options]) / scale
+    room = room / scale + 1e-9
 
     def model(kept: np.ndarray) -> Milp:
         milp = Milp()
@@ -63,24 +66,31 @@ def solve_knapsack(
     if len(np.unique(owner[usable])) < len(options):
         return None
     try:
-        relaxed = model(usable).solve(max(seconds, 60), relaxed=True)
+        relaxed = model(usable).solve(max(seconds, _RELAXATION_SECONDS), relaxed=True)
     except NoSolution:
         return None
+
+    def solve(kept: np.ndarray, share_of_time: float, start: np.ndarray | None = None) -> Solution | None:
+        left = max(deadline - time.monotonic(), 1)
+        first_values = None if start is None else (np.arange(len(kept), dtype=np.int32), np.isin(kept, start))
+        try:
+            return model(kept).solve(share_of_time * left, gap, start=first_values)
+        except NoSolution:
+            return None
+
+    # A first plan comes from each station's few options with the lowest reduced cost. It is often within the gap.
     by_reduced_cost = np.lexsort((relaxed.reduced_costs, owner[usable]))
     rank = np.arange(len(usable)) - np.searchsorted(owner[usable], owner[usable])
-    best = None
-    for kept in (np.sort(usable[by_reduced_cost[rank < _FIRST_OPTIONS]]), usable):
-        start, complete = None, best is not None or kept is usable
-        if best is not None:
-            # An option whose reduced cost exceeds a known plan's distance from the bound is in no better plan.
-            kept = np.union1d(usable[relaxed.reduced_costs <= costs[best].sum() - relaxed.objective], best)
-            start = (np.arange(len(kept), dtype=np.int32), np.isin(kept, best))
-        left = max(deadline - time.monotonic(), 1)
-        try:
-            found = model(kept).solve(left if complete else left / 2, gap, start=start)
-        except NoSolution:
-            continue
-        best, bound = kept[found.values > 0.5], max(found.bound, relaxed.objective) if complete else relaxed.objective
-        if costs[best].sum() - bound <= gap * costs[best].sum():
-            break
-    return None if best is None else Choice(best - firsts, bound, found.timed_out)
+    promising = np.sort(usable[by_reduced_cost[rank < _FIRST_OPTIONS]])
+    kept, first_plan, choice = usable, None, None
+    if found := solve(promising, share_of_time=0.5):
+        first_plan = promising[found.values > 0.5]
+        choice = Choice(first_plan - firsts, relaxed.objective, found.timed_out)
+        above_bound = costs[first_plan].sum() - relaxed.objective
+        if above_bound <= gap * costs[first_plan].sum():
+            return choice
+        # An option whose reduced cost exceeds a known plan's distance from the bound is in no better plan.
+        kept = np.union1d(usable[relaxed.reduced_costs <= above_bound], first_plan)
+    if found := solve(kept, share_of_time=1, start=first_plan):
+        choice = Choice(kept[found.values > 0.5] - firsts, max(found.bound, relaxed.objective), found.timed_out)
+    return choice

@@ -60,7 +60,11 @@ class SizeOptions(Targets):
         return self
 
     def targets(self) -> Targets:
-        """Return the targets that the method promises to meet. With a budget, the throughput is left open."""
+        """Return the targets that the method promises to meet, for example to pass to `check_service`.
+
+        A target that the method does not use is set so that every plan meets it, and so is the throughput when a
+        budget decides it.
+        """
         if self.method == "network":
             throughput = self.min_throughput if self.budget is None else 0
             return Targets(
@@ -72,11 +76,13 @@ class SizeOptions(Targets):
         return NO_TARGETS.replace(max_wait_minutes=wait)
 
     def _mix_options(self) -> MixOptions:
+        """Return `mix`, with `min_throughput` as its limit unless it has its own."""
         if "max_blocking" in self.mix.model_fields_set:
             return self.mix
         return self.mix.replace(max_blocking=round(1 - self.min_throughput, 15))
 
     def _fleet_options(self) -> FleetOptions:
+        """Return `fleet`, with `max_wait_minutes` as its limit unless it has its own."""
         if "max_wait_minutes" in self.fleet.model_fields_set:
             return self.fleet
         return self.fleet.replace(max_wait_minutes=self.max_wait_minutes)
@@ -96,7 +102,8 @@ def size(
         replay: The sessions of a log, from `evcs_gym.Replay.from_log`. The targets must then hold for them too.
 
     Returns:
-        The plan. Its table `service` sets each target beside the promised, simulated and replayed service.
+        The plan. Its table `service` sets each target beside the promised, simulated and replayed service. Its
+        `summary` is a `SizingSummary`, or a `WaitSummary` or `FleetSummary` for those methods.
 
     Raises:
         InfeasibleError: If the sites have too little room for the targets.
@@ -110,10 +117,9 @@ def size(
     options = options or SizeOptions()
     ignored = check_options(options, options.method, _METHODS_OF)
     if options.budget is not None and options.min_throughput != Targets().min_throughput:
-        ignored.append(
-            "The option min_throughput is ignored, as the budget decides the throughput; remove one of them."
-        )
-        warnings.warn(ignored[-1], stacklevel=2)
+        message = "The option min_throughput is ignored, as the budget decides the throughput; remove one of them."
+        warnings.warn(message, stacklevel=2)
+        ignored.append(message)
     plan = _size(scenario, options, seed, replay)
     return replace(plan, notes=(*plan.notes, *ignored))
 
@@ -128,7 +134,7 @@ def _size(scenario: ScenarioLike, options: SizeOptions, seed: int, replay: Repla
         if replay is not None:
             raise InputError("the method 'fleet' makes its own demand, so a log cannot check it; leave the log out")
         return size_fleet(scenario, options._fleet_options(), seed=seed, time_limit=seconds)
-    if options.budget is not None:
+    if options.budget is not None:  # this runs about ten searches, so each gets less time
         return size_for_budget(
             scenario, options.budget, options, repair=repair, seed=seed, time_limit=seconds / 3, replay=replay
         )

@@ -23,12 +23,15 @@ from planning.sizing.sizes import Records, resized, sizes_of, station_records
 from planning.sizing.targets import Targets, limits_of
 from planning.solving.results import Plan, Record, Status
 
-_MOST_ROUNDS, _ROUNDS_SOLVED_AGAIN, _ROUNDS_SEARCHED_AGAIN = 40, 5, 2
+# When a plan misses its check, solving again finds cheaper plans than adding to it, but only adding is sure to end.
+_ROUNDS_SOLVED_AGAIN = 5  # in the queue model
+_ROUNDS_SEARCHED_AGAIN = 2  # by simulation
+_MOST_ROUNDS = 40
 
 
 @dataclass(frozen=True)
 class SizingSummary(Record):
-    """The headline numbers of a sized network.
+    """The headline numbers of the methods `network` and `charger-mix`.
 
     Attributes:
         capital_cost: The cost of the new chargers and waiting places, with their grid connection.
@@ -36,6 +39,10 @@ class SizingSummary(Record):
         targets_met: Whether the plan meets every target in the simulation, and in the replay if there is one.
         budget: The budget, if one was given.
         best_throughput: The highest throughput target that the budget can meet.
+
+    Example:
+        >>> SizingSummary(capital_cost=480_000, added_cost=4000, targets_met=True).row()
+        {'capital_cost': 480000, 'added_cost': 4000, 'targets_met': True}
     """
 
     capital_cost: float
@@ -84,7 +91,8 @@ def size_network(
     Raises:
         InfeasibleError: If the sites have too little room for the targets.
     """
-    scenario, targets = load_scenario(scenario), targets or Targets()
+    scenario = load_scenario(scenario)
+    targets = targets or Targets()
     checker = Checker(limits_of(scenario, targets), check_seed(seed), replay)
     if needs_simulated_search(scenario):
         found = _by_simulation(search or SimulatedSearch(scenario, seed), checker, repair, time_limit)
@@ -96,9 +104,10 @@ def size_network(
     promised = [limit.shown(losses.max()) for limit, losses in zip(checker.limits, found.promised, strict=True)]
     records: Records = {"stations": station_records(sized), "service": check.records(promised)}
     meaning = "admitted at the first station they try" if targets.throughput == "first-try" else "served at any station"
+    prices = "the reference prices" if (scenario.reference_actions > -1).any() else "the lowest prices"
     notes = (
         *check.notes(),
-        f"Throughput is the share of drivers {meaning}. Figures are for the worst slot, at {prices_name(scenario)}.",
+        f"Throughput is the share of drivers {meaning}. Figures are for the worst slot, at {prices}.",
         found.note,
         *cost_notes(sized),
     )
@@ -106,19 +115,14 @@ def size_network(
     return Plan.of(sized, "network", status, summary, records, notes, figures)
 
 
-def prices_name(scenario: Scenario) -> str:
-    """Return what to call the prices at which a plan is sized."""
-    return "the reference prices" if (scenario.reference_actions > -1).any() else "the lowest prices"
-
-
 def _by_simulation(search: SimulatedSearch, checker: Checker, repair: bool, seconds: float) -> _Found:
     limits = list(checker.limits)
     first, promised, status = search.solve(limits, seconds)
-    sizes, sized = first, resized(search.scenario, first)
+    sizes = first
+    sized = resized(search.scenario, sizes)
     simulated = checker.simulate(sized)
-    # Searching again finds cheaper plans than adding to this one, but only adding is sure to end.
-    for _ in range(_ROUNDS_SEARCHED_AGAIN if repair and not search.has_overflow else 0):
-        if simulated.met:
+    for _ in range(_ROUNDS_SEARCHED_AGAIN):
+        if simulated.met or not repair or search.has_overflow:
             break
         sizes = search.tightened(limits, sizes, simulated.excess, seconds / 10)
         sized = resized(search.scenario, sizes)
@@ -143,7 +147,6 @@ def _by_queue_model(model: QueueModel, checker: Checker, repair: bool, seconds: 
         simulated = checker.simulate(sized)
         if simulated.met or not repair or attempt == _MOST_ROUNDS:
             break
-        # Solving again finds cheaper plans than adding to this one, but only adding is sure to end.
         if attempt <= _ROUNDS_SOLVED_AGAIN and model.routing is None:
             plan = search.tightened(plan, simulated.losses, seconds / 10)
         else:

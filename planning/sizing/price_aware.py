@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -11,23 +12,22 @@ from evcs_gym.envs import check_seed
 from evcs_gym.errors import InputError, option, suggest
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy, PolicySource, policy_for, policy_on
-from evcs_gym.scenario import Positive, Scenario, ScenarioLike, Share, Table, load_scenario
-from evcs_gym.simulator import Purpose, Replay, search_seed
+from evcs_gym.scenario import Positive, PriceRules, Scenario, ScenarioLike, Share, Table, load_scenario
+from evcs_gym.simulator import Purpose, Replay, quote, search_seed
 from planning.costs import cost_notes, equipment_costs
 from planning.economics.ledger import ledger
-from planning.economics.outcome import Lifetime, outcome
-from planning.operation.running import FlatPrices, affordable_runs, operate
-from planning.sizing.candidates import PRICE_LEVELS, Candidates, Maker, Rules, Trial
+from planning.economics.outcome import PRICED_AWAY, Lifetime, outcome
+from planning.operation.running import USUAL_DAYS, FlatPrices, affordable_runs, operate
+from planning.sizing.candidates import PRICE_LEVELS, Candidates, PolicyMaker, Rules, Trial
 from planning.sizing.checking import Checker, ServiceCheck
 from planning.sizing.repair import add_capacity
 from planning.sizing.sizes import Records, StationSize, size_limits, sizes_of, station_records
-from planning.sizing.targets import NO_TARGETS, Targets, limits_of, qos_limits
+from planning.sizing.targets import NO_TARGETS, Targets, binding_limits, qos_limits
 from planning.solving.results import InfeasibleError, Plan, Record, Status
 
 Sizes = Literal["free", "at-least", "fixed"]
 
-_FLAT, _POLICY = "flat prices", "policy"
-_FIRST_PRICE_LEVEL = 6
+_FIRST_PRICE_LEVEL = 6  # where a station has no reference price
 
 
 class PriceAwareOptions(Table):
@@ -59,6 +59,11 @@ class PriceAwareSummary(Record):
         candidates: How many candidates were simulated.
         targets_met: Whether the plan meets every target.
         recommended: `policy` or `flat prices`: the plan that misses fewer targets, or else the one that earns more.
+
+    Example:
+        >>> plan = size_with_policy("TwoStations", None, PriceAwareOptions(episodes=14), sizes="fixed")
+        >>> plan.summary.recommended, plan.summary.gain_over_flat
+        ('flat prices', 0.0)
     """
 
     capital_cost: float
@@ -90,7 +95,17 @@ class Comparison(Record):
 
 
 class _Winner(NamedTuple):
-    """The best plan under one way of pricing. `searched` is the search's best, before it was confirmed."""
+    """The best plan under one way of pricing.
+
+    Attributes:
+        scenario: The plan, confirmed and repaired.
+        policy: What prices it.
+        check: Its service against all limits.
+        qos_shortfall: How far each station misses its QoS target on the confirming days, in drivers an episode.
+        searched: The search's best candidate, before it was confirmed.
+        timed_out: Whether the search stopped at its time limit.
+        tried: How many candidates were simulated.
+    """
 
     scenario: Scenario
     policy: Policy
@@ -102,6 +117,7 @@ class _Winner(NamedTuple):
 
     @property
     def missed(self) -> int:
+        """The number of targets that the plan misses."""
         return int((self.qos_shortfall > 0).sum()) + len(self.check.failures)
 
 
@@ -133,7 +149,8 @@ def size_with_policy(
             prices. With `fixed` only the flat prices are searched, and a missed target is reported without an error.
 
     Returns:
-        The plan under the policy. `facts["recommended"]` says whether the flat plan in its `stations` table is better.
+        The plan under the policy. Its `summary` is a `PriceAwareSummary`, whose `recommended` says whether the flat
+        plan in its `stations` table is better.
 
     Raises:
         InfeasibleError: If no size that fits meets the targets.
@@ -144,30 +161,36 @@ def size_with_policy(
         >>> [row["flat_price"] > 17 for row in plan.tables["stations"]]
         [True, True]
     """
-    options, started = options or PriceAwareOptions(), time.monotonic()
-    scenario, seed = options.lifetime.applied_to(load_scenario(scenario)), check_seed(seed)
-    scenario = scenario if scenario.objective == "grid" else scenario.replace(objective="profit")
+    started = time.monotonic()
+    options = options or PriceAwareOptions()
+    seed = check_seed(seed)
+    scenario = options.lifetime.applied_to(load_scenario(scenario))
+    if scenario.objective != "grid":
+        scenario = scenario.replace(objective="profit")
     rules = _rules(scenario, options, targets, sizes)
-    makers: dict[str, Maker | None] = {_FLAT: None}
+    makers: list[PolicyMaker | None] = [None]  # flat prices are searched first, and the policy starts from their sizes
     if policy is not None:
-        makers[_POLICY] = (lambda plan: policy_on(policy, plan)) if sizes == "fixed" else policy_for(policy)
-    winners: dict[str, _Winner] = {}
+        makers.append(partial(policy_on, policy) if sizes == "fixed" else policy_for(policy))
+    winners = []
     start = np.column_stack([sizes_of(scenario), _first_price_levels(scenario)])
-    for number, (label, make) in enumerate(makers.items(), 1):
+    for number, make_policy in enumerate(makers, 1):
         deadline = started + options.time_limit * number / len(makers)
-        winners[label] = winner = _search(scenario, make, rules, start, deadline, seed, replay)
-        start[:, :2] = sizes_of(winner.scenario)
+        winners.append(_search(scenario, make_policy, rules, start, deadline, seed, replay))
+        start[:, :2] = sizes_of(winners[-1].scenario)
         if progress:
             progress(number, len(makers))
+    winner = winners[-1]
     if winner.missed and not winner.timed_out and sizes != "fixed":
-        if not winner.qos_shortfall.any():
-            raise InfeasibleError(f"no size that fits keeps the targets. {winner.check.failures[0]}")
-        name = scenario.names[int(winner.qos_shortfall.argmax())]
-        raise InfeasibleError(
-            f"no size that fits at {name!r} meets its qos_target; lower it or raise the site's limits"
-        )
+        raise _infeasible(winner)
     status = Status(float(winner.searched.profit.sum()), None, time.monotonic() - started, timed_out=winner.timed_out)
     return _plan(winners, status, options, sizes, seed)
+
+
+def _infeasible(winner: _Winner) -> InfeasibleError:
+    if not winner.qos_shortfall.any():
+        return InfeasibleError(f"no size that fits keeps the targets. {winner.check.failures[0]}")
+    name = winner.scenario.names[int(winner.qos_shortfall.argmax())]
+    return InfeasibleError(f"no size that fits at {name!r} meets its qos_target; lower it or raise the site's limits")
 
 
 def _rules(scenario: Scenario, options: PriceAwareOptions, targets: Targets | None, sizes: Sizes) -> Rules:
@@ -178,7 +201,7 @@ def _rules(scenario: Scenario, options: PriceAwareOptions, targets: Targets | No
         low, high = size_limits(scenario)
     if sizes == "at-least":
         low, high = np.maximum(low, given), np.maximum(high, given)
-    limits = [limit for limit in limits_of(scenario, targets or NO_TARGETS) if limit.binds]
+    limits = binding_limits(scenario, targets or NO_TARGETS)
     return Rules(low, high, options.qos_tolerance, limits, sizes == "at-least", options.episodes)
 
 
@@ -190,7 +213,7 @@ def _first_price_levels(scenario: Scenario) -> np.ndarray:
 
 def _search(
     scenario: Scenario,
-    make: Maker | None,
+    make_policy: PolicyMaker | None,
     rules: Rules,
     start: np.ndarray,
     deadline: float,
@@ -198,7 +221,7 @@ def _search(
     replay: Replay | None,
 ) -> _Winner:
     """Search, confirm the winner on other days, and repair it until the full check passes."""
-    candidates = Candidates(scenario, make, rules, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed))
+    candidates = Candidates(scenario, make_policy, rules, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed))
     searched = candidates.best(start, deadline)
     timed_out = time.monotonic() > deadline
     trial, shortfall = candidates.confirmed(searched, search_seed(Purpose.EQUIPMENT_SEARCH, 3 * seed + 1))
@@ -206,9 +229,9 @@ def _search(
     plan, policy = trial.scenario, trial.policy
     check = checker(plan, policy)
     if (rules.low < rules.high).any():
-        remake = make or (lambda _: trial.policy)
+        remake = make_policy if make_policy else lambda _: trial.policy
         try:
-            if rules.also_at_reference_prices and (sizes_of(plan)[:, 1] > rules.low[:, 1]).any():
+            if rules.needs_check_at_reference_prices(plan):
                 plan = add_capacity(plan, Checker(rules.limits, seed, replay), change_places=False)[0]
             known = check if plan is trial.scenario else None
             plan, check = add_capacity(plan, checker, remake, known, change_places=not rules.also_at_reference_prices)
@@ -218,52 +241,70 @@ def _search(
     return _Winner(plan, policy, check, shortfall, searched, timed_out, len(candidates.tried))
 
 
-def _plan(winners: dict[str, _Winner], status: Status, options: PriceAwareOptions, sizes: Sizes, seed: int) -> Plan:
-    """Compare the winners on fresh days, and describe the last of them."""
-    flat, winner = winners[_FLAT], winners.get(_POLICY, winners[_FLAT])
-    scenario, runs = winner.scenario, affordable_runs(flat.scenario, 2e6, 28)
-    outcomes = [outcome(ledger(operate(w.scenario, w.policy, seed, runs=runs))) for w in winners.values()]
-    gains = outcomes[-1][1] - outcomes[0][1]
-    policy_wins = winner is not flat and (-winner.missed, gains.mean()) >= (-flat.missed, 0)
+def _plan(winners: list[_Winner], status: Status, options: PriceAwareOptions, sizes: Sizes, seed: int) -> Plan:
+    """Compare the winners on fresh days, and describe the last of them. The first is the one under flat prices."""
+    flat, winner = winners[0], winners[-1]
+    runs = affordable_runs(flat.scenario, days=USUAL_DAYS)
+    outcomes = [outcome(ledger(operate(each.scenario, each.policy, seed, runs=runs))) for each in winners]
+    (flat_measures, flat_profits), (measures, profits) = outcomes[0], outcomes[-1]
+    gains = profits - flat_profits
+    if winner.missed == flat.missed:
+        policy_wins = winner is not flat and gains.mean() >= 0
+    else:
+        policy_wins = winner.missed < flat.missed
     summary = PriceAwareSummary(
-        capital_cost=float(equipment_costs(scenario).sum()),
+        capital_cost=float(equipment_costs(winner.scenario).sum()),
         gain_over_flat=float(gains.mean()),
         gain_ci95=half_width(gains),
-        candidates=sum(w.tried for w in winners.values()),
+        candidates=sum(each.tried for each in winners),
         targets_met=not winner.missed,
-        recommended=_POLICY if policy_wins else _FLAT,
+        recommended="policy" if policy_wins else "flat prices",
     )
-    comparison = [
-        Comparison(measures[0].measure, *(round(value, 9) + 0.0 for m in measures for value in (m.mean, m.ci95)))
-        for measures in zip(*(measures for measures, _ in outcomes), strict=True)
-    ]
-    assert isinstance(flat.policy, FlatPrices)
+    comparison = []
+    for of_flat, of_policy in zip(flat_measures, measures, strict=True):
+        values = [of_flat.mean, of_flat.ci95]
+        if winner is not flat:
+            values += [of_policy.mean, of_policy.ci95]
+        comparison.append(Comparison(of_flat.measure, *(round(value, 9) + 0.0 for value in values)))
     stations = [
-        PricedStation(
-            **vars(record),
-            flat_chargers=s.chargers,
-            flat_waiting_places=s.waiting_places,
-            flat_price=float(np.interp(action, (-1, 1), s.price_range)),
-        )
-        for record, s, action in zip(
-            station_records(scenario), flat.scenario.stations, flat.policy.actions, strict=True
+        PricedStation(**vars(record), flat_chargers=chargers, flat_waiting_places=places, flat_price=price)
+        for record, (chargers, places), price in zip(
+            station_records(winner.scenario), sizes_of(flat.scenario).tolist(), _posted_prices(flat), strict=True
         )
     ]
-    short = [repr(name) for name, gap in zip(scenario.names, winner.qos_shortfall, strict=True) if gap > 0]
-    notes = [f"Missed: the QoS target of {', '.join(short)}."] if short else []
-    priced_away = next(m.mean for m in outcomes[-1][0] if m.measure == "drivers priced away")
-    if sizes == "free" and priced_away > 0.5:
+    priced_away = next(each.mean for each in measures if each.measure == PRICED_AWAY)
+    notes = _notes(winner, options, priced_away if sizes == "free" else 0.0)
+    records: Records = {"stations": stations, "comparison": comparison, "service": winner.check.records()}
+    return Plan.of(winner.scenario, "price-aware", status, summary, records, notes)
+
+
+def _posted_prices(flat: _Winner) -> list[float]:
+    """Return the flat prices as drivers see them, after the scenario's price rules."""
+    assert isinstance(flat.policy, FlatPrices)
+    scenario, actions = flat.scenario, flat.policy.actions
+    if scenario.price_rules != PriceRules():
+        return quote(scenario, [0], [actions])["price"][0].tolist()
+    pairs = zip(actions, scenario.stations, strict=True)
+    return [float(np.interp(action, (-1, 1), station.price_range)) for action, station in pairs]
+
+
+def _notes(winner: _Winner, options: PriceAwareOptions, priced_away: float) -> list[str]:
+    """Return the plan's notes. `priced_away` is the drivers an episode on whose absence the sizes rely."""
+    scenario = winner.scenario
+    notes = []
+    if short := [repr(name) for name, gap in zip(scenario.names, winner.qos_shortfall, strict=True) if gap > 0]:
+        notes.append(f"Missed: the QoS target of {', '.join(short)}.")
+    if priced_away > 0.5:
         notes.append(
             f"These sizes rely on prices that put off {priced_away:,.0f} drivers an episode. If drivers respond less "
             "than the scenario says, the targets may be missed."
         )
-    notes += [
+    return [
+        *notes,
         *winner.check.notes(),
         "Profit is revenue less energy, demand charges, maintenance and capital, for one episode of running operation. "
         "The comparison is on other days than the search.",
-        f"Capital is spread over {scenario.costs.years} years at {scenario.costs.interest:.0%}. A slot's QoS may "
+        f"Capital is spread over {scenario.costs.years} years at {100 * scenario.costs.interest:g}%. A slot's QoS may "
         f"be {options.qos_tolerance:g} below its target.",
         *cost_notes(scenario),
     ]
-    records: Records = {"stations": stations, "comparison": comparison, "service": winner.check.records()}
-    return Plan.of(scenario, "price-aware", status, summary, records, notes)

@@ -10,6 +10,7 @@ from planning.costs import equipment_costs, station_capital, waiting_place_price
 from planning.solving.results import InfeasibleError, Record, Rows
 
 Records = Mapping[str, Sequence[Record]]
+"""A plan's typed tables by name."""
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,10 @@ def sizes_of(scenario: Scenario) -> np.ndarray:
 
 def resized(scenario: Scenario, sizes: np.ndarray) -> Scenario:
     """Return the scenario with other chargers and waiting places. `sizes` has the shape (stations, 2)."""
-    stations = [
-        s
-        if (s.chargers, s.waiting_places) == (chargers, places)
-        else s.replace(chargers=chargers, waiting_places=places)
-        for s, (chargers, places) in zip(scenario.stations, sizes.tolist(), strict=True)
-    ]
+    stations = []
+    for station, (chargers, places) in zip(scenario.stations, sizes.tolist(), strict=True):
+        unchanged = (station.chargers, station.waiting_places) == (chargers, places)
+        stations.append(station if unchanged else station.replace(chargers=chargers, waiting_places=places))
     return scenario.replace(stations=stations)
 
 

@@ -1,5 +1,6 @@
 """Service targets, and the limits that they put on groups of stations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from evcs_gym.errors import InputError
 from evcs_gym.scenario import MAX_AMOUNT, Amount, Scenario, Share, Table
+from planning.costs import is_own
 from planning.operation.service_check import Counts, Estimate
 
 Measure = Literal["first-try", "anywhere", "wait", "qos"]
@@ -36,6 +38,7 @@ class Targets(Table):
 
 
 NO_TARGETS = Targets(min_throughput=0, max_wait_minutes=MAX_AMOUNT)
+"""Targets that every plan meets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,16 @@ class Limit:
         """Whether any plan could miss the limit."""
         return self.most < (MAX_AMOUNT if self.on_wait else 1)
 
+    @property
+    def scale(self) -> float:
+        """The loss that counts as one unit when the excesses over different limits are compared."""
+        return max(self.most, 1e-3)
+
+    @property
+    def target(self) -> float:
+        """The limit as users give it: a throughput, a wait or a QoS."""
+        return round(self.shown(self.most), 12)
+
     def shown(self, loss: Any) -> Any:
         """Turn a loss into the measure that users know: throughput, the wait or QoS."""
         return loss if self.on_wait else 1 - loss
@@ -81,7 +94,9 @@ class Limit:
             return 60 * counts.waited_hours, counts.admitted
         if self.measure == "qos":
             return counts.qos_loss, counts.tries
-        return counts.refused if self.measure == "first-try" else counts.lost, counts.new
+        if self.measure == "first-try":
+            return counts.refused, counts.new
+        return counts.lost, counts.new
 
     def estimate(self, counts: Counts) -> Estimate:
         """Return the loss in each slot, and half the width of its 95% interval."""
@@ -92,13 +107,19 @@ class Limit:
 
         The limit holds in a slot exactly if these parts add up to at most 0. Unlike the ratio, they can be added.
         """
-        pool, (parts, wholes) = counts.pooling(self.stations), self.fraction(counts)
-        excess = np.zeros(parts.shape[:0:-1])
-        excess[self.stations] = pool(
-            (parts[..., self.stations] - self.most * wholes[..., self.stations]).mean(axis=0).T
-        )
+        pool = counts.pooling(self.stations)
+        parts, wholes = self.fraction(counts)
+        _, slots, stations = parts.shape
+        beyond_limit = parts[..., self.stations] - self.most * wholes[..., self.stations]
+        excess = np.zeros((stations, slots))
+        excess[self.stations] = pool(beyond_limit.mean(axis=0).T)
         drivers = pool(counts.new[..., self.stations].sum(axis=2).mean(axis=0))
         return excess / np.maximum(drivers, 1 / counts.episodes)
+
+
+def excess_by_station(limits: Sequence[Limit], counts: Counts) -> np.ndarray:
+    """Return `Limit.excess_by_station` for several limits: (stations, limits, slots)."""
+    return np.stack([limit.excess_by_station(counts) for limit in limits], axis=1)
 
 
 def own_stations(scenario: Scenario) -> np.ndarray:
@@ -107,7 +128,7 @@ def own_stations(scenario: Scenario) -> np.ndarray:
     Raises:
         InputError: If there are none.
     """
-    own = np.flatnonzero([not station.site.competitor for station in scenario.stations])
+    own = np.flatnonzero(is_own(scenario))
     if not len(own):
         raise InputError(f"{scenario.name}: every station is a competitor's; set site.competitor = false at your own")
     return own
@@ -115,10 +136,13 @@ def own_stations(scenario: Scenario) -> np.ndarray:
 
 def limits_of(scenario: Scenario, targets: Targets) -> list[Limit]:
     """Return the network's two limits, and then those that classes and stations have of their own."""
-    own, stations = own_stations(scenario), scenario.stations
+    own = own_stations(scenario)
+    stations = scenario.stations
+    # Targets, a service class and a site all have the fields `min_throughput` and `max_wait_minutes`.
     groups: list[tuple[str, np.ndarray, Any]] = [("network", own, targets)]
-    for kind in scenario.classes:
-        groups.append((f"class {kind.name}", own[[stations[i].service_class == kind.name for i in own]], kind))
+    for service_class in scenario.classes:
+        in_class = [stations[i].service_class == service_class.name for i in own]
+        groups.append((f"class {service_class.name}", own[in_class], service_class))
     groups += [(stations[i].name, np.array([i]), stations[i].site) for i in own]
     limits = []
     for name, members, wanted in groups:
@@ -129,7 +153,13 @@ def limits_of(scenario: Scenario, targets: Targets) -> list[Limit]:
     return limits
 
 
+def binding_limits(scenario: Scenario, targets: Targets) -> list[Limit]:
+    """Return those of `limits_of` that a plan could miss."""
+    return [limit for limit in limits_of(scenario, targets) if limit.binds]
+
+
 def qos_limits(scenario: Scenario, tolerance: float) -> list[Limit]:
     """Return a limit for each own station: its QoS target, less the tolerance."""
-    losses, names = 1 - scenario.qos_targets + tolerance, scenario.names
+    losses = 1 - scenario.qos_targets + tolerance
+    names = scenario.names
     return [Limit(names[i], np.array([i]), "qos", float(losses[i])) for i in own_stations(scenario)]

@@ -1,7 +1,6 @@
 """Mixed-integer linear programmes in HiGHS, built from arrays."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,19 +10,27 @@ from evcs_gym.errors import import_extra
 
 INF = np.inf
 
+_SHORTEST_SECONDS = 0.05
+_FEASIBLE = 2  # the `primal_solution_status` of HiGHS when it has found a solution
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The result of one solve."""
+    """The result of one solve.
+
+    Attributes:
+        values: The value of each variable, by its index.
+        objective: The cost of those values.
+        bound: No solution has a lower objective than this.
+        timed_out: Whether the solver stopped at its time limit.
+        reduced_costs: The reduced cost of each variable. They have a meaning only after a relaxed solve.
+    """
 
     values: np.ndarray
-    """The value of each variable, by its index."""
     objective: float
     bound: float
-    """No solution has a lower objective."""
     timed_out: bool
     reduced_costs: np.ndarray
-    """Meaningful only for a relaxed solve."""
 
 
 class NoSolution(Exception):
@@ -57,14 +64,22 @@ class Milp:
         return indices.reshape(costs.shape)
 
     def rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[ArrayLike, np.ndarray]) -> None:
-        """Add low ≤ Σ coefficient × variable ≤ high. Each term is summed over its last axis; the other axes are
-        rows."""
+        """Add rows of the form low ≤ Σ coefficient × variable ≤ high.
+
+        Args:
+            low: The lower bound of each row.
+            high: The upper bound of each row.
+            terms: Pairs of coefficients and variables, which are broadcast against each other. Each pair is summed
+                over its last axis. The other axes number the rows.
+        """
         pairs = [np.broadcast_arrays(np.asarray(coefficients, float), variables) for coefficients, variables in terms]
         shape = np.broadcast_shapes(*(pair[0].shape[:-1] for pair in pairs))
-        values, columns = (
-            np.concatenate([np.broadcast_to(pair[k], (*shape, pair[k].shape[-1])) for pair in pairs], axis=-1)
-            for k in (0, 1)
-        )
+
+        def side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate([np.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays], axis=-1)
+
+        values = side_by_side([coefficients for coefficients, _ in pairs])
+        columns = side_by_side([variables for _, variables in pairs])
         numbers = np.repeat(np.arange(int(np.prod(shape))), values.shape[-1])
         self.entries(
             np.broadcast_to(low, shape).ravel(),
@@ -73,10 +88,15 @@ class Milp:
         )
 
     def entries(self, low: np.ndarray, high: ArrayLike, *parts: tuple[ArrayLike, ArrayLike, ArrayLike]) -> None:
-        """Add `len(low)` rows, each part giving (row, variable, coefficient)."""
-        numbers, columns, values = map(
-            np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-        )
+        """Add `len(low)` rows from their entries, for rows that have different numbers of variables.
+
+        Args:
+            low: The lower bound of each row.
+            high: The upper bound of each row.
+            parts: Triples of row numbers (from 0), variables and coefficients, which are broadcast against each other.
+        """
+        triples = [np.broadcast_arrays(*part) for part in parts]
+        numbers, columns, values = (np.concatenate(arrays) for arrays in zip(*triples, strict=True))
         shape = (len(low), self._highs.getNumCol())
         matrix = sparse.csr_array((values.astype(float), (numbers.astype(int), columns.astype(int))), shape=shape)
         matrix.data[np.abs(matrix.data) < 1e-9] = 0
@@ -115,15 +135,17 @@ class Milp:
         kinds = np.full(len(self._integers), 0 if relaxed else 1, np.uint8)
         highs.changeColsIntegrality(len(kinds), self._integers, kinds)
         # The simplex solver's clock runs on across solves; the branch and bound has its own.
-        options: dict[str, Any] = {"time_limit": max(seconds, 0.05) + relaxed * highs.getRunTime(), "mip_rel_gap": gap}
-        for name, value in options.items():
-            highs.setOptionValue(name, float(value))
+        spent = highs.getRunTime() if relaxed else 0.0
+        highs.setOptionValue("time_limit", float(spent + max(seconds, _SHORTEST_SECONDS)))
+        highs.setOptionValue("mip_rel_gap", float(gap))
         if start is not None:
-            highs.setSolution(start[0].size, start[0].ravel(), np.array(start[1], float).ravel())
+            variables, values = start
+            highs.setSolution(variables.size, variables.ravel(), np.array(values, float).ravel())
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         timed_out = status == statuses.kTimeLimit
-        if status != statuses.kOptimal and (relaxed or not timed_out or info.primal_solution_status != 2):
+        has_incumbent = timed_out and not relaxed and info.primal_solution_status == _FEASIBLE
+        if status != statuses.kOptimal and not has_incumbent:
             raise NoSolution(timed_out)
         solution, objective = highs.getSolution(), info.objective_function_value
         bound = objective if relaxed else info.mip_dual_bound

@@ -16,7 +16,19 @@ Rows = list[dict[str, Any]]
 
 
 class InfeasibleError(InputError):
-    """No plan meets the limits. The message names the limit."""
+    """No plan meets the limits. The message names the limit, and says what to change.
+
+    It is an `InputError`, so a command that meets it exits with code 2.
+
+    Example:
+        >>> import evcs_gym, planning
+        >>> cramped = evcs_gym.load_scenario("TwoStations").replace_stations(site={"max_chargers": 2})
+        >>> try:
+        ...     planning.size(cramped)
+        ... except InfeasibleError as error:
+        ...     print(error)  # doctest: +ELLIPSIS
+        network: ... cannot reach ...; relax the target, or raise that station's site.max_chargers...
+    """
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,10 @@ class Check(Record):
         value: The worst value found.
         passed: Whether the limit holds.
         detail: Where and when the worst value occurs, and how it was found.
+
+    Example:
+        >>> Check("network: wait, minutes", limit=10, value=7.5, passed=True).row()
+        {'check': 'network: wait, minutes', 'limit': 10, 'value': 7.5, 'passed': True, 'detail': ''}
     """
 
     check: str
@@ -74,6 +90,13 @@ class Status:
         seconds: How long the search took.
         tolerance: The largest gap that counts as optimal.
         timed_out: Whether the search stopped at its time limit.
+
+    Example:
+        >>> status = Status(objective=200, bound=190, seconds=30, timed_out=True)
+        >>> status.gap, status.optimal
+        (0.05, False)
+        >>> print(status)
+        Best plan at the time limit: objective 200, bound 190, gap 5.00%, 30.0 s.
     """
 
     objective: float
@@ -112,7 +135,7 @@ class Status:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A planner's answer: the scenario to build, and the account of it.
+    """A planner's answer: the scenario to build, with the figures and notes that explain it.
 
     Attributes:
         scenario: The network as planned, with all of its costs.
@@ -122,8 +145,16 @@ class Plan:
         tables: The `records` as flat dictionaries. `service` sets the promised beside the simulated.
         notes: Assumptions, defaults and definitions.
         figures: Functions that each draw a matplotlib figure.
-        summary: The headline numbers as a typed record.
+        summary: The headline numbers as a typed record, such as `planning.sizing.SizingSummary`.
         records: Typed records by topic.
+
+    Example:
+        >>> import planning
+        >>> plan = planning.size("TwoStations")
+        >>> plan.status.optimal, plan.facts["targets_met"], list(plan.tables)
+        (True, True, ['stations', 'service'])
+        >>> list(plan.to_frame("stations"))
+        ['station', 'kind', 'chargers', 'waiting_places', 'cost']
     """
 
     scenario: Scenario
@@ -147,27 +178,34 @@ class Plan:
         notes: Iterable[str] = (),
         figures: Mapping[str, Callable[[], "Figure"]] | None = None,
     ) -> "Plan":
-        """Make a plan from typed records, and derive its `facts` and `tables` from them."""
+        """Make a plan from typed records, and derive its `facts` and `tables` from them.
+
+        The arguments `scenario`, `method`, `status`, `summary`, `records`, `notes` and `figures` become the attributes
+        of the same names.
+        """
         kept = {name: tuple(items) for name, items in records.items()}
         tables = {name: [item.row() for item in items] for name, items in kept.items()}
         return cls(scenario, method, status, summary.row(), tables, tuple(notes), figures or {}, summary, kept)
 
     def with_summary(self, summary: Record) -> "Plan":
-        """Return a copy with other headline numbers."""
+        """Return a copy with another `summary`, and with its fields as the `facts`."""
         return replace(self, summary=summary, facts=summary.row())
 
     def with_records(self, name: str, records: Sequence[Record]) -> "Plan":
-        """Return a copy with one table of typed records added or replaced."""
+        """Return a copy in which the table `name` holds these typed `records`. It is added if it is new."""
         plan = self.with_table(name, [item.row() for item in records])
         return replace(plan, records={**self.records, name: tuple(records)})
 
     def with_table(self, name: str, rows: Rows) -> "Plan":
-        """Return a copy with one table of plain rows added or replaced."""
+        """Return a copy in which the table `name` holds these plain `rows`, and has no typed records."""
         records = {key: items for key, items in self.records.items() if key != name}
         return replace(self, tables={**self.tables, name: rows}, records=records)
 
     def to_frame(self, table: str = "stations") -> "pd.DataFrame":
-        """Return one of the `tables` as a DataFrame.
+        """Return one of the `tables` as a DataFrame, with a row for each of its records.
+
+        Args:
+            table: The table's name, such as `"stations"` or `"service"`.
 
         Raises:
             InputError: If the plan has no such table.
@@ -180,5 +218,5 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the method, status, facts, tables and notes in one dictionary, as `--json` prints them."""
-        head = {"method": self.method} | (self.status.to_dict() if self.status else {})
-        return head | dict(self.facts) | dict(self.tables) | {"notes": list(self.notes)}
+        status = self.status.to_dict() if self.status else {}
+        return {"method": self.method, **status, **self.facts, **self.tables, "notes": list(self.notes)}
