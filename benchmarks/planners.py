@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import ROOT, Table, command, data, row, timed
-from evcs_gym import synthetic_city
-from planning import SiteOptions, size, traffic
+from evcs_gym import Scenario, synthetic_city
+from planning import SiteOptions, Status, size, traffic
 from planning.siting import Sites, profit, robust
 from planning.siting.on_the_way import OnTheWay
 from planning.siting.profit_plan import profit_problem
@@ -17,11 +17,12 @@ from planning.siting.robust_plan import robust_problem
 from planning.siting.world import World
 
 
-def _gap(status: object) -> str:
+def _gap(status: Status) -> str:
     return f"gap {status.gap:.2%}"
 
 
 def roads() -> Table:
+    """Time `evcs site` on three public road networks, from their files to a plan."""
     cases = [
         ("Sioux Falls", "SiouxFalls/SiouxFalls", 60, []),
         ("Anaheim", "Anaheim/Anaheim", 300, ["--length-unit", "ft", "--trips-per", "peak-hour"]),
@@ -40,18 +41,13 @@ def roads() -> Table:
         measured = (
             f"{seconds:.0f} s, {gb:.1f} GB; assignment gap {plan['assignment_gap']:.2%}, siting gap {plan['gap']:.1%}"
         )
-        rows.append(
-            row(
-                f"{name}: files to plan",
-                measured,
-                f"{limit} s, 4 GB" if limit == 900 else f"{limit} s",
-                seconds <= limit and gb <= 4,
-            )
-        )
+        target = f"{limit} s, 4 GB" if limit == 900 else f"{limit} s"
+        rows.append(row(f"{name}: files to plan", measured, target, seconds <= limit and gb <= 4))
     return rows
 
 
 def siting() -> Table:
+    """Time two of the papers' searches at the sizes that the papers use."""
     flows = traffic.assign_static(*traffic.grid_city(8, 8))
     way = OnTheWay(World.of(flows, SiteOptions(method="profit", assumptions="paper"), Sites()))
     problem = profit_problem(way, way.candidate_nodes())
@@ -72,11 +68,12 @@ def siting() -> Table:
     return rows
 
 
-def _three_stations() -> object:
+def _three_stations() -> Scenario:
     return runpy.run_path(str(ROOT / "examples/three_stations.py"))["three_stations"]()
 
 
 def sizing() -> Table:
+    """Time the method `network`, with its check by simulation."""
     size("TwoStations")  # compiles
     rows = []
     for name, scenario, limit in (
@@ -101,17 +98,21 @@ def sizing() -> Table:
 
 
 def study() -> Table:
+    """Time the example studies, and time them again when every stage is stored."""
     rows = []
     for name in ("nguyen-dupuis.toml", "from-a-log.toml"):
         with tempfile.TemporaryDirectory() as folder:
-            first, again = (command("study", ROOT / "examples" / name, "--out", "out", folder=folder) for _ in range(2))
-        measured = f"{first[1]:.0f} s, and {again[1]:.0f} s when run again"
-        rows.append(row(f"`examples/{name}`", measured, "120 s", first[1] <= 120))
+            _, first, _ = command("study", ROOT / "examples" / name, "--out", "out", folder=folder)
+            _, again, _ = command("study", ROOT / "examples" / name, "--out", "out", folder=folder)
+        measured = f"{first:.0f} s, and {again:.0f} s when run again"
+        rows.append(row(f"`examples/{name}`", measured, "120 s", first <= 120))
     return rows
 
 
 def reading() -> Table:
-    generator, rows = np.random.default_rng(0), []
+    """Time `evcs fit` on large made-up logs."""
+    generator = np.random.default_rng(0)
+    rows = []
     for count in (250_000, 1_000_000):
         starts = pd.Timestamp("2022-01-01") + pd.to_timedelta(np.sort(generator.integers(0, 730 * 86400, count)), "s")
         seconds = generator.exponential(5400, count).round() + 120

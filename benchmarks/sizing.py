@@ -50,16 +50,17 @@ def sizing_on_logs() -> Table:
 
 def export_losses() -> Table:
     """Export the model-based policy, whose prices depend on occupancy, with fewer and more occupancy levels."""
-    rows, forms = [], {"Table": ("table", 4), "Table of 2 levels": ("table", 2), "Dated tariffs": ("ocpi", 1)}
+    forms = {"Table": ("table", 4), "Table of 2 levels": ("table", 2), "Dated tariffs": ("ocpi", 1)}
+    rows = []
     for name in ("TwoStations", "Boulder-v1"):
         with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.simplefilter("ignore")
-            policy, row = agents.solve_model_based(name, improve=False), {"Scenario": name}
+            policy = agents.solve_model_based(name, improve=False)
+            row = {"Scenario": name}
             for label, (kind, levels) in forms.items():
                 options = OcpiOptions(timezone="UTC") if kind == "ocpi" else None
-                loss = export_policy(
-                    policy, name, kind, Path(folder, label), occupancy_levels=levels, ocpi=options
-                ).loss
+                exported = export_policy(policy, name, kind, Path(folder, label), occupancy_levels=levels, ocpi=options)
+                loss = exported.loss
                 row[label] = f"{100 * loss.loss_share:z.2f} ± {loss.loss_ci95 / abs(loss.policy_return):.2%}"
         rows.append(row)
     return rows

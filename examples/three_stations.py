@@ -1,6 +1,7 @@
-"""Abdalrahman's three stations (section 3.5) and their sensitivity studies.
+"""Size the three stations of Abdalrahman's thesis (section 3.5), and repeat its sensitivity studies.
 
-The thesis gives its arrival rates and distances only in figures. These are stand-ins, so the sizes differ from its own.
+They are a fast charging station (FCS), an on-road wireless charger (OWC) and a parking lot (PL). The thesis gives their
+arrival rates and distances only in figures. Those below are stand-ins, so the sizes differ from its own.
 """
 
 import numpy as np
@@ -9,95 +10,104 @@ import evcs_gym
 import planning
 from evcs_gym.queueing import Routing, modified_offered_load, rerouted_network
 
-POSITIONS = np.array([(0, 0), (1, 0.5), (1.5, -1.5)])
-CHOICE = np.exp(-np.linalg.norm(POSITIONS[:, None] - POSITIONS, axis=2)) * (1 - np.eye(3))
-CHOICE /= CHOICE.sum(axis=1, keepdims=True)  # (3.1)
+Rows = list[dict[str, object]]
+
+STATIONS = [  # name, kind, sessions an hour on one charger, kW, and arrivals in the busiest hour
+    ("FCS", "fast", 2, 90, 10),
+    ("OWC", "wireless", 6, 22, 12),
+    ("PL", "parking", 0.3, 43.5, 7),
+]
+POSITIONS_KM = np.array([(0, 0), (1, 0.5), (1.5, -1.5)])
+
+# A driver who is blocked at one station (row) tries another (column) with this probability: the thesis's equation 3.1.
+ATTRACTION = np.exp(-np.linalg.norm(POSITIONS_KM[:, None] - POSITIONS_KM, axis=2)) * (1 - np.eye(3))
+NEXT_STATION = ATTRACTION / ATTRACTION.sum(axis=1, keepdims=True)
 
 
 def three_stations(slot_minutes: int = 60) -> evcs_gym.Scenario:
+    """Return the network before sizing. Arrivals peak in the morning and in the evening."""
     hours = np.arange(slot_minutes / 120, 24, slot_minutes / 60)
     shape = 0.12 + 0.7 * np.exp(-(((hours - 8.5) / 2) ** 2)) + 0.88 * np.exp(-(((hours - 17) / 3) ** 2))
-    kinds = [("FCS", "fast", 2, 90, 10), ("OWC", "wireless", 6, 22, 12), ("PL", "parking", 0.3, 43.5, 7)]
     stations = [
         {
             "name": name,
             "kind": kind,
             "chargers": 1,
-            "mean_service_minutes": 60 / rate,
-            "power_kw": kw,
+            "mean_service_minutes": 60 / service_rate,
+            "power_kw": power_kw,
             "arrivals_per_hour": peak * shape,
-        }
-        | {
-            "position_km": place,
+            "position_km": position,
             "qos_target": 0.9,
             "price_range": (17, 35),
             "site": {"charger_cost": 0.5, "waiting_place_cost": 0.5},
         }
-        for (name, kind, rate, kw, peak), place in zip(kinds, POSITIONS.tolist(), strict=True)
+        for (name, kind, service_rate, power_kw, peak), position in zip(STATIONS, POSITIONS_KM.tolist(), strict=True)
     ]
     return evcs_gym.Scenario.from_dict(
         {"name": "three-stations", "slot_minutes": slot_minutes, "overflow": {"rule": "logit"}, "stations": stations}
     )
 
 
+def size_row(plan: planning.Plan) -> dict[str, object]:
+    """Return a plan's sizes, and the service that the queue model promises beside the simulated one."""
+    throughput, wait = plan.records["service"]
+    return {
+        "Slot, minutes": round(plan.scenario.slot_minutes),
+        "Chargers": [station.chargers for station in plan.scenario.stations],
+        "Waiting places": [station.waiting_places for station in plan.scenario.stations],
+        "Throughput promised / simulated": f"{throughput.promised:.3f} / {throughput.simulated:.3f}",
+        "Wait in minutes": f"{wait.promised:.1f} / {wait.simulated:.1f}",
+    }
+
+
+def blocking(arrivals: float = 5, service_rate: float = 2, chargers: int = 3, places: int = 2, retry: float = 0) -> str:
+    """Return the three stations' blocking in the steady state. The arguments describe the FCS."""
+    next_station = NEXT_STATION.copy()
+    next_station[0] *= 1 - retry
+    next_station[0, 0] = retry
+    routing = Routing.from_matrix(next_station, max_moves=2)
+    metrics = rerouted_network([arrivals, 5, 1.2], [service_rate, 6, 0.3], [chargers, 2, 5], [places, 0, 2], routing)
+    return " / ".join(f"{share:.3f}" for share in metrics.blocking)
+
+
+def blocking_rows() -> Rows:
+    """Show how a change at one station spreads to the others through the drivers whom it turns away."""
+    changes = {
+        "none": blocking(),
+        "7 arrivals an hour, from 5": blocking(arrivals=7),
+        "3 sessions an hour, from 2": blocking(service_rate=3),
+        "4 chargers, from 3": blocking(chargers=4),
+        "4 waiting places, from 2": blocking(places=4),
+        "60% of the blocked try it again": blocking(retry=0.6),
+    }
+    return [
+        {"Change at FCS, stationary (Figures 3.4, 3.9)": change, "Blocking at FCS / OWC / PL": shares}
+        for change, shares in changes.items()
+    ]
+
+
+def service_rate_rows(sized: evcs_gym.Scenario) -> Rows:
+    """Show what a sized network admits if its sessions take longer than it was sized for."""
+    chargers = [station.chargers for station in sized.stations]
+    places = [station.waiting_places for station in sized.stations]
+    routing = Routing.from_matrix(NEXT_STATION, max_moves=20)
+    rows: Rows = []
+    for service_rates in ([2, 6, 0.3], [1, 6, 0.2]):
+        rates = modified_offered_load(sized.base_rates(), service_rates)
+        admitted = 1 - rerouted_network(rates, service_rates, chargers, places, routing).blocking
+        worst = np.average(admitted, axis=1, weights=rates).min()
+        rows.append({"Sessions an hour (Figure 3.10)": service_rates, "Worst slot's throughput": f"{worst:.3f}"})
+    return rows
+
+
 def main() -> None:
     from markdown_table import show
 
-    plans = {minutes: planning.size(three_stations(minutes)) for minutes in (60, 15)}
-    show(
-        [
-            {
-                "Slot, minutes": minutes,
-                "Chargers": [s.chargers for s in plan.scenario.stations],
-                "Waiting places": [s.waiting_places for s in plan.scenario.stations],
-                "Throughput promised / simulated": "{promised:.3f} / {simulated:.3f}".format(
-                    **plan.tables["service"][0]
-                ),
-                "Wait in minutes": "{promised:.1f} / {simulated:.1f}".format(**plan.tables["service"][1]),
-            }
-            for minutes, plan in plans.items()
-        ]
-    )
-
-    base = {"fast_rate": 5, "service": 2, "chargers": 3, "places": 2, "retry": 0.0}
-
-    def blocking(fast_rate: float, service: float, chargers: int, places: int, retry: float) -> str:
-        routing = Routing.from_matrix(
-            np.vstack([retry * np.eye(3)[0] + (1 - retry) * CHOICE[0], CHOICE[1:]]), max_moves=2
-        )
-        metrics = rerouted_network([fast_rate, 5, 1.2], [service, 6, 0.3], [chargers, 2, 5], [places, 0, 2], routing)
-        return " / ".join(f"{share:.3f}" for share in metrics.blocking)
-
-    changes = {
-        "none": {},
-        "7 arrivals an hour, from 5": {"fast_rate": 7},
-        "3 sessions an hour, from 2": {"service": 3},
-        "4 chargers, from 3": {"chargers": 4},
-        "4 waiting places, from 2": {"places": 4},
-        "60% of the blocked try it again": {"retry": 0.6},
-    }
-    show(
-        [
-            {
-                "Change at FCS, stationary (Figures 3.4, 3.9)": name,
-                "Blocking at FCS / OWC / PL": blocking(**base | change),
-            }
-            for name, change in changes.items()
-        ]
-    )
-
-    sized, rows = plans[60].scenario, []
-    sizes = np.array([(s.chargers, s.waiting_places) for s in sized.stations]).T
-    for service in ([2, 6, 0.3], [1, 6, 0.2]):
-        rates = modified_offered_load(sized.base_rates(), service)
-        admitted = 1 - rerouted_network(rates, service, *sizes, Routing.from_matrix(CHOICE, max_moves=20)).blocking
-        rows.append(
-            {
-                "Sessions an hour (Figure 3.10)": service,
-                "Worst slot's throughput": f"{np.average(admitted, 1, rates).min():.3f}",
-            }
-        )
-    show(rows)
+    hourly = planning.size(three_stations(slot_minutes=60))
+    finer = planning.size(three_stations(slot_minutes=15))
+    show([size_row(hourly), size_row(finer)])
+    show(blocking_rows())
+    show(service_rate_rows(hourly.scenario))
 
 
 if __name__ == "__main__":

@@ -39,6 +39,12 @@ def sold_kwh(chargers, rate=6):
     return 365 * 24 * rate * (1 - float(mmck(rate, 3, chargers).blocking)) * 30
 
 
+@pytest.fixture
+def no_sensitivities(monkeypatch):
+    """They take most of an appraisal's time, and have their own test."""
+    monkeypatch.setattr("planning.appraisal.appraising.sensitivities", lambda *arguments: ())
+
+
 @given(st.floats(1, 1e7), st.lists(st.floats(0.01, 2), min_size=1, max_size=30), st.floats(0, 0.3))
 def test_npv_and_irr_are_those_of_numpy_financial(investment, shares, interest):
     flows = investment * np.array([-1, *shares])
@@ -84,7 +90,7 @@ def test_the_capital_of_every_item(tmp_path):
     assert book.cash_by_station[2].total == 0 and not book.daily_profits[:, 2].any()
 
 
-def test_yearly_cash_equals_an_independent_run_of_ten_years():
+def test_yearly_cash_equals_an_independent_run_of_ten_years(no_sensitivities):
     """An overnight garage is never empty, so a day from empty stations gives about half of its revenue."""
     garage = station(
         chargers=20,
@@ -115,7 +121,7 @@ def test_yearly_cash_equals_an_independent_run_of_ten_years():
     assert (yearly.maintenance, yearly.rent) == pytest.approx((-(0.03 * 20 * 40_000 + 15 * 30 + 20 * 110), -1200))
 
 
-def test_an_extension_is_credited_only_with_what_it_adds_as_demand_grows():
+def test_an_extension_is_credited_only_with_what_it_adds_as_demand_grows(no_sensitivities):
     costs = {"years": 8, "interest": 0.07, "demand_growth": 0.1}
     result = appraise(priced(depot(site={"existing_chargers": 2}), depot("new", chargers=1), costs=costs))
     rates = 6 * 1.1 ** np.arange(8)
@@ -129,7 +135,7 @@ def test_an_extension_is_credited_only_with_what_it_adds_as_demand_grows():
 
 
 @pytest.mark.parametrize(("kept", "overflow"), [(2, "leave"), (2, "nearest"), (0, "leave")])
-def test_drivers_taken_from_an_existing_station_are_no_gain(kept, overflow):
+def test_drivers_taken_from_an_existing_station_are_no_gain(kept, overflow, no_sensitivities):
     """The depot has 6 drivers an hour today. The plan leaves it `kept` of them and brings 2 more to the network."""
     old = depot(rate=kept, position_km=(0, 0), site={"existing_chargers": 3, "share_without_plan": 6 / 8})
     new = depot("new", rate=8 - kept, chargers=4, position_km=(1, 0))
@@ -148,7 +154,7 @@ def test_drivers_taken_from_an_existing_station_are_no_gain(kept, overflow):
 @pytest.mark.parametrize("method", ["nominal", "wait-limit"])
 def test_without_a_sited_plan_the_only_existing_station_has_every_driver(method):
     """These methods send every driver to some open station."""
-    options = SiteOptions(method=method, max_sites=3, time_limit=5, costs={"fast": {"site": 0, "charger": 100}})
+    options = SiteOptions(method=method, max_sites=2, time_limit=5, costs={"fast": {"site": 0, "charger": 100}})
     plan = site(assign_static(*nguyen_dupuis()), options, Sites(existing=("6",))).scenario
     drivers = {s.site.node: sum(s.arrivals_per_hour) for s in plan.stations}
     today = {s.site.node: sum(s.arrivals_per_hour) for s in building_nothing(plan).stations}
@@ -165,16 +171,17 @@ def test_without_a_sited_plan_stations_have_the_drivers_of_a_plan_with_no_new_si
     assert today == pytest.approx({s.name: sum(s.arrivals_per_hour) for s in idle.stations}, rel=1e-3)
 
 
-def test_building_nothing_keeps_the_waiting_places_that_the_plan_gives_up():
+def test_building_nothing_keeps_the_waiting_places_that_the_plan_gives_up(no_sensitivities):
     result = appraise(priced(depot(site={"existing_chargers": 3, "existing_waiting_places": 2})))
     with_places = 365 * 24 * 6 * (1 - float(mmck(6, 3, 3, 2).blocking)) * 30
     assert result.building_nothing.revenue == pytest.approx(0.4 * with_places, rel=0.01)
     assert result.npv < 0
 
 
-def test_unit_costs_and_sensitivities_equal_appraising_the_changed_plan():
+def test_unit_costs_and_sensitivities_equal_appraising_the_changed_plan(request):
     scenario = priced(depot())
     result = appraise(scenario)
+    request.getfixturevalue("no_sensitivities")
     even, moves = result.returns.break_even_price_per_kwh, {move.input: move for move in result.sensitivities}
     assert even == pytest.approx(0.1 + (220_000 / Costs().annuity + 3600) / sold_kwh(3), rel=0.01)
     assert even == pytest.approx(result.returns.cost_per_kwh)
@@ -189,7 +196,7 @@ def test_unit_costs_and_sensitivities_equal_appraising_the_changed_plan():
     assert moves["elasticity"].npv_at_low == result.npv and not result.price_responses
 
 
-def test_a_gain_from_prices_is_not_credited_to_the_investment():
+def test_a_gain_from_prices_is_not_credited_to_the_investment(no_sensitivities):
     scenario = priced(depot(site={"existing_chargers": 3}))
     result = appraise(scenario, constant(scenario, 0.0))
     assert result.npv == 0 and result.irr is None and result.returns.investment == 0
@@ -209,10 +216,11 @@ def test_a_gain_from_prices_is_not_credited_to_the_investment():
         (priced(station(slots=3)), "describes 3 hours"),
         (priced(costs={"currency": "NOK"}), "without conversion"),
         (priced(station(pv_kw=3)), "counts as existing"),
+        (priced(station(pv_kw=3, site={"pv_peak_kw": 10})), "Real sun varies"),
         (priced(depot(site={"existing_chargers": 3}), depot("new")), "lose every driver"),
     ],
 )
-def test_misleading_inputs_are_warned_of(scenario, warning):
+def test_misleading_inputs_are_warned_of(scenario, warning, no_sensitivities):
     assert [warning in text for text in appraise(scenario).warnings] == [True]
 
 

@@ -88,8 +88,8 @@ def test_the_offered_load_is_the_simulated_one_and_episodes_start_from_it():
 
 
 def test_blocking_of_observed_sessions_is_erlang_b():
-    means = long_run(running(garage(chargers=3, sessions=[DAY | {"hours": [0, 24]}])), 1500, action=-0.5).means
-    assert_ratio(means["blocked"], means["arrivals"], erlang_b(3.5, 3))
+    weeks = reports_of(running(garage(chargers=3, sessions=[DAY | {"hours": [0, 24]}])), 250, action=-0.5)
+    assert_ratio(weeks["blocked"].sum(axis=1), weeks["arrivals"].sum(axis=1), erlang_b(3.5, 3))
 
 
 def test_a_continuous_markov_queue_starts_in_its_steady_state():

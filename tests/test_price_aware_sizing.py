@@ -43,7 +43,7 @@ def test_an_overnight_garage_is_sized_for_running_operation():
     """From empty stations, a day never sees the vehicles of the evening before."""
     rates = [1, 1, 0.2, 0.2, 0.2, 0.2, 0.5] + [1] * 8 + [2] + [3] * 6 + [2, 2]
     garage = station(kind="parking", arrivals_per_hour=rates, chargers=20, mean_service_minutes=600, power_kw=3.7)
-    scenario = network(garage | {"qos_target": 0.9, "price_range": (0.1, 0.2), "elasticity": 0.76}, objective="profit")
+    scenario = network(garage | {"qos_target": 0.9, "price_range": (0.1, 0.1)}, objective="profit")
     plan = size_with_policy(scenario, LOWEST)
     (built,) = plan.scenario.stations
     assert 0.88 <= worst_hour(built, *markov_sessions(built, 3000)).qos <= 0.93
@@ -51,28 +51,35 @@ def test_an_overnight_garage_is_sized_for_running_operation():
     assert revenue == pytest.approx(sum(rates) * 10 * 0.1 * 0.96, rel=0.04)
 
 
-@pytest.mark.parametrize("sizes", ["free", "at-least"])
-def test_pricing_keeps_the_targets_of_sizing(sizes):
+def test_pricing_keeps_the_targets_of_sizing():
     scenario = network(
         station(rate=12, slots=4, price_range=(1, 2), elasticity=0.8, site={"max_waiting_places": 4}),
         objective="profit",
     )
     targets = SizeOptions(min_throughput=0.99, max_wait_minutes=1)
     sized = size(scenario, targets).scenario
-    plan = size_with_policy(sized, LOWEST, QUICK, targets=targets, sizes=sizes)
-    (built,) = plan.scenario.stations
-    service = worst_hour(built, *markov_sessions(built, 6000), pooled=True)
-    assert plan.facts["targets_met"] and service.throughput >= 0.99 and service.wait_minutes <= 1
-    assert (
-        built.chargers
-        == sized.stations[0].chargers
-        > size_with_policy(sized, LOWEST, QUICK).scenario.stations[0].chargers
-    )
-    assert (plan.tables["stations"][0]["flat_chargers"] < built.chargers) == (sizes == "free")
+    free, at_least = (size_with_policy(sized, LOWEST, QUICK, targets=targets, sizes=s) for s in ("free", "at-least"))
+    assert free.facts["targets_met"] and at_least.facts["targets_met"]
+    for built in {free.scenario.stations[0], at_least.scenario.stations[0]}:
+        service = worst_hour(built, *markov_sessions(built, 6000), pooled=True)
+        assert service.throughput >= 0.99 and service.wait_minutes <= 1
+        assert built.chargers == sized.stations[0].chargers
+    # Higher flat prices put drivers off, which only `free` may rely on.
+    flat_chargers = [plan.tables["stations"][0]["flat_chargers"] for plan in (free, at_least)]
+    assert flat_chargers[0] < built.chargers <= flat_chargers[1]
+    without_targets = size_with_policy(sized.replace_stations(price_range=(1, 1)), None, QUICK)
+    assert without_targets.scenario.stations[0].chargers < built.chargers
+
+
+def test_the_flat_price_is_the_one_that_the_price_rules_let_drivers_see():
+    """Nobody responds to prices, so the best price is the cap."""
+    scenario = network(station(rate=4, slots=4), objective="profit", price_rules={"cap": 25})
+    plan = size_with_policy(scenario, None, QUICK, sizes="fixed")
+    assert plan.tables["stations"][0]["flat_price"] == 25
 
 
 def test_fixed_sizes_report_missed_targets_and_recommend_flat_prices():
-    scenario = network(station(rate=25, elasticity=0.8), objective="profit")
+    scenario = network(station(rate=25, slots=4, elasticity=0.8), objective="profit")
     plan = size_with_policy(scenario, LOWEST, QUICK, targets=Targets(), sizes="fixed")
     assert plan.scenario.stations == scenario.stations
     assert (plan.facts["targets_met"], plan.facts["recommended"]) == (False, "flat prices")

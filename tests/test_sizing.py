@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from builders import network, station
 
-from evcs_gym import save_scenario, simulate
+from evcs_gym import InputError, save_scenario, simulate
+from evcs_gym.analysis import episodes_for
 from evcs_gym.queueing import closed_network, erlang_b
 from planning import InfeasibleError, SizeOptions, size
 from planning.costs import capital
-from planning.operation.running import FlatPrices
+from planning.operation.running import FlatPrices, affordable_runs
 from planning.operation.service_check import simulate_service
 from planning.sizing import Targets, check_service, repair_service
 from planning.sizing.charger_mix import MixOptions, feasible_mixes
@@ -59,14 +60,10 @@ def test_no_plan_misses_its_targets_in_an_independent_simulation():
     for seed in range(15):  # every overflow rule with both kinds of throughput
         scenario, targets = random_case(seed, 1 + seed // 3 % 2, slots=6)
         plan = size(scenario, SizeOptions(**targets.model_dump()))
-        counts, everyone = (
-            simulate_service(plan.scenario, seed=1000 + seed, drivers=2e5),
-            np.arange(len(scenario.stations)),
-        )
-        (share, share_margin), (wait, wait_margin) = (
-            counts.throughput(everyone, targets.throughput),
-            counts.wait_minutes(everyone),
-        )
+        counts = simulate_service(plan.scenario, seed=1000 + seed, drivers=2e5)
+        everyone = np.arange(len(scenario.stations))
+        share, share_margin = counts.throughput(everyone, targets.throughput)
+        wait, wait_margin = counts.wait_minutes(everyone)
         # Two margins are four standard errors, and the plan's own simulation has as large an error.
         assert (share >= targets.min_throughput - 2 * np.sqrt(2) * share_margin).all(), seed
         assert (wait <= targets.max_wait_minutes + 2 * np.sqrt(2) * wait_margin).all(), seed
@@ -74,10 +71,8 @@ def test_no_plan_misses_its_targets_in_an_independent_simulation():
 
 def test_the_check_counts_what_the_visits_show():
     scenario = network(station(rate=16))
-    visits, counts = (
-        simulate(FlatPrices(-np.ones(1)), scenario, 600, seed=9).visits(),
-        simulate_service(scenario).pooled(),
-    )
+    visits = simulate(FlatPrices(-np.ones(1)), scenario, 600, seed=9).visits()
+    counts = simulate_service(scenario).pooled()
     assert counts.throughput(np.arange(1), "first-try")[0] == pytest.approx(
         (visits["outcome"] != "blocked").mean(), abs=0.006
     )
@@ -87,7 +82,9 @@ def test_the_check_counts_what_the_visits_show():
 
 
 def test_repair_adds_what_the_model_promised_too_cheaply():
-    bursty = network(station(rate=20, service={"distribution": "lognormal", "cv": 2}), demand={"daily_cv": 0.4})
+    bursty = network(
+        station(rate=20, slots=4, service={"distribution": "lognormal", "cv": 2}), demand={"daily_cv": 0.4}
+    )
     raw, repaired = (size(bursty, SizeOptions(repair=repair)) for repair in (False, True))
     assert (raw.facts["targets_met"], repaired.facts["targets_met"]) == (False, True)
     assert repaired.facts["added_cost"] == repaired.facts["capital_cost"] - raw.facts["capital_cost"] > 0
@@ -129,6 +126,28 @@ def test_wait_limit_shows_what_the_stationary_model_would_cost():
     assert (plan.scenario.stations[0].chargers, naive["chargers_by_mean_rate"]) == (30, 22)
     assert naive["their_worst_wait_minutes"] > 120
     assert service["simulated"] == pytest.approx(service["promised"], abs=2 * service["ci95"])
+
+
+def test_wait_limit_refuses_a_site_that_allows_no_wait():
+    with pytest.raises(InputError, match=r"'a'.*max_wait_minutes must be above 0"):
+        size(network(station(site={"max_wait_minutes": 0})), SizeOptions(method="wait-limit"))
+
+
+def test_a_check_says_when_it_mixes_weekdays_and_weekends():
+    """Only weekends have many drivers, and only a week's episode shows their throughput."""
+    shop = station(rate=1, chargers=1, waiting_places=0, weekend_arrivals_per_hour=[3] * 24)
+    day, week = (check_service(network(shop, days=days)) for days in (1, 7))
+    assert week.rows[0]["simulated"] == pytest.approx(1 - erlang_b(1, 1), abs=0.02)
+    assert day.rows[0]["simulated"] > 0.58
+    assert ["days to 7" in " ".join(check.notes()) for check in (day, week)] == [True, False]
+
+
+def test_an_effort_buys_episodes_and_runs_by_their_drivers_and_slots():
+    """An episode has 24 slots, with 15 drivers each at the lowest price and 10 at today's."""
+    scenario = network(station(rate=10, price_range=(10, 30), reference_price=20, price_sensitivity=10))
+    assert episodes_for(scenario, 100 * 24 * (15 + 5), 1, 1000) == 100
+    assert episodes_for(scenario, 100 * 24 * (10 + 1), 1, 1000, at_reference_prices=True) == 100
+    assert [affordable_runs(scenario, runs * 24 * 20 * 8, days=8) for runs in (1, 30, 500)] == [4, 30, 100]
 
 
 def test_rouhanis_48_mixes():

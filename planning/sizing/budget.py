@@ -88,7 +88,8 @@ def service_curve(
         InputError: If a level is not a share, or every station is a competitor's.
 
     Example:
-        >>> low, high = service_curve("TwoStations", levels=[0.6, 0.9])
+        >>> quiet = load_scenario("TwoStations").replace_stations(arrivals_per_hour=[6])
+        >>> low, high = service_curve(quiet, levels=[0.6, 0.9])
         >>> low["checked_by_simulation"] < high["checked_by_simulation"]
         True
     """

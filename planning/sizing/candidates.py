@@ -102,7 +102,8 @@ class Candidates:
             self._runs = math.ceil(rules.episodes * scenario.slots / max(scenario.slots_in(_DAYS), scenario.slots))
         self._own = is_own(scenario)
         self._linked = price_links(scenario).nnz > 0 or overflow_links(scenario).nnz > 0
-        top_levels = np.where(self._own, 0 if make_policy else PRICE_LEVELS, 0)
+        has_choice = [station.price_range[0] < station.price_range[1] for station in scenario.stations]
+        top_levels = np.where(self._own & has_choice, 0 if make_policy else PRICE_LEVELS, 0)
         self._low = np.column_stack([rules.low, np.zeros_like(top_levels)])
         self._high = np.column_stack([rules.high, top_levels])
         # The winner is later repaired with whole chargers. A flat price can cheaply leave a margin against that, so it
