@@ -68,12 +68,15 @@ def test_the_plan_is_as_cheap_as_brute_force_with_an_independent_queue():
 def test_overflow_to_a_neighbour_saves_chargers():
     stations = [office(name, position_km=(k / 10, 0), site={"max_waiting_places": 0}) for k, name in enumerate("ab")]
     options = SizeOptions(throughput="anywhere", time_limit=600)
-    apart, together = (size(offices(*stations, overflow={"rule": rule}), options) for rule in ("leave", "nearest"))
+    together = size(offices(*stations, overflow={"rule": "nearest"}), options)
     assert together.facts["targets_met"]
     for i in range(2):
         fewer = [s.replace(chargers=s.chargers - (k == i)) for k, s in enumerate(together.scenario.stations)]
         assert not check_service(together.scenario.replace(stations=fewer), options).met
-    assert together.facts["capital_cost"] < apart.facts["capital_cost"]
+    # Without overflow, as many chargers are too few even when the two like stations share them evenly, which is best.
+    total = sum(s.chargers for s in together.scenario.stations)
+    even = [s | {"chargers": count} for s, count in zip(stations, (total // 2, total - total // 2), strict=True)]
+    assert not check_service(offices(*even), options).met
 
 
 def test_too_little_room_names_the_station():

@@ -90,7 +90,7 @@ def _on_costs(scenario: Scenario, capital: Capital) -> list[str]:
     if capital.pv:
         found.append(
             "New PV gives the scenario's pv_kw on every day. Real sun varies, which usually saves less on energy and "
-            "demand charges, so the net present value is probably too high. A plan that sized the PV says by how much."
+            "demand charges, so the net present value is probably too high. The solar planner's notes give the amount."
         )
     if scenario.energy.demand_charge_per_kw and costs.demand_charge_per_kw_month:
         found.append("Both demand charges are paid: the one for each episode and the monthly one.")

@@ -149,8 +149,8 @@ class Plan:
         records: Typed records by topic.
 
     Example:
-        >>> import planning
-        >>> plan = planning.size("TwoStations")
+        >>> import evcs_gym, planning
+        >>> plan = planning.size(evcs_gym.load_scenario("TwoStations").replace_stations(arrivals_per_hour=[6]))
         >>> plan.status.optimal, plan.facts["targets_met"], list(plan.tables)
         (True, True, ['stations', 'service'])
         >>> list(plan.to_frame("stations"))
