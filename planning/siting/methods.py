@@ -79,8 +79,11 @@ def site(
     along_routes = options.method != "coverage"
     if along_routes or town.trips is not None:
         plan = plan.with_summary(replace(plan.summary, assignment=town.flows.method, assignment_gap=town.flows.gap))
-    if along_routes:
-        notes += _notes_on_routes(town, plan)
+    if along_routes and town.trips is None:
+        notes.append(
+            "The method's trips come from a gravity model, in which the pull of a place halves every "
+            f"{DECAY_MINUTES * math.log(2):.0f} minutes."
+        )
     if along_routes and town.is_street_map:
         area = comparison.catchments_of(world, plan.scenario)
         for name, records in coverage_records(area, area.problem.standing, area.todays_flows()).items():
@@ -102,22 +105,6 @@ def site(
         notes=(*town.notes, *demand_notes, *world.locations.notes, *plan.notes, *notes, stations.NOTE),
         figures={"map": partial(plot_map, plan.scenario, roads_of(town), plan.tables)},
     )
-
-
-def _notes_on_routes(town: Town, plan: Plan) -> list[str]:
-    """Return what the reader of a plan by one of the methods that plan along routes must know."""
-    notes = []
-    if town.trips is None:
-        notes.append(
-            "The method's trips come from a gravity model, in which the pull of a place halves every "
-            f"{DECAY_MINUTES * math.log(2):.0f} minutes."
-        )
-    if any(station.kind == "fast" and station.site.existing_chargers for station in plan.scenario.stations):
-        notes.append(
-            "This method lets new stations take drivers from the existing ones. An appraisal counts those drivers as "
-            f"a gain, and so overstates it; {option('method', 'coverage')} does not."
-        )
-    return notes
 
 
 def _settled(town: Town, options: SiteOptions) -> tuple[SiteOptions, list[str]]:

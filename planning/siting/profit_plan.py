@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evcs_gym.scenario import Scenario
+from planning.economics.today import with_drivers_today
 from planning.operation.service_check import ServiceRow, simulate_service
 from planning.siting import profit
 from planning.siting.on_the_way import OnTheWay, summed_by
@@ -132,6 +133,7 @@ def _scenario(way: OnTheWay, problem: profit.ProfitProblem, nodes: np.ndarray, p
     opened = np.flatnonzero(plan).tolist()
     stations = [_station(way, problem, nodes[i], plan[i], rates[:, i]) for i in opened]
     scenario = scenario_of(way.world, "profit", stations + way.slow_stations)
+    scenario = with_drivers_today(scenario, problem.offered(~problem.stands)[:, problem.stands])
     names = dict(zip(opened, scenario.names, strict=False))
     shares = np.floor(problem.transfers * 1e4) / 1e4  # rounded down, so that they never add up to over 1
     senders = [

@@ -4,6 +4,7 @@ import numpy as np
 
 from evcs_gym.queueing import erlang_b
 from evcs_gym.scenario import Scenario
+from planning.economics.today import with_drivers_today
 from planning.operation.service_check import ServiceRow, simulate_service, worst_slot_row
 from planning.siting import robust
 from planning.siting.on_the_way import OnTheWay, spread_out, summed_by
@@ -74,6 +75,10 @@ def plan_by_loss(world: World, seed: int) -> Plan:
             drivers = way.fast_drivers(nodes[i], rates[:, i])
         stations.append(merged(way.fast_station(nodes[i]), drivers, {"chargers": chargers[i]}))
     scenario = scenario_of(world, options.method, stations + way.slow_stations)
+    existing = np.flatnonzero(problem.existing)
+    if len(existing) > 0:  # without the plan, drivers go to the nearest of these
+        nearest = problem.travel_cost[existing].argmin(axis=0)
+        scenario = with_drivers_today(scenario, summed_by(by_point, nearest, len(existing)))
     service = _service(problem, assignment, rates.max(axis=0), scenario, seed)
     note = (
         f"The objective is a day's cost: sites and chargers over {world.costs.years} years, their maintenance, and an "
