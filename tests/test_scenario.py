@@ -9,7 +9,7 @@ from pydantic import ValidationError
 import evcs_gym
 from evcs_gym import InputError, load_scenario, save_scenario
 from evcs_gym.analysis.coupling import price_links, rates_at
-from evcs_gym.scenario import Table, session_profile
+from evcs_gym.scenario import Qos, Table, session_profile
 from evcs_gym.scenario.geometry import Distances
 from evcs_gym.scenario.toml_files import to_toml
 
@@ -103,6 +103,14 @@ def test_builtins_are_what_their_script_makes(data, monkeypatch, request):
 
     built = build_all(data)
     assert len(built) == 4 and all(to_toml(built[name]) == to_toml(load_scenario(name)) for name in built)
+
+
+@pytest.mark.parametrize("fields", [{"penalty": -1}, {"penalty": "x"}, {"penalty": float("nan")}, {"penalti": 1}])
+@pytest.mark.parametrize("kind", [InputError, ValidationError])
+def test_calling_a_class_with_a_wrong_value_raises_our_error_and_pydantics(fields, kind):
+    with pytest.raises(kind, match=r"^Qos: .*penalt") as raised:
+        Qos(**fields)
+    assert str(pickle.loads(pickle.dumps(raised.value))) == str(raised.value)
 
 
 def test_a_scenario_is_immutable():

@@ -14,7 +14,7 @@ from evcs_gym.scenario import ScenarioLike, load_scenario
 from evcs_gym.scenario.fields import ByName
 from evcs_gym.scenario.network import WEEKDAYS
 from evcs_gym.simulator import FIELDS, Simulator
-from evcs_gym.simulator.records import OUTCOMES, Records
+from evcs_gym.simulator.records import OUTCOMES, REPORT, Records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,13 +107,12 @@ def simulate(
         raise InputError(f"{option('days')} must be above 0 and, for this scenario, at most {most:.0f}, not {days!r}")
     simulator = Simulator(scenario, slots=scenario.slots_in(days), log_visits=True)
     simulator.seed(seed)
-    slots = []
+    reports = np.empty((simulator.slots, len(scenario.stations)), REPORT)
     total = 0.0
-    for out in play(policy, simulator):
-        slots.append(out.reports[0])
+    for slot, out in enumerate(play(policy, simulator)):
+        reports[slot] = out.reports[0]
         total += out.rewards[0]
         if progress:
-            progress(len(slots), simulator.slots)
-    reports = np.stack(slots)
+            progress(slot + 1, simulator.slots)
     means = ByName({name: reports[name].astype(float) for name in FIELDS})
     return Simulation(scenario, seed, np.array([total]), means, simulator.visits())

@@ -20,7 +20,7 @@ from evcs_gym.jobs.pickling import Pickler
 from evcs_gym.policy.protocol import Actor
 from evcs_gym.scenario import Scenario
 from evcs_gym.simulator import Simulator
-from evcs_gym.simulator.records import Outcome, State
+from evcs_gym.simulator.records import Outcome
 
 Driver = Callable[[list[Any]], Callable[[], None]]
 """Resets the clones, and returns the function that has the policy take one step in all of them."""
@@ -132,7 +132,7 @@ class _Twin:
     """Stands in for a simulator. It goes on from the state of some of the real one's copies, and notes its actions."""
 
     def __init__(self, simulator: Simulator, rows: np.ndarray, outcome: Outcome) -> None:
-        self._simulator = _select(simulator, rows)
+        self._simulator = simulator.select(rows)
         self._last = Outcome(*(values[rows] for values in outcome))
         self.actions: deque[tuple[np.ndarray, np.ndarray]] = deque()
         """For each slot that the real simulator has yet to run, the observations before it and the actions."""
@@ -158,13 +158,3 @@ class _Twin:
         return outcome
 
     step_checked = step
-
-
-def _select(simulator: Simulator, rows: np.ndarray) -> Simulator:
-    """Return an independent simulator that holds some of the copies in their present state."""
-    state = simulator.__getstate__()
-    state |= {"copies": len(rows), "_shape": (len(rows), state["_shape"][1]), "_threads": 1}
-    state["_state"] = State(*(array[rows] for array in state["_state"]))
-    part = Simulator.__new__(Simulator)
-    part.__setstate__(state)
-    return part

@@ -126,7 +126,8 @@ def policy_for(source: PolicySource) -> Callable[[Scenario], Policy]:
     if isinstance(source, NetworkBoundPolicy) and source.tied_to_network and not isinstance(source, PortablePolicy):
         raise InputError(
             "this policy was made for one network's sizes and cannot price others; use 'generalist' or a named rule, "
-            "or train a policy for each candidate (--retrain, or in Python a function from a scenario to a policy)"
+            "or train a policy for each candidate (in Python, pass a function from a scenario to a policy; "
+            "on the command line, add --retrain)"
         )
     return partial(policy_on, source)
 
@@ -150,8 +151,8 @@ def start_episode(policy: Policy, simulator: Simulator) -> Actor:
     from evcs_gym.policy.wrapped import actor_factory  # that module imports this one
 
     if isinstance(policy, RandomisedPolicy):
-        first = simulator._state.copies[0, 0]
-        policy = policy.seeded([int(first["seed"]), int(first["episode"]) + 1])
+        seed, last_episode = simulator.episode_of(0)
+        policy = policy.seeded([seed, last_episode + 1])
     new_actor = actor_factory(policy, simulator)
     slot = 0
     actor: Actor

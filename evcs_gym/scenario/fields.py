@@ -92,7 +92,25 @@ Series = Annotated[
 """A value that may change over time: one number for all slots, or one for each slot of the profile or the episode."""
 
 
-class Table(BaseModel):
+class InvalidFieldsError(ValidationError, InputError):  # type: ignore[misc]
+    """An `InputError` with our wording, which programs can still catch as pydantic's error."""
+
+    def __str__(self) -> str:
+        return self.title
+
+
+class _RaisesInputError(type(BaseModel)):  # type: ignore[misc]
+    """Makes calling a Table's class raise an `InputError`. An `__init__` would also run for every nested table."""
+
+    def __call__(cls, /, **fields: Any) -> Any:
+        try:
+            return super().__call__(**fields)
+        except ValidationError as error:
+            message = f"{cls.__name__}: {_explain(error, fields)}"
+            raise InvalidFieldsError.from_exception_data(message, error.errors()) from None  # type: ignore[arg-type]
+
+
+class Table(BaseModel, metaclass=_RaisesInputError):
     """A group of named settings that is checked when it is made, and is immutable afterwards.
 
     The name is TOML's word for such a group, as in `[demand]`. It has nothing to do with rows and columns. Unknown keys

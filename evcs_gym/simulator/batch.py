@@ -149,7 +149,7 @@ class Simulator:
         """Return a record of each arrival of the episode, in hours since its start. It needs `log_visits`."""
         visits = self._state.visits[copy, : self._state.copies["visits"][copy, 0]]
         start = self._model.rules["warm_up_slots"][0] * self.scenario.slot_hours
-        visits = visits[visits["arrival"] >= start]
+        visits = visits.compress(visits["arrival"] >= start)
         for name in ("arrival", "start", "end"):
             visits[name] -= start
         return visits
@@ -213,6 +213,18 @@ class Simulator:
         terms[slots == self.slots] = 0
         out.rewards[:] = terms if terms.ndim == 1 else terms.sum(axis=1)
         out.reports["station_reward"] = terms[:, None] / self._shape[1] if terms.ndim == 1 else terms
+
+    def select(self, rows: np.ndarray) -> "Simulator":
+        """Return an independent simulator that holds some of the copies in their present state."""
+        state = self.__getstate__() | {
+            "copies": len(rows),
+            "_shape": (len(rows), self._shape[1]),
+            "_threads": 1,
+            "_state": State(*(array[rows] for array in self._state)),
+        }
+        selection = Simulator.__new__(Simulator)
+        selection.__setstate__(state)
+        return selection
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_model": None, "_scratch": None}
@@ -283,7 +295,8 @@ def check_actions(actions: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 def _widened(array: Records, columns: int) -> Records:
     wider = np.zeros((len(array), max(columns, array.shape[1])), array.dtype)
-    wider[:, : array.shape[1]] = array
+    old_bytes = array.view(np.uint8)  # bytes are copied several times faster than records
+    wider.view(np.uint8)[:, : old_bytes.shape[1]] = old_bytes
     return wider
 
 
