@@ -1,11 +1,15 @@
 """Small feeders, a stand-in for the sun, and a check by pandapower that shares no code with the planners."""
 
 import copy
+import tempfile
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandapower
 
 from evcs_gym.data import Hourly
+from planning.grid import load_feeder
 from planning.operation.running import operate
 
 TABLE = (
@@ -19,9 +23,27 @@ SUN = Hourly(
 )
 
 
+_EMPTY = pandapower.create_empty_network()
+
+
+def empty_network():
+    """A copy is ten times as quick as a new network."""
+    return copy.deepcopy(_EMPTY)
+
+
+@cache
+def tiny_feeder():
+    """The three buses of `TABLE`."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "tiny.csv"
+        path.write_text(TABLE)
+        return load_feeder(path)
+
+
 def town_feeder(transformer_mva=0.63):
     """A transformer, then two cables in a row at 0.4 kV, with 250 kW of other customers. Every branch is rated."""
-    net = pandapower.create_empty_network(name="town")
+    net = empty_network()
+    net.name = "town"
     pandapower.create_buses(net, 4, [20, 0.4, 0.4, 0.4], name=["grid", "busbar", "near", "far"])
     pandapower.create_ext_grid(net, 0)
     pandapower.create_transformer_from_parameters(net, 0, 1, transformer_mva, 20, 0.4, 1, 4, 1, 0.3)

@@ -7,13 +7,13 @@ import pandapower
 import pandapower.networks
 import pytest
 from builders import damaged
-from feeder_builders import TABLE, town_feeder
+from feeder_builders import TABLE, empty_network, tiny_feeder, town_feeder
 from hypothesis import given
 from hypothesis import strategies as st
 
 from evcs_gym import InputError
 from planning.grid import load_feeder
-from planning.grid.conversion import ac_power_flow
+from planning.grid.ac_check import ac_power_flow
 from planning.grid.matpower import parse_case
 
 CASE = """function mpc = tiny
@@ -105,12 +105,14 @@ def test_every_format_gives_the_same_feeder(tmp_path):
         ),
         ("f.csv", TABLE + "8,9,1,1,12.47,0,0,\n", "buses 1, 8"),
         ("f.csv", TABLE.replace("R (ohm)", "R"), "ohm"),
+        ("f.csv", TABLE.replace("R (ohm)", "R (ohm/mile)"), "whole branch"),
+        ("f.csv", TABLE.replace("X (ohm)", "X ohm per kft"), "whole branch"),
         ("f.csv", TABLE.replace("P (kW)", "P (MW)"), "check the units"),
         ("f.m", CASE.replace("3 0 0 0 0 0 0 1 -360", "3 0 0 0 0 0 0 0 -360"), "no supply reaches the buses 7"),
         ("f.m", CASE + "system('x');\n", "line 25"),
         ("f.m", CASE.split("[PQ")[0], "check the units"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_bad_feeders_are_refused_by_name(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
@@ -137,7 +139,7 @@ def assert_as_pandapower(net):
 @pytest.mark.parametrize("seed", range(6))
 def test_parallel_circuits_are_loaded_as_in_pandapower(seed):
     """The circuits differ in direction, size, tap and charging, so currents circulate between them."""
-    generator, net = np.random.default_rng(seed), pandapower.create_empty_network()
+    generator, net = np.random.default_rng(seed), empty_network()
     pandapower.create_buses(net, 4, [110, 20, 20, 20])
     pandapower.create_ext_grid(net, 0, 1.02)
     for mva in generator.uniform(5, 20, 2):
@@ -155,7 +157,7 @@ def test_parallel_circuits_are_loaded_as_in_pandapower(seed):
 
 
 def test_three_windings_and_a_breaker_with_impedance_keep_their_ratings():
-    net = pandapower.create_empty_network()
+    net = empty_network()
     pandapower.create_buses(net, 4, [110, 20, 10, 10])
     pandapower.create_ext_grid(net, 0)
     pandapower.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV")
@@ -218,10 +220,38 @@ def test_a_case_of_one_phase_is_tripled(tmp_path):
 @pytest.mark.parametrize("impedance", ["0,0", "1e-9,0", "0,1e-8"])
 def test_a_breaker_without_impedance_keeps_its_rating(tmp_path, impedance):
     feeder = from_text(tmp_path, "f.csv", TABLE + f"0,1,{impedance},12.47,0,0,2000\n")
-    plain = from_text(tmp_path, "g.csv", TABLE)
+
     assert feeder.rating_kva[feeder.index["1"]] == pytest.approx(2000) and "no impedance" in feeder.notes[0]
-    voltage, _ = ac_power_flow(feeder, np.ones(1), np.array([1]), np.zeros((1, 1)))
-    np.testing.assert_allclose(voltage[1:], alone(plain).voltage, atol=1e-6)
+    voltage, _ = ac_power_flow(feeder, np.ones(1), np.array([1]), np.zeros((1, 1)), np.zeros(1, bool))
+    np.testing.assert_allclose(voltage[1:], alone(tiny_feeder()).voltage, atol=1e-6)
+
+
+def test_cases_solved_together_equal_those_solved_one_by_one():
+    """The network has gaps in its indices and a switch of every kind. One case has no solution."""
+    net = empty_network()
+    pandapower.create_buses(net, 6, [110, 20, 10, 10, 10, 0.4], index=[50, 7, 3, 21, 9, 4])
+    pandapower.create_ext_grid(net, 50, 1.02)
+    pandapower.create_transformer3w(net, 50, 7, 3, "63/25/38 MVA 110/20/10 kV", index=2)
+    pandapower.create_lines(net, [21, 3], [9, 9], 2.0, "NA2XS2Y 1x95 RM/25 6/10 kV", index=[8, 5])
+    for index in (6, 3):
+        pandapower.create_transformer(net, 9, 4, "0.4 MVA 10/0.4 kV", index=index)
+    pandapower.create_switches(net, [3, 9, 4, 7], [21, 5, 3, 2], ["b", "l", "t", "t3"], [True, False, False, True])
+    pandapower.create_loads(net, [7, 9, 4], [5, 1, 0.2], [1, 0.3, 0.05], index=[4, 1, 9])
+    pandapower.create_sgen(net, 9, 0.5, type="PV")
+    pandapower.create_sgen(net, 9, 0.1, type="CHP")
+    feeder = load_feeder(net)
+    shares, dark = np.array([0.4, 1, 1, 0.7]), np.array([False, True, False, False])
+    added_kw = np.array([[100.0], [50], [1e5], [-200]])
+    voltage, import_kw = ac_power_flow(feeder, shares, np.array([feeder.index["4"]]), added_kw, dark)
+    assert np.isnan(import_kw).tolist() == [False, False, True, False]
+    station, is_bus = pandapower.create_load(net, 4, 0), feeder.net_buses >= 0
+    for case in (0, 1, 3):
+        net.load.loc[[4, 1, 9], "scaling"] = shares[case]
+        net.load.loc[station, "p_mw"] = added_kw[case, 0] / 1000
+        net.sgen["scaling"] = [0.0 if dark[case] else 1.0, 1.0]
+        pandapower.runpp(net, numba=False)
+        np.testing.assert_allclose(voltage[is_bus, case], net.res_bus.vm_pu[feeder.net_buses[is_bus]], atol=1e-7)
+        assert import_kw[case] == pytest.approx(1000 * net.res_ext_grid.p_mw.sum())
 
 
 def test_a_table_may_have_amperes_open_ties_and_other_columns(tmp_path):

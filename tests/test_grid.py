@@ -1,5 +1,6 @@
 """Connecting stations for their owner, and the last check of a scenario on its feeder."""
 
+import io
 import itertools
 import math
 import time
@@ -10,7 +11,7 @@ import pandapower
 import pandas as pd
 import pytest
 from builders import network, station
-from feeder_builders import SUN, TABLE, mean_day, town_feeder, worst_in_pandapower
+from feeder_builders import SUN, TABLE, mean_day, tiny_feeder, town_feeder, worst_in_pandapower
 
 import agents
 from evcs_gym import InputError, evaluate, load_scenario, save_scenario
@@ -19,8 +20,6 @@ from planning import GridOptions, InfeasibleError, SolarOptions, connect, size_s
 from planning.costs import capital
 from planning.economics.ledger import ledger
 from planning.grid import check_feeder, load_feeder, seasons
-from planning.grid.checking import ac_differences
-from planning.grid.limits import Hours
 from planning.grid.options import storage_modules
 from planning.grid.owner import OwnerProblem, reserve_kw, solve_owner
 from planning.grid.scenarios import connection_of
@@ -35,32 +34,8 @@ SMALL = {"module_kw": 25, "module_kwh": 50, "substation_step_kva": 100, "line_st
 
 
 @pytest.fixture(scope="module")
-def case33():
-    return load_feeder()
-
-
-@pytest.fixture(scope="module")
-def tiny(tmp_path_factory):
-    path = tmp_path_factory.mktemp("feeder") / "tiny.csv"
-    path.write_text(TABLE)
-    return load_feeder(path)
-
-
-@pytest.fixture(scope="module")
 def town():
     return load_feeder(town_feeder())
-
-
-@pytest.fixture(autouse=True)
-def fewer_ac_hours(monkeypatch):
-    """pandapower takes 20 ms an hour, so here it confirms two hours of each plan. The thesis's tests confirm all."""
-
-    def at_the_peak(days):
-        hours, kw = days[-1]
-        return ac_differences([(Hours(hours.connection, hours.shares[[12, 17]], hours.dark), kw[[12, 17]])])
-
-    for module in ("checking", "connection"):
-        monkeypatch.setattr(f"planning.grid.{module}.ac_differences", at_the_peak)
 
 
 def forecourt(name="a", bus="near", arrivals=(3,) * 24, **fields):
@@ -85,9 +60,9 @@ def assert_holds_in_pandapower(net, scenario, options):
     return loading
 
 
-def test_storage_is_not_paid_for_other_customers_load(case33):
+def test_storage_is_not_paid_for_other_customers_load():
     scenario = network(forecourt(bus="1"), energy={"price_per_kwh": RETAIL})
-    owner, thesis = (connect(scenario, case33, options=GridOptions(view=view)) for view in ("owner", "thesis"))
+    owner, thesis = (connect(scenario, "case33bw", options=GridOptions(view=view)) for view in ("owner", "thesis"))
     assert 0 < owner.tables["stations"][0]["storage_kwh"] <= 300 < 3000 < thesis.tables["stations"][0]["storage_kwh"]
     gains = npv(owner.scenario) - npv(scenario)
     assert gains.mean() == pytest.approx(owner.summary.npv_gain, abs=6 * gains.std() / 40**0.5) and gains.mean() > 0
@@ -252,10 +227,22 @@ def test_the_darkest_day_has_no_sun_for_other_customers_either():
 
 
 @pytest.mark.parametrize(("chargers", "detail"), [(30, "at bus 17"), (300, "collapses")])
-def test_the_last_check_reports_a_voltage_that_it_cannot_repair(case33, chargers, detail):
-    check = check_feeder(network(station(rate=chargers, chargers=chargers, site={"bus": "17"})), case33)
+def test_the_last_check_reports_a_voltage_that_it_cannot_repair(chargers, detail):
+    check = check_feeder(network(station(rate=chargers, chargers=chargers, site={"bus": "17"})), "case33bw")
     assert not check.passed and "lowest voltage" in check.failures[0] and detail in check.failures[0]
     assert check.to_plan().notes[0] == check.failures[0]
+
+
+def test_hours_of_collapse_do_not_hide_what_the_other_hours_need(town):
+    """Two hours of 5 MW collapse the voltage. The other hours overload the last cable, even with its upgrade."""
+    rush = forecourt(bus="far", chargers=100, mean_service_minutes=3, arrivals=[160] * 22 + [2500] * 2)
+    built = {"branch": "branch near–far", "added_kva": 50, "cost": 600}
+    check = check_feeder(network(rush, costs={"upgrades": [built]}), town, GridOptions(**SMALL))
+    added = {upgrade.branch: upgrade.added_kva for upgrade in check.scenario.costs.upgrades}
+    assert added["branch near–far"] > 50 and check.repair_cost > 0
+    assert worst_in_pandapower(town_feeder(), check.scenario, [1], np.array([[400]]))[0] <= 100
+    (failure,) = check.failures
+    assert "collapses" in failure
 
 
 def test_arguments_that_cannot_apply_are_refused(town):
@@ -278,8 +265,35 @@ def test_the_command_sizes_pv_with_the_connection_and_checks_the_result(evcs, tm
     assert plan["stations"][0]["pv_kw"] == 27 and plan["npv_gain"] > 0  # 11 bays of 12.5 m², at 5 m² a kW
     assert evcs("grid", "o.toml", *files, "--check", "--out", "c.toml")["passed"]
     assert load_scenario("c.toml") == load_scenario("o.toml")
-    text = evcs("grid", "o.toml", *files, "--check", "--min-voltage", 0.99, "--out", "d.toml", text=True)
-    assert "The lowest voltage in p.u. is" in text
+    failing = (
+        "grid",
+        "o.toml",
+        "--feeder",
+        "town.json",
+        "--check",
+        "--min-voltage",
+        0.99,
+        "--out",
+        "d.toml",
+        "--force",
+    )
+    verdict, failure = evcs(*failing, text=True).splitlines()[:2]
+    assert "fails" in verdict and failure.startswith("The lowest voltage in p.u. is")
+    assert list(evcs(*failing).items())[:2] == [("passed", False), ("failures", [failure])]
+
+
+def test_the_sheet_goes_to_the_workbook_that_has_it(evcs, monkeypatch):
+    monkeypatch.setattr("evcs_gym.plots.save_figure", lambda *arguments, **options: None)
+    pd.read_csv(io.StringIO(TABLE)).to_excel("feeder.xlsx", index=False)
+    with pd.ExcelWriter("tariff.xlsx") as book:
+        for sheet, days, price in (("Old", 3, 0.1), ("New", 1, 0.25)):
+            hours = pd.date_range("2023-01-01", periods=24 * days, freq="h")
+            pd.DataFrame({"time": hours, "price per kWh": price}).to_excel(book, sheet_name=sheet, index=False)
+    save_scenario(network(station(rate=1)), "s.toml")
+    arguments = ("grid", "s.toml", "--feeder", "feeder.xlsx", "--prices", "tariff.xlsx", "--out", "o.toml", "--sheet")
+    assert "has no sheet 'Newer'" in evcs(*arguments, "Newer", code=2)
+    evcs(*arguments, "New")
+    assert set(load_scenario("o.toml").energy.price_per_kwh) == {0.25}
 
 
 def test_the_load_shapes_are_the_rts_tables(data):
@@ -295,10 +309,10 @@ def test_the_load_shapes_are_the_rts_tables(data):
 
 @pytest.mark.parametrize("view", ["owner", "thesis"])
 @pytest.mark.parametrize("chargers", [30, 300])
-def test_voltage_is_named_when_it_fails(case33, chargers, view):
+def test_voltage_is_named_when_it_fails(chargers, view):
     far = network(station(rate=3 * chargers, chargers=chargers, site={"bus": "17"}))
     with pytest.raises(InfeasibleError, match=r"voltage is what fails.*do not change impedance"):
-        connect(far, case33, options=GridOptions(view=view))
+        connect(far, "case33bw", options=GridOptions(view=view))
 
 
 def test_the_plan_runs_as_planned_in_the_grid_environment(evcs, tmp_path):
@@ -320,7 +334,8 @@ def test_the_plan_runs_as_planned_in_the_grid_environment(evcs, tmp_path):
     assert "no bus '99'" in evcs("grid", "s.toml", "--feeder", "tiny.csv", "--bus", "a=99", "--out", "p.toml", code=2)
 
 
-def test_a_policy_lowers_the_load_and_caps_follow_the_headroom(tiny):
+def test_a_policy_lowers_the_load_and_caps_follow_the_headroom():
+    tiny = tiny_feeder()
     scenario = network(station(rate=12, elasticity=0.6, site={"bus": "7"}))
     plain, priced = (
         connect(scenario, tiny, options=GridOptions(cap_power=True), policy=policy)

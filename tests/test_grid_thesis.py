@@ -5,7 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from feeder_builders import TABLE
+from feeder_builders import tiny_feeder
 
 from evcs_gym.data import read_prices
 from evcs_gym.scenario import Costs
@@ -13,18 +13,6 @@ from planning import GridOptions, connect
 from planning.grid import load_feeder, seasons
 from planning.grid.limits import Connection, Hours
 from planning.grid.thesis import ThesisProblem, solve_thesis
-
-
-@pytest.fixture(scope="module")
-def case33():
-    return load_feeder()
-
-
-@pytest.fixture(scope="module")
-def tiny(tmp_path_factory):
-    path = tmp_path_factory.mktemp("feeder") / "tiny.csv"
-    path.write_text(TABLE)
-    return load_feeder(path)
 
 
 def test_the_storage_costs_of_table_3_2():
@@ -79,23 +67,24 @@ def cone_cost(problem):
     return cost
 
 
-def small_problem(tiny, load, prices, **options):
+def small_problem(load, prices, **options):
     options = GridOptions(
         **{"gap": 1e-6, "substation_kva": 1300, "max_storage_kw": 200, "max_storage_kwh": 400} | options
     )
     shares = np.resize([0.5, 0.6, 1, 0.7], len(load))
     return ThesisProblem(
-        Hours(Connection(tiny, options, Costs(), np.array([2])), shares),
+        Hours(Connection(tiny_feeder(), options, Costs(), np.array([2])), shares),
         np.array(load, float)[:, None],
         np.array(prices),
         np.array([365.0]),
-        np.zeros((2, 1)),
+        np.zeros(1),
+        np.zeros(1),
     )
 
 
 @pytest.mark.parametrize(("peak", "min_voltage"), [(420, 0.9), (560, 0.9), (800, 0.9), (400, 0.955)])
-def test_the_optimum_equals_enumeration(tiny, peak, min_voltage):
-    problem = small_problem(tiny, [50, 80, peak, 100], [0.02, 0.03, 0.15, 0.05], min_voltage=min_voltage)
+def test_the_optimum_equals_enumeration(peak, min_voltage):
+    problem = small_problem([50, 80, peak, 100], [0.02, 0.03, 0.15, 0.05], min_voltage=min_voltage)
     cost, (design, status, _) = cone_cost(problem), solve_thesis(problem)
     choices = itertools.product((0, 100, 200), range(0, 401, 100), (0, 500), range(0, 751, 250), range(0, 1001, 250))
     costs = [cost([kw], [kwh], np.array(upgrades)) for kw, kwh, *upgrades in choices if bool(kw) == bool(kwh)]
@@ -103,16 +92,18 @@ def test_the_optimum_equals_enumeration(tiny, peak, min_voltage):
     assert problem.investment(design) > 0
 
 
-def test_the_33_bus_plan_equals_the_cone_model_at_its_integers(case33):
+def test_the_33_bus_plan_equals_the_cone_model_at_its_integers():
     peaked = np.exp(-(((np.arange(24) - 17.5) / 1.5) ** 2))[:, None] * [350, 100, 300] + 30
     prices = np.tile(0.02 + 0.03 * seasons.LOAD_SHAPES[0] ** 6, 2)
+    case33 = load_feeder()
     buses = np.array([case33.index[name] for name in ("21", "5", "24")])
     problem = ThesisProblem(
         Hours(Connection(case33, GridOptions(gap=1e-5), Costs(), buses), seasons.LOAD_SHAPES[::2].ravel()),
         np.tile(peaked, (2, 1)),
         prices,
         np.array([180.0, 185]),
-        np.zeros((2, 3)),
+        np.zeros(3),
+        np.zeros(3),
     )
     design, status, _ = solve_thesis(problem)
     assert design.storage_kwh.any() and problem.hours.connection.rating_kva[0] == 5000
@@ -131,19 +122,19 @@ def assert_physical(problem, design):
     assert problem.hours.holds(problem.load_kw + design.dispatch_kw, design.upgrade_kva).all()
 
 
-def test_negative_prices_do_not_burn_energy(tiny):
-    problem = small_problem(tiny, [50, 80, 420, 100] * 2, [-0.5, -0.6, 0.1, -0.4, -0.5, -0.5, 0.2, 0.0])
+def test_negative_prices_do_not_burn_energy():
+    problem = small_problem([50, 80, 420, 100] * 2, [-0.5, -0.6, 0.1, -0.4, -0.5, -0.5, 0.2, 0.0])
     design, status, used_binaries = solve_thesis(problem)
     assert used_binaries and status.optimal and design.storage_kw > 0
     assert_physical(problem, design)
 
 
-def test_the_2019_ontario_prices_give_a_valid_plan(data, case33, tiny):
+def test_the_2019_ontario_prices_give_a_valid_plan(data):
     prices = read_prices(data / "energy/PUB_PriceHOEPPredispOR_2019.csv")
-    plan = connect("TwoStations", case33, prices, GridOptions(view="thesis"))
+    plan = connect("TwoStations", "case33bw", prices, GridOptions(view="thesis"))
     assert plan.status.optimal and plan.facts["ac_hours_checked"] == 96 and plan.facts["ac_voltage_error"] < 1e-6
     assert plan.facts["lowest_voltage"] >= 0.9 and plan.facts["highest_loading"] <= 1 + 1e-5
     worst_day = prices.values[prices.values.sum(axis=1).argmin()]
-    problem = small_problem(tiny, [50, 80, 420, 100] * 6, worst_day, gap=1e-3)
+    problem = small_problem([50, 80, 420, 100] * 6, worst_day, gap=1e-3)
     assert worst_day.min() < 0
     assert_physical(problem, solve_thesis(problem)[0])

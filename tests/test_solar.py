@@ -1,3 +1,5 @@
+"""Sizing PV and batteries, against a MILP, plain scans and the simulator."""
+
 import math
 
 import numpy as np
@@ -86,7 +88,8 @@ def test_the_pair_is_the_cheapest_on_the_envelope_and_holds_on_other_windows():
 def test_without_a_battery():
     with pytest.raises(InfeasibleError, match=r"of 100 windows.*in the dark"):
         size_solar(OFFICE, SUN, SolarOptions(battery=False, max_grid_share=0.01))
-    plan = size_solar(OFFICE, SUN, SolarOptions(battery=False, max_grid_share=0.4))
+    plan = size_solar(OFFICE, SUN, SolarOptions(battery=False, max_grid_share=0.405))
+    assert plan.notes[0].startswith("At most 40.5% of the load")
     assert plan.scenario.stations[0].battery is None and plan.facts["held_back_met"] >= 0.95
     with pytest.raises(InputError, match="`windows`"):
         size_solar(OFFICE, SUN, SolarOptions(windows=10))

@@ -16,6 +16,9 @@ from planning.sizing.network import size_network
 from planning.sizing.targets import Targets
 from planning.solving.results import InfeasibleError, Plan, Rows
 
+_SIZING_SECONDS = 10
+"""The time limit for sizing at each throughput target."""
+
 
 def _planner(
     scenario: ScenarioLike,
@@ -27,21 +30,28 @@ def _planner(
     budget: float = float("inf"),
 ) -> Callable[[float], Plan]:
     """Return the function that sizes the stations for a throughput target and then connects them."""
-    network, grid, others = load_scenario(scenario), load_feeder(feeder), targets or Targets()
+    network = load_scenario(scenario)
+    feeder = load_feeder(feeder)
     options = options or GridOptions()
+    other_targets = targets or Targets()
 
     @cache
     def connected(sized: Scenario, with_storage: bool) -> Plan:
         chosen = options if with_storage else options.replace(max_storage_kw=0, max_storage_kwh=0)
-        return connect(sized, grid, prices, chosen, seed=seed)
+        return connect(sized, feeder, prices, chosen, seed=seed)
 
     def plan_for(level: float) -> Plan:
-        sized = size_network(network, others.replace(min_throughput=level), seed=seed, time_limit=10)
-        plan, equipment = connected(sized.scenario, True), sized.facts["capital_cost"]
+        sized = size_network(
+            network, other_targets.replace(min_throughput=level), seed=seed, time_limit=_SIZING_SECONDS
+        )
+        equipment = sized.summary.capital_cost
+        plan = connected(sized.scenario, with_storage=True)
         buys_storage = any(station.storage_kwh for station in plan.records["stations"])
         if buys_storage and equipment <= budget < equipment + plan.summary.capital_cost:
             with suppress(InfeasibleError):  # a battery that only earns money must not cost the drivers service
-                plan = min(plan, connected(sized.scenario, False), key=lambda plan: plan.summary.capital_cost)
+                plan = min(
+                    plan, connected(sized.scenario, with_storage=False), key=lambda plan: plan.summary.capital_cost
+                )
         cost = plan.summary.capital_cost
         summary = replace(plan.summary, capital_cost=equipment + cost, equipment_cost=equipment, grid_cost=cost)
         sizes = {row["station"]: row for row in sized.tables["stations"]}
@@ -77,11 +87,16 @@ def investment_curve(
         One row for each target that can be met, with `min_throughput` and the capital for `equipment`, for the `grid`
         and for both `together`.
 
+    Raises:
+        InputError: If a station names a bus that the feeder lacks.
+
     Example:
-        >>> [row["min_throughput"] for row in investment_curve("TwoStations", levels=[0.8])]
-        [0.8]
+        >>> (row,) = investment_curve("TwoStations", levels=[0.8])
+        >>> row["together"] == row["equipment"] + row["grid"]
+        True
     """
-    plan_for, rows = _planner(scenario, feeder, prices, options, targets, seed), []
+    plan_for = _planner(scenario, feeder, prices, options, targets, seed)
+    rows = []
     for level in levels:
         with suppress(InfeasibleError):
             summary = plan_for(level).summary
@@ -118,7 +133,11 @@ def connect_for_budget(
         InfeasibleError: If even the smallest stations cost more than the budget.
 
     Example:
-        >>> plan = connect_for_budget("TwoStations", 500_000)  # doctest: +SKIP
+        >>> station = {"name": "a", "chargers": 1, "power_kw": 50, "mean_service_minutes": 30, "qos_target": 0.8}
+        >>> scenario = Scenario(stations=[station | {"arrivals_per_hour": [1], "price_range": (10, 20)}])
+        >>> summary = connect_for_budget(scenario, 100_000).summary
+        >>> summary.capital_cost <= 100_000 and summary.best_throughput > 0.9
+        True
     """
     plan_for = _planner(scenario, feeder, prices, options, targets, seed, budget)
     level, plan = best_within(budget, plan_for, lambda plan: plan.summary.capital_cost)

@@ -9,33 +9,25 @@ import numpy as np
 from evcs_gym.data import Hourly
 from evcs_gym.errors import option
 from evcs_gym.policy import Policy
-from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
+from evcs_gym.scenario import Scenario, ScenarioLike, Upgrade, load_scenario
 from planning.costs import with_costs
-from planning.grid.conversion import ac_power_flow
-from planning.grid.limits import KVA_TOLERANCE, VOLTAGE_TOLERANCE, Connection, Hours
-from planning.grid.options import COST_FIELDS, GridOptions, storage_modules
+from planning.grid.ac_check import AC_TOLERANCE, ac_differences
+from planning.grid.limits import KVA_TOLERANCE, VOLTAGE_TOLERANCE, Connection, Hours, State, peak_kva
+from planning.grid.options import UPGRADE_COST_FIELDS, GridOptions, storage_modules
 from planning.grid.owner import STANDARD_ERRORS, OwnerProblem, reserve_kw
 from planning.grid.reading import load_feeder
-from planning.grid.records import DayCheck
-from planning.grid.scenarios import connection_of, placed, upgrade_of, upgraded_branches, with_upgrades
+from planning.grid.records import CheckSummary, DayCheck
+from planning.grid.scenarios import connection_of, placed, upgrade_of, upgraded_kva, with_upgrades
 from planning.onsite.confirming import with_equipment
 from planning.onsite.equipment import CLEAR_DAY_FACTOR, CLEAR_DAY_PEAK, Equipment
 from planning.onsite.meter import Meter
 from planning.operation.station_load import sample_load
-from planning.solving.results import Check, Plan, Record
-
-AC_TOLERANCE = 1e-5
-"""The most by which pandapower's voltages may differ from those of the sweep, per unit."""
+from planning.solving.results import Check, Plan
 
 _Days = dict[str, tuple[Hours, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class CheckSummary(Record):
-    """Whether every limit of the feeder holds after the repairs, and what the repairs cost the stations."""
-
-    passed: bool
-    capital_cost: float
+"""For the name of each day, its hours and what the stations draw in them."""
+_SCATTER_BUS_DAYS = 3000
+"""The random load is checked on this many days divided by the feeder's buses, and on at least a week."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +41,11 @@ class FeederCheck:
         repairs: A sentence for each upgrade and export limit that was added.
         repair_cost: What the added upgrades cost the stations.
         notes: What was assumed.
+
+    Example:
+        >>> check = check_feeder("TwoStations", "case33bw")
+        >>> check.passed, check.repairs[0]
+        (True, 'The substation at bus 0 gets 500 kVA more.')
     """
 
     scenario: Scenario
@@ -66,12 +63,21 @@ class FeederCheck:
     @property
     def failures(self) -> tuple[str, ...]:
         """A sentence for each limit that does not hold."""
-        failed = (check for check in self.checks if not check.passed)
-        return tuple(f"{c.check} is {c.value:.4g} against a limit of {c.limit:g}, {c.detail}." for c in failed)
+        return tuple(
+            f"{check.check} is {check.value:.4g} against a limit of {check.limit:g}, {check.detail}."
+            for check in self.checks
+            if not check.passed
+        )
 
     def to_plan(self) -> Plan:
-        """Return the check as a plan with the tables `checks` and `days`. Failures and repairs lead its notes."""
-        summary, records = CheckSummary(self.passed, self.repair_cost), {"checks": self.checks, "days": self.days}
+        """Return the check as a plan with the tables `checks` and `days`. Failures and repairs lead its notes.
+
+        Example:
+            >>> check_feeder("TwoStations", repair=False).to_plan().summary
+            CheckSummary(passed=False, capital_cost=0.0)
+        """
+        summary = CheckSummary(self.passed, self.repair_cost)
+        records = {"checks": self.checks, "days": self.days}
         return Plan.of(self.scenario, "feeder check", None, summary, records, self.failures + self.repairs + self.notes)
 
 
@@ -113,36 +119,26 @@ def check_feeder(
         >>> check = check_feeder("TwoStations", "case33bw", repair=False)
         >>> check.passed, check.days[0].most_loaded_branch
         (False, 'substation at bus 0')
-        >>> check_feeder("TwoStations", "case33bw").passed
-        True
     """
-    given, feeder, options = load_scenario(scenario), load_feeder(feeder), options or GridOptions()
-    prices = {name: cost for name, cost in COST_FIELDS.items() if name.endswith(("_kva", "_km"))}
-    sample = sample_load(with_costs(given, options, prices), policy, seed)
+    given = load_scenario(scenario)
+    feeder = load_feeder(feeder)
+    options = options or GridOptions()
+    sample = sample_load(with_costs(given, options, UPGRADE_COST_FIELDS), policy, seed)
     meters = [Meter(sample, i, storage_modules(options), pv) for i in range(len(given.stations))]
     connection, notes = connection_of(meters, feeder, options)
     problem = OwnerProblem(connection, meters, reserve_kw(meters, options.load_quantile, 0))
-    added_kva, equipment = np.zeros(len(feeder.buses)), [Equipment()] * len(meters)
-    np.add.at(added_kva, upgraded_branches(given, feeder), [upgrade.added_kva for upgrade in given.costs.upgrades])
-
-    upgrades, repairs = list(given.costs.upgrades), []
+    upgrades = list(given.costs.upgrades)
+    equipment = problem.no_equipment
+    repairs: list[str] = []
     if repair:
-        branches = upgraded_branches(given, feeder)
-        for k, station_kva in _needed_upgrades(problem, added_kva).items():
-            upgrade = upgrade_of(connection, k, station_kva)
-            repairs.append(f"The {upgrade.branch} gets {upgrade.added_kva - added_kva[k]:,.0f} kVA more.")
-            upgrades = [other for other, branch in zip(upgrades, branches, strict=True) if branch != k] + [upgrade]
-            branches, added_kva[k] = [branch for branch in branches if branch != k] + [k], upgrade.added_kva
-        export_kw = problem.export_kw(equipment)
-        limits = connection.sunniest_day.export_limits(export_kw, added_kva - connection.own_upgrade_kva)
-        equipment = [Equipment(export_limit_kw=limit) for limit in limits.tolist()]
-        repairs += [
-            f"{name!r} may export at most {limit:,.1f} kW, of the {peak:,.1f} kW that its PV could."
-            for name, limit, peak in zip(given.names, limits, export_kw.max(axis=0), strict=True)
-            if limit < peak
-        ]
+        upgrades, repairs = _repair_overloads(problem, upgrades)
+        equipment, export_repairs = _repair_export(problem, upgraded_kva(upgrades, feeder))
+        repairs += export_repairs
+
     final = with_upgrades(placed(with_equipment(meters, equipment), connection), upgrades)
-    days, limit_kva = _days(problem, equipment), connection.rating_kva + added_kva
+    days = _days(problem, equipment)
+    added_kva = upgraded_kva(upgrades, feeder)
+    limit_kva = connection.rating_kva + added_kva
     if pv is None and any(any(station.pv_kw) for station in given.stations):
         notes.append(
             f"A clear noon is assumed to give {CLEAR_DAY_PEAK:.0%} of the PV's peak power, or {CLEAR_DAY_FACTOR:g} "
@@ -154,29 +150,41 @@ def check_feeder(
     return FeederCheck(final, _checks(connection, days, limit_kva), by_day, tuple(repairs), float(cost), tuple(notes))
 
 
-def ac_differences(days: Sequence[tuple[Hours, np.ndarray]]) -> tuple[float, float]:
-    """Return the most by which pandapower differs from the sweep, in voltage per unit and in imported kW.
+def _repair_overloads(problem: OwnerProblem, upgrades: list[Upgrade]) -> tuple[list[Upgrade], list[str]]:
+    """Upgrade each branch that imports or the feeder's own flows overload. Return all upgrades, and the repairs."""
+    connection = problem.connection
+    feeder, day = connection.feeder, connection.darkest_day
+    dark_kw = problem.dark_kw(problem.no_equipment)
+    state = day.state(dark_kw)
+    added_kva = upgraded_kva(upgrades, feeder)
+    highest_kva = peak_kva(state, day.alone, connection.sunniest_day.alone)
+    overloaded = np.flatnonzero(highest_kva > connection.rating_kva + added_kva + KVA_TOLERANCE).tolist()
 
-    Hours in which the voltage collapses are left out. Where only pandapower fails, the voltage differs by 1.
-    """
-    feeder, buses = days[0][0].connection.feeder, days[0][0].connection.buses
-    has_renewables = feeder.renewables is not None and bool(feeder.renewables.any())
-    states = [hours.state(kw) for hours, kw in days]
-    voltage, import_kw = np.hstack([s.voltage for s in states]), np.hstack([s.import_kw for s in states])
-    cases = np.vstack(
-        [np.column_stack([hours.shares, np.full(len(kw), hours.dark and has_renewables), kw]) for hours, kw in days]
-    )
-    _, distinct = np.unique(cases.round(9) + 0.0, axis=0, return_index=True)  # equal hours are solved once
-    distinct = distinct[np.isfinite(import_kw[distinct])]
-    shares, dark, station_kw = cases[distinct, 0], cases[distinct, 1] > 0, cases[distinct, 2:]
-    their_voltage, their_import_kw = ac_power_flow(feeder, shares, buses, station_kw, dark)
-    voltage_errors = np.nan_to_num(np.abs(their_voltage - voltage[:, distinct])[feeder.net_buses >= 0], nan=1)
-    import_errors = np.nan_to_num(np.abs(their_import_kw - import_kw[distinct]))
-    return float(voltage_errors.max(initial=0)), float(import_errors.max(initial=0))
+    # A repair keeps the same reserve as a plan does, so that it also holds on other days.
+    margin_kw = reserve_kw(problem.meters, connection.options.load_quantile, STANDARD_ERRORS) - problem.reserve_kw
+    needed_kva = np.maximum(connection.upgrades_for(state), connection.upgrades_for(day.state(dark_kw + margin_kw)))
+    larger = {k: upgrade_of(connection, k, needed_kva[k]) for k in overloaded}
+    repairs = [f"The {item.branch} gets {item.added_kva - added_kva[k]:,.0f} kVA more." for k, item in larger.items()]
+    replaced = {item.branch for item in larger.values()}
+    return [*(item for item in upgrades if item.branch not in replaced), *larger.values()], repairs
+
+
+def _repair_export(problem: OwnerProblem, added_kva: np.ndarray) -> tuple[list[Equipment], list[str]]:
+    """Limit the stations' export to what the upgraded feeder carries. Return the limits, and the repairs."""
+    connection = problem.connection
+    export_kw = problem.export_kw(problem.no_equipment)
+    limits = connection.sunniest_day.export_limits(export_kw, added_kva - connection.own_upgrade_kva)
+    repairs = [
+        f"{meter.station.name!r} may export at most {limit:,.1f} kW, of the {peak:,.1f} kW that its PV could."
+        for meter, limit, peak in zip(problem.meters, limits, export_kw.max(axis=0), strict=True)
+        if limit < peak
+    ]
+    return [Equipment(export_limit_kw=limit) for limit in limits.tolist()], repairs
 
 
 def _days(problem: OwnerProblem, equipment: Sequence[Equipment]) -> _Days:
-    connection, pairs = problem.connection, zip(problem.meters, equipment, strict=True)
+    connection = problem.connection
+    pairs = zip(problem.meters, equipment, strict=True)
     heavy_kw = np.column_stack([meter.sample.busiest_day(meter.import_kw(added)) for meter, added in pairs])
     return {
         "heaviest": (connection.heaviest_day, heavy_kw + problem.reserve_kw),
@@ -185,84 +193,94 @@ def _days(problem: OwnerProblem, equipment: Sequence[Equipment]) -> _Days:
     }
 
 
-def _needed_upgrades(problem: OwnerProblem, added_kva: np.ndarray) -> dict[int, float]:
-    """For each branch that imports or the feeder's own flows overload, find the stations' part of its upgrade."""
-    connection, meters = problem.connection, problem.meters
-    day, dark_kw = connection.darkest_day, problem.dark_kw([Equipment()] * len(meters))
-    margin_kw = reserve_kw(meters, connection.options.load_quantile, STANDARD_ERRORS) - problem.reserve_kw
-    least, safe = (np.nan_to_num(connection.upgrades_for(day.state(kw))) for kw in (dark_kw, dark_kw + margin_kw))
-    days = [day.state(dark_kw), day.alone, connection.sunniest_day.alone]
-    peak_kva = np.fmax.reduce(np.hstack([state.current_kva for state in days]), axis=1)
-    overloaded = peak_kva > connection.rating_kva + added_kva + KVA_TOLERANCE
-    return {int(k): float(max(least[k], safe[k])) for k in np.flatnonzero(overloaded)}
-
-
 def _scatter_note(
     problem: OwnerProblem, equipment: Sequence[Equipment], heavy_kw: np.ndarray, added_kva: np.ndarray
 ) -> str:
     """Say how often single simulated hours break a limit on the heaviest day."""
     connection, sample = problem.connection, problem.meters[0].sample
     hourly = [sample.hourly(meter.import_kw(added)) for meter, added in zip(problem.meters, equipment, strict=True)]
-    kw = np.transpose(hourly, (1, 3, 2, 0)).reshape(-1, 24, len(hourly))
-    kw = kw[np.linspace(0, len(kw) - 1, min(len(kw), max(3000 // len(connection.feeder.buses), 7))).astype(int)]
-    hours = Hours(connection, np.tile(connection.heaviest_day.shares, len(kw)))
-    share = 1 - hours.holds(kw.reshape(-1, len(hourly)), added_kva - connection.own_upgrade_kva).mean()
+    by_day = np.transpose(hourly, (1, 3, 2, 0)).reshape(-1, 24, len(hourly))  # (days of all runs, 24, stations)
+    days = min(len(by_day), max(_SCATTER_BUS_DAYS // len(connection.feeder.buses), 7))
+    station_kw = by_day[np.linspace(0, len(by_day) - 1, days).astype(int)].reshape(-1, len(hourly))
+    hours = Hours(connection, np.tile(connection.heaviest_day.shares, days))
+    share = 1 - hours.holds(station_kw, added_kva - connection.own_upgrade_kva).mean()
     quantile = connection.options.load_quantile
     return (
         f"The check is of the stations' {'mean load' if quantile is None else f'load at its {quantile:g} quantile'}, "
         f"which peaks at {heavy_kw.sum(axis=1).max():,.0f} kW. Their random load breaks a limit in {share:.1%} of the "
-        f"hours of the feeder's heaviest day, on {len(kw)} simulated days; {option('load_quantile')} plans for less."
+        f"hours of the feeder's heaviest day, on {days} simulated days. A high {option('load_quantile')} makes that "
+        "rarer."
     )
 
 
 def _day_check(name: str, hours: Hours, station_kw: np.ndarray, limit_kva: np.ndarray) -> DayCheck:
-    state, options, total_kw = hours.state(station_kw), hours.connection.options, station_kw.sum(axis=1)
-    voltage, current = np.nan_to_num(state.voltage), np.nan_to_num(state.current_kva).max(axis=1)
+    options = hours.connection.options
+    state = hours.state(station_kw)
+    voltage = np.nan_to_num(state.voltage)
+    current_kva = peak_kva(state)
+    loading = current_kva / limit_kva
+    total_kw = station_kw.sum(axis=1)
     passed = (
         voltage.min() >= options.min_voltage - VOLTAGE_TOLERANCE
         and voltage.max() <= options.max_voltage + VOLTAGE_TOLERANCE
-        and (current <= limit_kva + KVA_TOLERANCE).all()
+        and (current_kva <= limit_kva + KVA_TOLERANCE).all()
     )
-    loading = current / limit_kva
-    branch = hours.connection.feeder.branch_name(int(loading.argmax()))
-    peaks = max(float(total_kw.max()), 0.0) + 0.0, max(-float(total_kw.min()), 0.0) + 0.0
     return DayCheck(
-        name, float(voltage.min()), float(voltage.max()), float(loading.max()), branch, *peaks, bool(passed)
+        day=name,
+        lowest_voltage=float(voltage.min()),
+        highest_voltage=float(voltage.max()),
+        highest_loading=float(loading.max()),
+        most_loaded_branch=hours.connection.feeder.branch_name(int(loading.argmax())),
+        peak_import_kw=max(0.0, float(total_kw.max())),
+        peak_export_kw=max(0.0, -float(total_kw.min())),
+        passed=bool(passed),
     )
 
 
 def _checks(connection: Connection, days: _Days, limit_kva: np.ndarray) -> tuple[Check, ...]:
     options, feeder = connection.options, connection.feeder
-    names = [name for name, (_, kw) in days.items() for _ in kw]
-    planned, alone = [hours.state(kw) for hours, kw in days.values()], [hours.alone for hours, _ in days.values()]
+    times = [f"in hour {hour % 24} of the {name} day" for name, (_, kw) in days.items() for hour in range(len(kw))]
+    planned = _joined([hours.state(kw) for hours, kw in days.values()])
+    alone = _joined([hours.alone for hours, _ in days.values()])
 
-    def check(label: str, limit: float, sign: int, field: str, scale: Any, tolerance: Any) -> Check:
-        values, own = (
-            scale * np.nan_to_num(np.hstack([getattr(state, field) for state in states])) for states in (planned, alone)
-        )
-        worst = bus, hour = np.unravel_index((sign * values).argmax(), values.shape)
-        place = f"at bus {feeder.buses[bus]}" if field == "voltage" else f"in the {feeder.branch_name(int(bus))}"
-        if field == "voltage" and feeder.net_buses[bus] < 0:
-            place = f"at the far end of a branch from bus {feeder.buses[feeder.parents[bus]]}"
-        when = f"in hour {hour % 24} of the {names[hour]} day"
-        detail = f"{place} {when}"
-        if field == "voltage" and values[worst] == 0:
-            detail = f"as the voltage collapses {when}"
-        passed = bool((sign * (values - limit) <= tolerance).all())
-        if not passed and sign * (own[worst] - limit) > 0:
-            detail += f"; without the stations it is {own[worst]:.4g}"
-        return Check(label, limit, float(values[worst]), passed, detail)
+    def voltage_check(label: str, limit: float, excess: np.ndarray, own_excess: np.ndarray) -> Check:
+        worst = bus, hour = np.unravel_index(excess.argmax(), excess.shape)
+        if planned.voltage[worst] == 0:
+            detail = f"as the voltage collapses {times[hour]}"
+        elif feeder.net_buses[bus] < 0:
+            detail = f"at the far end of a branch from bus {feeder.buses[feeder.parents[bus]]} {times[hour]}"
+        else:
+            detail = f"at bus {feeder.buses[bus]} {times[hour]}"
+        passed = bool(excess[worst] <= VOLTAGE_TOLERANCE)
+        if not passed and own_excess[worst] > 0:
+            detail += f"; without the stations it is {alone.voltage[worst]:.4g}"
+        return Check(label, limit, float(planned.voltage[worst]), passed, detail)
 
-    error, per_kva = ac_differences(list(days.values()))[0], 100 / limit_kva[:, None]
+    def current_check() -> Check:
+        per_cent = 100 * planned.current_kva / limit_kva[:, None]
+        worst = branch, hour = np.unravel_index(per_cent.argmax(), per_cent.shape)
+        detail = f"in the {feeder.branch_name(int(branch))} {times[hour]}"
+        passed = bool((planned.current_kva <= limit_kva[:, None] + KVA_TOLERANCE).all())
+        if not passed and alone.current_kva[worst] > limit_kva[branch]:
+            detail += f"; without the stations it is {100 * alone.current_kva[worst] / limit_kva[branch]:.4g}"
+        return Check("The highest current in % of its limit", 100, float(per_cent[worst]), passed, detail)
+
+    low, high = options.min_voltage, options.max_voltage
+    error, _ = ac_differences(list(days.values()))
     return (
-        check("The lowest voltage in p.u.", options.min_voltage, -1, "voltage", 1, VOLTAGE_TOLERANCE),
-        check("The highest voltage in p.u.", options.max_voltage, 1, "voltage", 1, VOLTAGE_TOLERANCE),
-        check("The highest current in % of its limit", 100, 1, "current_kva", per_kva, KVA_TOLERANCE * per_kva),
+        voltage_check("The lowest voltage in p.u.", low, low - planned.voltage, low - alone.voltage),
+        voltage_check("The highest voltage in p.u.", high, planned.voltage - high, alone.voltage - high),
+        current_check(),
         Check(
             "The difference from pandapower's AC power flow in p.u.",
             AC_TOLERANCE,
             error,
             error <= AC_TOLERANCE,
-            f"over all buses in {len(names)} hours",
+            f"over all buses in {len(times)} hours",
         ),
     )
+
+
+def _joined(states: Sequence[State]) -> State:
+    """Return the hours of several states as one, with zeros where the voltage collapses."""
+    return State(*(np.nan_to_num(np.hstack(parts)) for parts in zip(*states, strict=True)))

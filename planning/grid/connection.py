@@ -17,8 +17,8 @@ from evcs_gym.scenario import Scenario, ScenarioLike, load_scenario
 from evcs_gym.simulator import Purpose, search_seed
 from planning.costs import capital, with_costs
 from planning.grid import figures
-from planning.grid.checking import AC_TOLERANCE, ac_differences
-from planning.grid.limits import Connection, Hours
+from planning.grid.ac_check import AC_TOLERANCE, ac_differences
+from planning.grid.limits import Connection, Hours, peak_kva
 from planning.grid.options import COST_FIELDS, GridOptions, storage_modules
 from planning.grid.owner import OwnerProblem, power_shares
 from planning.grid.reading import load_feeder
@@ -35,6 +35,7 @@ from planning.solar.options import SolarOptions, with_solar_costs
 from planning.solving.results import InfeasibleError, Plan, Record
 
 _CHECK_RUNS = 8
+"""Runs of five weeks on which the planned load is checked."""
 
 
 def connect(
@@ -69,7 +70,7 @@ def connect(
         `not_the_stations`, `service` and `hours`.
 
     Raises:
-        InputError: If a station names a bus that the feeder lacks, or the arguments contradict each other.
+        InputError: If a station names a bus that the feeder lacks, or if the arguments contradict each other.
         InfeasibleError: If no storage keeps the voltage within its limits.
 
     Example:
@@ -77,39 +78,57 @@ def connect(
         >>> plan.summary.highest_loading <= 1 and plan.summary.lowest_voltage >= 0.9
         True
     """
-    feeder, options, started = load_feeder(feeder), options or GridOptions(), time.monotonic()
+    feeder = load_feeder(feeder)
+    options = options or GridOptions()
+    started = time.monotonic()
     _check_arguments(options, pv, solar)
     scenario = with_upgrades(with_costs(load_scenario(scenario), options, COST_FIELDS), [])
-    scenario, price_notes = with_prices(scenario, prices, options.season) if prices else (scenario, [])
+    price_notes: list[str] = []
+    pv_notes: list[str] = []
+    if prices is not None:
+        scenario, price_notes = with_prices(scenario, prices, options.season)
     modules = storage_modules(options)
     if pv is not None:
         solar = solar or SolarOptions()
         scenario = with_solar_costs(scenario, solar)
-        modules = modules if solar.battery else replace(modules, max_kw=0, max_kwh=0)
+        if not solar.battery:
+            modules = replace(modules, max_kw=0, max_kwh=0)
         meters = npv.solar_meters(scenario, pv, solar, modules, policy, seed)
+        pv_notes = npv.pv_notes(scenario, pv, solar)
     else:
         sample = sample_load(scenario, policy, search_seed(Purpose.EQUIPMENT_SEARCH, check_seed(seed)))
         meters = [Meter(sample, i, modules, keeps_battery=_keeps_battery(scenario, i)) for i in range(len(sample.kw))]
-    connection, notes = connection_of(meters, feeder, options)
+    connection, feeder_notes = connection_of(meters, feeder, options)
     if options.view == "owner":
         outcome = for_the_owner(connection, meters, policy, seed, started)
     else:
         outcome = as_in_the_thesis(connection, meters, prices)
+    notes = [*feeder_notes, *price_notes, *outcome.notes, *_notes(scenario, options, policy), *pv_notes]
+    return _plan(connection, meters, outcome, notes, policy, seed)
 
-    hours, upgrades = Hours(connection, LOAD_SHAPES.ravel()), outcome.upgrade_kva
-    # One station's export makes no room for another that is on a different branch.
-    base_kw = outcome.station_kw.clip(0) if options.view == "owner" else outcome.station_kw
-    spare_kw = hours.headroom_kw(base_kw, power_shares(meters), upgrades) + (base_kw - outcome.station_kw).sum(axis=1)
-    planned = _written(meters, hours, outcome, spare_kw)
-    service, share_above = _on_other_days(meters, outcome, spare_kw, policy, seed)
-    cost_items, other_items = _cost_items(hours, outcome)
+
+def _plan(
+    connection: Connection,
+    meters: Sequence[Meter],
+    outcome: Outcome,
+    notes: list[str],
+    policy: Policy | None,
+    seed: int,
+) -> Plan:
+    """Write the outcome into the scenario, check it on other days and by AC power flow, and give its account."""
+    hours = Hours(connection, LOAD_SHAPES.ravel())
+    spare_kw = _spare_kw(meters, hours, outcome)
+    planned = _planned_scenario(meters, hours, outcome, spare_kw)
+    other_days = sample_load(meters[0].scenario, policy, seed, _CHECK_RUNS)
+    other_meters = [replace(meter, sample=other_days) for meter in meters]
+    cost_items = _cost_items(connection, outcome)
     summary = GridSummary(
-        capital_cost=capital(planned).total - capital(scenario).total,
+        capital_cost=capital(planned).total - capital(meters[0].scenario).total,
         total_cost=cost_items[-1].cost,
-        share_of_hours_above_headroom=share_above,
+        share_of_hours_above_headroom=_share_above_headroom(other_meters, outcome, spare_kw),
         negative_price_hours=int((outcome.prices < 0).sum()),
         charge_discharge_binaries=outcome.used_binaries,
-        feeder_upgrade_cost=other_items[0].cost,
+        feeder_upgrade_cost=connection.own_upgrade_cost,
         npv_gain=outcome.npv_gain,
         **_confirmed_extremes(meters, hours, outcome),
     )
@@ -117,17 +136,15 @@ def connect(
         "stations": _stations(planned, meters, outcome),
         "upgrades": [
             BranchUpgrade(item.branch, float(connection.rating_kva[k]), item.added_kva, item.cost, item.feeder_cost)
-            for k, item in zip(_upgraded(connection, outcome), planned.costs.upgrades, strict=True)
+            for k, item in zip(_upgraded_branches(connection, outcome), planned.costs.upgrades, strict=True)
         ],
         "costs": cost_items,
-        "not_the_stations": other_items,
-        "service": [service],
+        "not_the_stations": _costs_of_others(hours, outcome),
+        "service": [_peak_hour_check(meters, other_meters)],
         "hours": _hours(hours, outcome, spare_kw),
     }
-    notes += price_notes + outcome.notes + _notes(planned, options, policy)
-    notes += npv.pv_notes(scenario, pv, solar) if pv is not None and solar else []
-    if summary.highest_voltage > options.max_voltage - 1e-4:
-        notes.append("The upper voltage limit binds. It is not convex, so a plan below the stated bound may exist.")
+    if summary.highest_voltage > connection.options.max_voltage - 1e-4:
+        notes = [*notes, "The upper voltage limit binds. It is not convex, so a plan below the stated bound may exist."]
     draw = {
         "feeder": partial(figures.plot_load, hours, outcome),
         "voltage": partial(figures.plot_limits, hours, outcome),
@@ -144,101 +161,131 @@ def _check_arguments(options: GridOptions, pv: Hourly | None, solar: SolarOption
         raise InputError("connect sizes PV for the highest NPV; for self-sufficiency, call size_solar first")
 
 
-def _keeps_battery(scenario: Scenario, i: int) -> bool:
-    """A battery that only stores surplus PV may be there for self-sufficiency, which a new schedule would undo."""
-    station = scenario.stations[i]
+def _keeps_battery(scenario: Scenario, index: int) -> bool:
+    """Tell whether a station's battery must stay as it is.
+
+    A battery that only stores surplus PV may be there for self-sufficiency, which a new schedule would undo.
+    """
+    station = scenario.stations[index]
     stores_surplus = station.battery is not None and any(station.pv_kw) and not any(station.battery.grid_target_kw)
     return station.site.competitor or stores_surplus
 
 
-def _upgraded(connection: Connection, outcome: Outcome) -> list[int]:
+def _upgraded_branches(connection: Connection, outcome: Outcome) -> list[int]:
     return np.flatnonzero(connection.own_upgrade_kva + outcome.upgrade_kva).tolist()
 
 
-def _written(meters: Sequence[Meter], hours: Hours, outcome: Outcome, spare_kw: np.ndarray) -> Scenario:
-    connection, options, sample = hours.connection, hours.connection.options, meters[0].sample
+def _spare_kw(meters: Sequence[Meter], hours: Hours, outcome: Outcome) -> np.ndarray:
+    """Return for each hour how much more the stations could draw together."""
+    base_kw = outcome.station_kw
+    if hours.connection.options.view == "owner":
+        base_kw = base_kw.clip(0)  # one station's export makes no room for another that is on a different branch
+    above_base_kw = hours.headroom_kw(base_kw, power_shares(meters), outcome.upgrade_kva)
+    return above_base_kw + (base_kw - outcome.station_kw).sum(axis=1)
+
+
+def _planned_scenario(meters: Sequence[Meter], hours: Hours, outcome: Outcome, spare_kw: np.ndarray) -> Scenario:
+    """Return the scenario with the buses, the equipment, the upgrades, the feeder's headroom and any power caps."""
+    connection, sample = hours.connection, meters[0].sample
+    options = connection.options
     scenario = placed(with_equipment(meters, outcome.equipment), connection)
 
-    def in_season(values: np.ndarray) -> np.ndarray:
-        days = values.reshape(len(SEASONS), 24)
+    def in_season(hourly_kw: np.ndarray) -> np.ndarray:
+        days = hourly_kw.reshape(len(SEASONS), 24)
         day = days.min(axis=0) if options.season == "year" else days[SEASONS.index(options.season)]
         return per_slot(scenario, day.clip(0), lowest=True)
 
-    stations, headroom_kw = list(scenario.stations), outcome.station_kw.sum(axis=1) + spare_kw
+    stations = list(scenario.stations)
+    headroom_kw = outcome.station_kw.sum(axis=1) + spare_kw
     for i, station in enumerate(stations):
         mean_kw = np.tile(sample.busiest_day(sample.kw[i]), len(SEASONS))
         if station.site.competitor:  # the simulator holds all of its stations against the headroom
             headroom_kw = headroom_kw + mean_kw
         elif options.cap_power:
-            room = hours.headroom_kw(outcome.station_kw, np.eye(len(stations))[i], outcome.upgrade_kva)
-            caps = scenario.by_slot(in_season(mean_kw + room)), scenario.by_slot(station.power_cap_kw or [np.inf])
-            stations[i] = station.replace(power_cap_kw=np.minimum(*caps))
+            room_kw = hours.headroom_kw(outcome.station_kw, np.eye(len(stations))[i], outcome.upgrade_kva)
+            cap_kw = scenario.by_slot(in_season(mean_kw + room_kw))
+            if station.power_cap_kw:
+                cap_kw = np.minimum(cap_kw, scenario.by_slot(station.power_cap_kw))
+            stations[i] = station.replace(power_cap_kw=cap_kw)
     energy = scenario.energy.replace(feeder_headroom_kw=in_season(headroom_kw))
-    upgrades = [upgrade_of(connection, k, outcome.upgrade_kva[k]) for k in _upgraded(connection, outcome)]
+    upgrades = [upgrade_of(connection, k, outcome.upgrade_kva[k]) for k in _upgraded_branches(connection, outcome)]
     return with_upgrades(scenario.replace(stations=stations, energy=energy), upgrades)
 
 
-def _on_other_days(
-    meters: Sequence[Meter], outcome: Outcome, spare_kw: np.ndarray, policy: Policy | None, seed: int
-) -> tuple[ServiceRow, float]:
-    """Simulate anew. Return the service row of the peak hour's load, and the share of hours above the headroom."""
-    planned, other = meters[0].sample, sample_load(meters[0].scenario, policy, seed, _CHECK_RUNS)
-    others = [replace(meter, sample=other) for meter in meters]
-    promised = planned.mean_days(np.sum([meter.load_kw for meter in meters], axis=0))
-    kind, hour = np.unravel_index(promised.argmax(), promised.shape)
-    peaks = other.hourly(np.sum([meter.load_kw for meter in others], axis=0))[other.kinds == kind, hour].mean(axis=0)
-    imports = other.hourly(np.sum([m.import_kw(added) for m, added in zip(others, outcome.equipment, strict=True)], 0))
-    headroom_kw = (outcome.station_kw.sum(axis=1) + spare_kw).reshape(len(SEASONS), 1, 24, 1)
-    above = (imports > headroom_kw + 1e-3).mean(axis=(1, 2, 3))
-    row = ServiceRow(
-        "mean load in the peak hour, kW", None, float(promised.max()), float(peaks.mean()), half_width(peaks)
+def _peak_hour_check(meters: Sequence[Meter], other_meters: Sequence[Meter]) -> ServiceRow:
+    """Set the stations' planned mean load in their peak hour beside its mean on other simulated days."""
+    planned_kw = meters[0].sample.mean_days(np.sum([meter.load_kw for meter in meters], axis=0))
+    kind, hour = np.unravel_index(planned_kw.argmax(), planned_kw.shape)
+    other_days = other_meters[0].sample
+    other_kw = other_days.hourly(np.sum([meter.load_kw for meter in other_meters], axis=0))
+    by_run = other_kw[other_days.kinds == kind, hour].mean(axis=0)
+    return ServiceRow(
+        "mean load in the peak hour, kW", None, float(planned_kw.max()), float(by_run.mean()), half_width(by_run)
     )
-    return row, float(above @ DAYS / DAYS.sum())
+
+
+def _share_above_headroom(meters: Sequence[Meter], outcome: Outcome, spare_kw: np.ndarray) -> float:
+    """Return the share of the year's hours in which the meters' random import is above the feeder's headroom."""
+    imports = [meter.import_kw(added) for meter, added in zip(meters, outcome.equipment, strict=True)]
+    import_kw = meters[0].sample.hourly(np.sum(imports, axis=0))  # (days, 24, runs)
+    headroom_kw = (outcome.station_kw.sum(axis=1) + spare_kw).reshape(len(SEASONS), 1, 24, 1)
+    by_season = (import_kw > headroom_kw + 1e-3).mean(axis=(1, 2, 3))
+    return float(by_season @ DAYS / DAYS.sum())
 
 
 def _confirmed_extremes(meters: Sequence[Meter], seasons: Hours, outcome: Outcome) -> dict[str, Any]:
-    """Run the AC power flow on the seasons' days, and with any generation also on the darkest and the sunniest."""
-    connection, days = seasons.connection, [(seasons, outcome.station_kw)]
-    problem = OwnerProblem(connection, meters, np.zeros((24, len(meters))))
-    export_kw = problem.export_kw(outcome.equipment)
-    has_pv = any(any(m.station.pv_kw) or added.pv_kw for m, added in zip(meters, outcome.equipment, strict=True))
-    if connection.options.view == "owner" and (has_pv or (connection.feeder.fixed_load.real < -1e-9).any()):
-        days += [(connection.darkest_day, problem.dark_kw(outcome.equipment)), (connection.sunniest_day, -export_kw)]
-    states = [hours.state(kw) for hours, kw in days]
+    """Return the fields of `GridSummary` that the AC power flow confirms.
+
+    It is run on the seasons' days, and where there is any generation also on the darkest and the sunniest day.
+    """
+    connection, equipment = seasons.connection, outcome.equipment
+    days = [(seasons, outcome.station_kw)]
+    has_pv = any(any(meter.station.pv_kw) for meter in meters) or any(added.pv_kw for added in equipment)
+    others_generate = (connection.feeder.fixed_load.real < -1e-9).any()
+    if connection.options.view == "owner" and (has_pv or others_generate):
+        problem = OwnerProblem(connection, meters, reserve_kw=np.zeros((24, len(meters))))
+        days.append((connection.darkest_day, problem.dark_kw(equipment)))
+        days.append((connection.sunniest_day, -problem.export_kw(equipment)))
     voltage_error, import_error = ac_differences(days)
     if not voltage_error <= AC_TOLERANCE:
         raise InfeasibleError(
             f"{connection.feeder.name}: the AC power flow differs from the plan's by {voltage_error:.2g} p.u., so the "
             "plan is not confirmed; remove elements that control voltage or are not symmetric"
         )
-    limit_kva = (connection.capacity_kva + outcome.upgrade_kva)[:, None]
+    states = [hours.state(kw) for hours, kw in days]
     return {
         "lowest_voltage": min(float(state.voltage.min()) for state in states),
         "highest_voltage": max(float(state.voltage.max()) for state in states),
-        "highest_loading": max(float((state.current_kva / limit_kva).max()) for state in states),
+        "highest_loading": float((peak_kva(*states) / (connection.capacity_kva + outcome.upgrade_kva)).max()),
         "ac_hours_checked": sum(len(kw) for _, kw in days),
         "ac_voltage_error": voltage_error,
         "ac_import_error_kw": import_error,
     }
 
 
-def _cost_items(hours: Hours, outcome: Outcome) -> tuple[list[CostItem], list[CostItem]]:
-    """Return the items of the minimised cost with their total, and the items that are not the stations' to pay."""
-    connection, hourly_price = hours.connection, outcome.weights * outcome.prices
-    upgrades, transformers = connection.cost_per_kva * outcome.upgrade_kva, connection.is_transformer
-    items = {"substation": upgrades[transformers].sum(), "lines": upgrades[~transformers].sum()} | outcome.costs
-    added_losses = hours.state(outcome.station_kw).import_kw - hours.alone.import_kw - outcome.station_kw.sum(axis=1)
-    feeder = connection.feeder
-    customers_kw = 1000 * (hours.shares * feeder.load.real.sum() + feeder.fixed_load.real.clip(0).sum())
-    others = {
-        "the feeder's own overload": connection.cost_per_kva @ connection.own_upgrade_kva,
-        "other customers' energy": hourly_price @ customers_kw,
-        "the feeder's added losses": hourly_price @ added_losses,
+def _cost_items(connection: Connection, outcome: Outcome) -> list[CostItem]:
+    """Return the items of the cost that was minimised. The last is their total."""
+    by_branch = connection.cost_per_kva * outcome.upgrade_kva
+    costs = {
+        "substation": by_branch[connection.is_transformer].sum(),
+        "lines": by_branch[~connection.is_transformer].sum(),
+        **outcome.costs,
     }
-    return (
-        [CostItem(item, float(cost) + 0.0) for item, cost in (items | {"total": sum(items.values())}).items()],
-        [CostItem(item, float(cost) + 0.0) for item, cost in others.items()],
-    )
+    costs["total"] = sum(costs.values())
+    return [CostItem(item, float(cost) + 0.0) for item, cost in costs.items()]
+
+
+def _costs_of_others(hours: Hours, outcome: Outcome) -> list[CostItem]:
+    """Return the present costs that the stations do not pay."""
+    feeder = hours.connection.feeder
+    present_prices = outcome.weights * outcome.prices
+    customers_kw = 1000 * (hours.shares * feeder.load.real.sum() + feeder.fixed_load.real.clip(0).sum())
+    losses_kw = hours.state(outcome.station_kw).import_kw - hours.alone.import_kw - outcome.station_kw.sum(axis=1)
+    return [
+        CostItem("the feeder's own overload", hours.connection.own_upgrade_cost),
+        CostItem("other customers' energy", float(present_prices @ customers_kw) + 0.0),
+        CostItem("the feeder's added losses", float(present_prices @ losses_kw) + 0.0),
+    ]
 
 
 def _stations(planned: Scenario, meters: Sequence[Meter], outcome: Outcome) -> list[ConnectedStation]:
@@ -257,12 +304,24 @@ def _stations(planned: Scenario, meters: Sequence[Meter], outcome: Outcome) -> l
 
 
 def _hours(hours: Hours, outcome: Outcome, spare_kw: np.ndarray) -> list[FeederHour]:
-    state, stations_kw = hours.state(outcome.station_kw), outcome.load_kw.sum(axis=1)
-    loading = state.current_kva / (hours.connection.capacity_kva + outcome.upgrade_kva)[:, None]
+    state = hours.state(outcome.station_kw)
+    stations_kw = outcome.load_kw.sum(axis=1)
     storage_kw = (outcome.station_kw.sum(axis=1) - stations_kw).round(7) + 0.0
-    columns = (outcome.prices, state.import_kw, stations_kw, storage_kw, spare_kw)
-    rows = np.column_stack([*columns, state.voltage.min(axis=0), loading.max(axis=0)]).tolist()
-    return [FeederHour(SEASONS[hour // 24], hour % 24, *row) for hour, row in enumerate(rows)]
+    loading = state.current_kva / (hours.connection.capacity_kva + outcome.upgrade_kva)[:, None]
+    return [
+        FeederHour(
+            season=SEASONS[hour // 24],
+            hour=hour % 24,
+            price_per_kwh=float(outcome.prices[hour]),
+            import_kw=float(state.import_kw[hour]),
+            stations_kw=float(stations_kw[hour]),
+            storage_kw=float(storage_kw[hour]),
+            spare_kw=float(spare_kw[hour]),
+            lowest_voltage=float(state.voltage[:, hour].min()),
+            highest_loading=float(loading[:, hour].max()),
+        )
+        for hour in range(len(spare_kw))
+    ]
 
 
 def _notes(scenario: Scenario, options: GridOptions, policy: Policy | None) -> list[str]:

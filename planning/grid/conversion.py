@@ -1,22 +1,37 @@
-"""From a pandapower network to a Feeder, and back for the check by AC power flow."""
+"""Converting a pandapower network to a Feeder."""
 
 import copy
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evcs_gym.errors import InputError
-from planning.grid.branches import circuit_ratings, end_admittances, listed, merged, radial_tree
-from planning.grid.elements import in_service, simplified
+from planning.grid.branches import (
+    FROM_BUS,
+    REACTANCE,
+    RESISTANCE,
+    SHIFT,
+    SUSCEPTANCE,
+    TAP,
+    TO_BUS,
+    circuit_ratings,
+    end_admittances,
+    listed,
+    merged,
+    radial_tree,
+)
+from planning.grid.elements import in_service, renewables, simplified
 from planning.grid.feeder import Circuits, Feeder
 
-_POWER_FLOW = {"numba": False, "voltage_depend_loads": False, "tolerance_mva": 1e-7, "max_iteration": 30}
 _FAULTS = (ValueError, LookupError, TypeError, AttributeError, UserWarning, FloatingPointError)
 _USERS_OF_POWER = ("load", "sgen", "storage", "motor", "ward", "shunt")
+_MW, _MVAR, _SHUNT_MW, _SHUNT_MVAR = 2, 3, 4, 5
+"""Columns of the matrix of buses in the per-unit model, which are those of MATPOWER."""
 
 
 @contextmanager
@@ -31,6 +46,18 @@ def quietly() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+def empty_network() -> Any:
+    """Return a new pandapower network. Copying one is ten times as quick as creating it."""
+    return copy.deepcopy(_empty_network())
+
+
+@cache
+def _empty_network() -> Any:
+    import pandapower
+
+    return pandapower.create_empty_network()
 
 
 def from_pandapower(original: Any, source: str) -> Feeder:
@@ -53,32 +80,18 @@ def from_pandapower(original: Any, source: str) -> Feeder:
         raise
     except _FAULTS as error:
         raise InputError(f"{source}: pandapower cannot model it ({error!r:.80}); correct the network") from None
-    bus, ends = case["bus"].real, case["branch"].real[:, :2].astype(int)
-    given = net.bus["name"].astype(str)
-    named = given if given.is_unique and net.bus["name"].notna().all() else net.bus.index.to_series().astype(str)
-    live = _supplied_buses(net, position, len(bus), named, source, notes)
-    net_buses = np.full(len(bus), -1)
-    net_buses[position[live[::-1]]] = live[::-1]
+    count = len(case["bus"])
+    named = _bus_names(net)
+    live = _supplied_buses(net, position, count, named, source, notes)
+    net_buses = np.full(count, -1)
+    net_buses[position[live[::-1]]] = live[::-1]  # of buses that closed switches join, the first gives the name
     names = [named[k] if k >= 0 else f"(inner point {row})" for row, k in enumerate(net_buses)]
     grids = in_service(net, "ext_grid")
     supplies = {int(position[grid.bus]): grid.vm_pu for grid in grids[grids.bus.isin(live)].itertuples()}
-    order, parent, via = radial_tree(ends, list(supplies), names, source)
+    order, parent, via = radial_tree(_ends(case), list(supplies), names, source)
     _check_circuits(case, parent, via, names, source)
-    rank = np.append(np.argsort(order), -1)
-
-    ratings = circuit_ratings(net, case["internal"]["branch_is"])
-    ratio, impedance = np.ones(len(bus)), np.zeros(len(bus), complex)
-    rating, km = np.full((2, len(bus)), np.nan)
-    ratio[list(supplies)] = list(supplies.values())
-    shunt, circuits = bus[:, 4] + 1j * bus[:, 5], []
-    bypassed = ends[:, 0] == ends[:, 1]  # closed switches join the two ends, so only the charging current remains
-    np.add.at(shunt, ends[bypassed, 0], end_admittances(case).sum(axis=0)[bypassed])
-    of_circuits = np.zeros(len(bus), complex)
-    for k in order[len(supplies) :]:
-        branch = merged(case, ratings, via[k], parent[k], ratio[parent[k]])
-        ratio[k], impedance[k], rating[k], km[k] = branch[:4]
-        of_circuits[[parent[k], k]] += branch.shunt.sum(axis=1)
-        circuits.append((np.full(len(via[k]), rank[k]), branch.share, branch.shunt, branch.scale))
+    rank = np.append(np.argsort(order), -1)  # each row's position in the feeder; the parent −1 stays −1
+    branches = _merge_branches(net, case, supplies, order, parent, via)
     if parallel := [f"{names[parent[k]]}–{names[k]}" for k in order if len(via[k]) > 1]:
         notes.append(
             f"The parallel circuits {listed(parallel)} are merged. Each such branch is rated at what it carries when "
@@ -86,28 +99,30 @@ def from_pandapower(original: Any, source: str) -> Feeder:
         )
 
     def power(rows: Any) -> np.ndarray:
-        rows, total = rows[rows.bus.isin(live)], np.zeros(len(bus), complex)
+        rows = rows[rows.bus.isin(live)]
+        total = np.zeros(count, complex)
         np.add.at(total, position[rows.bus], ((rows.p_mw + 1j * rows.q_mvar) * rows.scaling).to_numpy(complex))
         return total
 
     load = power(in_service(net, "load"))
+    net_load = case["bus"].real[:, _MW] + 1j * case["bus"].real[:, _MVAR]
     feeder = Feeder(
-        source,
-        tuple(names[k] for k in order),
-        rank[parent[order]],
-        impedance[order],
-        (shunt * ratio**2 + of_circuits).conj()[order],
-        ratio[order],
-        load[order],
-        (bus[:, 2] + 1j * bus[:, 3] - load)[order],
-        rating[order],
-        km[order],
-        {name: int(rank[position[k]]) for name, k in zip(named[live], live, strict=True)},
-        net,
-        net_buses[order],
-        tuple(notes),
-        Circuits(*(np.concatenate(parts, axis=-1) for parts in zip(*circuits, strict=True))) if circuits else None,
-        -power(_renewables(net))[order],
+        name=source,
+        buses=tuple(names[k] for k in order),
+        parents=rank[parent[order]],
+        impedance=branches.impedance[order],
+        shunt=branches.shunt[order],
+        ratio=branches.ratio[order],
+        load=load[order],
+        fixed_load=(net_load - load)[order],
+        rating_kva=branches.rating_kva[order],
+        length_km=branches.length_km[order],
+        index={name: int(rank[position[k]]) for name, k in zip(named[live], live, strict=True)},
+        net=net,
+        net_buses=net_buses[order],
+        notes=tuple(notes),
+        circuits=branches.circuits,
+        renewables=-power(renewables(net))[order],
     )
     if np.isnan(feeder.flow(np.ones(1), np.zeros(0, int), np.zeros((1, 0))).voltage).any():
         raise InputError(
@@ -115,6 +130,66 @@ def from_pandapower(original: Any, source: str) -> Feeder:
             f"{load.real.sum():,.4g} MW; check the units of loads and impedances"
         )
     return feeder
+
+
+class _Branches(NamedTuple):
+    """The fields of a `Feeder` that come from its branches. The arrays are in the order of the per-unit model."""
+
+    ratio: np.ndarray
+    impedance: np.ndarray
+    shunt: np.ndarray
+    rating_kva: np.ndarray
+    length_km: np.ndarray
+    circuits: Circuits | None
+
+
+def _merge_branches(
+    net: Any,
+    case: dict[str, Any],
+    supplies: dict[int, float],
+    order: list[int],
+    parent: np.ndarray,
+    via: list[list[int]],
+) -> _Branches:
+    """Go outward from the supplies, merge the circuits into each bus, and refer them to the supply's voltage."""
+    count = len(case["bus"])
+    ratings = circuit_ratings(net, case["internal"]["branch_is"])
+    ratio = np.ones(count)
+    ratio[list(supplies)] = list(supplies.values())
+    impedance = np.zeros(count, complex)
+    rating_kva = np.full(count, np.nan)
+    length_km = np.full(count, np.nan)
+    circuit_shunt = np.zeros(count, complex)
+    parts = []
+    for position, k in enumerate(order):
+        if k in supplies:
+            continue
+        branch = merged(case, ratings, via[k], parent[k], ratio[parent[k]])
+        ratio[k] = branch.ratio
+        impedance[k] = branch.impedance
+        rating_kva[k] = branch.rating_kva
+        length_km[k] = branch.length_km
+        circuit_shunt[[parent[k], k]] += branch.shunt.sum(axis=1)
+        parts.append(Circuits(np.full(len(via[k]), position), branch.share, branch.shunt, branch.scale))
+
+    bus_shunt = case["bus"].real[:, _SHUNT_MW] + 1j * case["bus"].real[:, _SHUNT_MVAR]
+    first, second = _ends(case).T
+    bypassed = first == second  # closed switches join the two ends, so only the charging current remains
+    np.add.at(bus_shunt, first[bypassed], end_admittances(case).sum(axis=0)[bypassed])
+    circuits = Circuits(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))) if parts else None
+    return _Branches(ratio, impedance, (bus_shunt * ratio**2 + circuit_shunt).conj(), rating_kva, length_km, circuits)
+
+
+def _ends(case: dict[str, Any]) -> np.ndarray:
+    return case["branch"].real[:, [FROM_BUS, TO_BUS]].astype(int)
+
+
+def _bus_names(net: Any) -> Any:
+    """Return the buses' names if each has one of its own, and else their indices as text."""
+    names = net.bus["name"].astype(str)
+    if names.is_unique and net.bus["name"].notna().all():
+        return names
+    return net.bus.index.to_series().astype(str)
 
 
 def _bus_branch_model(net: Any) -> tuple[dict[str, Any], np.ndarray]:
@@ -130,6 +205,7 @@ def _bus_branch_model(net: Any) -> tuple[dict[str, Any], np.ndarray]:
 
 
 def _supplied_buses(net: Any, position: np.ndarray, count: int, named: Any, source: str, notes: list[str]) -> Any:
+    """Return the buses that a supply reaches, which are the model's `count` rows. The others are added to `notes`."""
     live = in_service(net, "bus").index
     cut_off = live[position[live] >= count]
     in_use = {bus for table in _USERS_OF_POWER for bus in in_service(net, table).bus}
@@ -154,55 +230,11 @@ def _check_circuits(
     one_way = np.zeros(len(rows)) + np.abs(case.get("branch_r_asym", 0)) + np.abs(case.get("branch_x_asym", 0))
     for bus, circuits in enumerate(via):
         place = f"{source}: the branch {names[parent[bus]]}–{names[bus]}"
-        if not np.isfinite(rows[circuits][:, [2, 3, 4, 8, 9]]).all():
+        if not np.isfinite(rows[circuits][:, [RESISTANCE, REACTANCE, SUSCEPTANCE, TAP, SHIFT]]).all():
             raise InputError(f"{place} has an impedance or a tap that is not a number; correct it")
         if (one_way[circuits] > 0).any():
             raise InputError(f"{place} has a different impedance in each direction; make the two equal")
-        shifts = np.exp(1j * np.radians(rows[circuits, 9] * np.where(rows[circuits, 0] == parent[bus], 1, -1)))
+        direction = np.where(rows[circuits, FROM_BUS] == parent[bus], 1, -1)
+        shifts = np.exp(1j * np.radians(rows[circuits, SHIFT] * direction))
         if (np.abs(shifts - shifts[:1]) > 1e-9).any():
             raise InputError(f"{place} has parallel circuits with different phase shifts; open one of them")
-
-
-def _renewables(net: Any) -> Any:
-    generators = in_service(net, "sgen")
-    return generators[generators["type"].astype(str).str.contains("pv|solar|wind|^w[pt]$", case=False).astype(bool)]
-
-
-def ac_power_flow(
-    feeder: Feeder, shares: np.ndarray, buses: np.ndarray, added_kw: np.ndarray, dark: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solve the same cases as `Feeder.flow` by pandapower's Newton-Raphson method.
-
-    Args:
-        feeder: The feeder.
-        shares: The other customers' load in each case, as a share of their annual peak.
-        buses: The positions of the buses at which load is added.
-        added_kw: The added load, (cases, len(buses)).
-        dark: The cases in which the other customers' PV and wind give nothing. By default there are none.
-
-    Returns:
-        The voltages, (buses, cases), and the feeder's import in kW, (cases,). Both are NaN where the method does not
-        converge, and voltages are NaN at points that are not buses of the network.
-    """
-    import pandapower
-
-    net, solved = copy.deepcopy(feeder.net), False
-    voltages, imports = np.full((len(feeder.buses), len(shares)), np.nan), np.full(len(shares), np.nan)
-    own, weather = net.load.scaling.to_numpy(float, copy=True), _renewables(net).scaling.copy()
-    with quietly():
-        added = pandapower.create_loads(net, feeder.net_buses[buses], 0.0)
-        own_mw, ones = net.load.p_mw.to_numpy()[: len(own)].copy(), np.ones(len(added))
-        for case, (share, kw) in enumerate(zip(shares, added_kw, strict=True)):
-            net.load["scaling"], net.load["p_mw"] = np.append(share * own, ones), np.append(own_mw, kw / 1000)
-            if len(weather) and dark is not None:
-                net.sgen.loc[weather.index, "scaling"] = 0.0 if dark[case] else weather.to_numpy()
-            reuse = {"recycle": {"bus_pq": True, "gen": False, "trafo": False}} if solved else {}
-            try:
-                pandapower.runpp(net, **_POWER_FLOW, **reuse)
-            except pandapower.LoadflowNotConverged:
-                solved = False
-                continue
-            solved = True
-            voltages[:, case] = net.res_bus.vm_pu.reindex(feeder.net_buses).to_numpy()
-            imports[case] = 1000 * net.res_ext_grid.p_mw.sum()
-    return voltages, imports

@@ -64,10 +64,19 @@ def in_service(net: Any, table: str) -> Any:
     return rows[rows.in_service.astype(bool)] if len(rows) and "in_service" in rows else rows
 
 
+def renewables(net: Any) -> Any:
+    """Return the static generators in service whose type is PV or wind."""
+    generators = in_service(net, "sgen")
+    return generators[generators["type"].astype(str).str.contains("pv|solar|wind|^w[pt]$", case=False).astype(bool)]
+
+
 def _fix_generators(net: Any) -> list[str]:
+    """Replace the elements that control the voltage by ones of constant power, or by a supply point."""
     import pandapower
 
-    notes, generators, wards = [], in_service(net, "gen"), in_service(net, "xward")
+    notes = []
+    generators = in_service(net, "gen")
+    wards = in_service(net, "xward")
     for gen in generators.itertuples():
         if gen.slack:
             pandapower.create_ext_grid(net, gen.bus, gen.vm_pu)
@@ -85,6 +94,7 @@ def _fix_generators(net: Any) -> list[str]:
 
 
 def _balance_phases(net: Any) -> list[str]:
+    """Replace asymmetric loads and generators by balanced ones of the same power."""
     import pandapower
 
     notes = []
@@ -93,10 +103,8 @@ def _balance_phases(net: Any) -> list[str]:
         ("asymmetric_sgen", "generator(s)", pandapower.create_sgens),
     ):
         if len(rows := in_service(net, table)):
-            mw, mvar = (
-                rows[[column.format(phase) for phase in "abc"]].sum(axis=1).to_numpy() * rows.scaling.to_numpy()
-                for column in ("p_{}_mw", "q_{}_mvar")
-            )
+            mw = (rows[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1) * rows.scaling).to_numpy()
+            mvar = (rows[["q_a_mvar", "q_b_mvar", "q_c_mvar"]].sum(axis=1) * rows.scaling).to_numpy()
             create(net, rows.bus.to_numpy(), mw, mvar)
             net[table] = net[table].iloc[:0]
             notes.append(
@@ -127,6 +135,7 @@ def _floor_impedances(net: Any) -> list[str]:
 
 
 def _unused(net: Any) -> list[str]:
+    """Return a note on each kind of data in the network that the feeder model does not use."""
     notes = []
     idle = {table: len(net[table]) - len(in_service(net, table)) for table in MODELLED if table in net}
     if listed := ", ".join(f"{count} of type {table}" for table, count in idle.items() if count):
@@ -140,7 +149,8 @@ def _unused(net: Any) -> list[str]:
     couplers = net.switch[net.switch.closed.astype(bool) & ~((net.switch.et == "b") & (net.switch.z_ohm > 0))]
     if "in_ka" in couplers and (count := couplers.in_ka.notna().sum()):
         notes.append(f"The current ratings of {count} closed switch(es) are not checked.")
-    if (limits := in_service(net, "ext_grid").reindex(columns=["max_p_mw"]).max_p_mw.dropna()).between(0, 1e3).any():
+    limits = in_service(net, "ext_grid").reindex(columns=["max_p_mw"]).max_p_mw.dropna()
+    if limits.between(0, 1e3).any():  # a higher one is a placeholder
         notes.append(f"The supply's dispatch limit of {limits.sum():,.4g} MW is not taken as the substation's rating.")
     shares = [net[table].get("max_loading_percent", ()) for table in ("line", "trafo", "trafo3w")]
     if count := sum(0 < share < 100 for column in shares for share in column):

@@ -1,5 +1,7 @@
 """A grid plan's load, voltages and loading."""
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,12 +11,15 @@ from planning.grid.seasons import SEASONS
 from planning.grid.views import Outcome
 
 _EDGES = np.arange(25)
+_MOST_LABELS = 35
 
 
 def plot_load(hours: Hours, outcome: Outcome) -> Figure:
     """Draw the load of the substation on each season's heaviest day, with and without the stations."""
     figure, axes = new_figure(1, 4, (10, 3.4), sharey=True)
-    connection, parents = hours.connection, hours.connection.feeder.parents
+    connection = hours.connection
+    parents = connection.feeder.parents
+    # Where a supply point is the upstream grid, the branches that leave it are the substation.
     is_upstream_grid = (parents < 0) & (connection.rating_kva >= UNLIMITED_KVA)
     substation = ((parents < 0) & ~is_upstream_grid) | np.isin(parents, np.flatnonzero(is_upstream_grid))
     series = {"feeder alone": hours.alone, "with the stations": hours.state(outcome.load_kw)}
@@ -39,9 +44,12 @@ def plot_load(hours: Hours, outcome: Outcome) -> Figure:
 def plot_limits(hours: Hours, outcome: Outcome) -> Figure:
     """Draw each bus's range of voltage and the highest loading of its branch, on the seasons' heaviest days."""
     figure, axes = new_figure(2, 1, (9, 5), sharex=True)
-    connection, feeder, state = hours.connection, hours.connection.feeder, hours.state(outcome.station_kw)
-    order = np.argsort(feeder.net_buses)[(feeder.net_buses < 0).sum() :]
-    places, (top, bottom) = np.arange(len(order)), axes[:, 0]
+    top, bottom = axes[:, 0]
+    connection = hours.connection
+    feeder = connection.feeder
+    state = hours.state(outcome.station_kw)
+    order = [bus for bus in np.argsort(feeder.net_buses) if feeder.net_buses[bus] >= 0]  # as in the feeder's file
+    places = np.arange(len(order))
     lowest, highest = state.voltage.min(axis=1)[order], state.voltage.max(axis=1)[order]
     top.vlines(places, lowest, highest + 2e-4, linewidth=min(200 / len(order), 5), label="range on the heaviest days")
     top.plot(places, hours.alone.voltage.min(axis=1)[order], "_", color=COLOURS[1], label="lowest without the stations")
@@ -50,7 +58,7 @@ def plot_limits(hours: Hours, outcome: Outcome) -> Figure:
     loading = state.current_kva.max(axis=1) / (connection.capacity_kva + outcome.upgrade_kva)
     bottom.bar(places, 100 * loading[order])
     bottom.axhline(100, color="0.3", linestyle="--", linewidth=1)
-    step = -(-len(order) // 35)
+    step = math.ceil(len(order) / _MOST_LABELS)
     bottom.set(ylabel="Highest current into the\nbus, % of its limit", xlabel="Bus")
     names = [label(feeder.buses[k], 12) for k in order[::step]]
     bottom.set_xticks(places[::step], names, fontsize=8, rotation=90 if max(map(len, names)) > 3 else 0)

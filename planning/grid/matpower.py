@@ -48,9 +48,10 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
     Raises:
         InputError: If a statement is neither a matrix nor plain arithmetic, or a matrix is missing.
     """
-    names: dict[str, Any] = {name: float(k) for group in _COLUMNS for k, name in enumerate(group.split(), 1)}
+    names: dict[str, Any] = {name: float(column) for group in _COLUMNS for column, name in enumerate(group.split(), 1)}
     names["pi"] = np.pi
-    statements, line_to_neutral = _statements(text), False
+    statements = _statements(text)
+    line_to_neutral = False
     for line, statement in statements:
         if matrix := re.fullmatch(r"mpc\.(bus|branch|gen)\s*=\s*\[(.*)\]", statement, re.S):
             names[f"mpc_{matrix[1]}"] = _matrix(matrix[2], _WIDTHS[matrix[1]], names, source, line)
@@ -67,7 +68,8 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
                 ) from None
     case = {name: names.get(f"mpc_{name}") for name in ("baseMVA", *_WIDTHS)}
     for name, value in case.items():
-        if value is None or np.ndim(value) != 2 * (name in _WIDTHS) or (name == "baseMVA" and not 1e-6 <= value <= 1e6):
+        dimensions = 0 if name == "baseMVA" else 2
+        if value is None or np.ndim(value) != dimensions or (name == "baseMVA" and not 1e-6 <= value <= 1e6):
             raise InputError(f"{source}: mpc.{name} is missing or malformed; is the file cut short?")
         if name in ("bus", "branch") and not (np.abs(value) < 1e12).all():
             raise InputError(
@@ -78,20 +80,31 @@ def parse_case(text: str, source: str) -> dict[str, Any]:
 
 
 def _statements(text: str) -> list[tuple[int, str]]:
-    """Split the text into statements, each with the number of its first line. Line breaks in brackets are kept."""
+    """Split the text into statements, each with the number of its first line.
+
+    Line breaks in brackets are kept. A line that is continued by `...` ends in a vertical tab instead.
+    """
+    found = []
     parts: list[str] = []
-    found, depth, first = [], 0, 1
+    depth = 0
+    first_line = 1
     for number, line in enumerate(text.splitlines(), 1):
         code, continued, _ = line.partition("%")[0].partition("...")
         for token in filter(None, re.split(r"([][{};\n])", code + ("\v" if continued else "\n"))):
-            depth += (token in "[{") - (token in "]}")
-            if depth <= 0 and token in ";\n":
-                found.append((first, "".join(parts).strip()))
+            if token in ("[", "{"):
+                depth += 1
+            elif token in ("]", "}"):
+                depth -= 1
+            if depth <= 0 and token in (";", "\n"):
+                found.append((first_line, "".join(parts).strip()))
                 parts = []
-            elif parts or token.strip():
-                first = first if parts else number
+            elif parts:
                 parts.append(token)
-    return [(line, statement) for line, statement in [*found, (first, "".join(parts).strip())] if statement]
+            elif token.strip():
+                first_line = number
+                parts = [token]
+    found.append((first_line, "".join(parts).strip()))
+    return [(line, statement) for line, statement in found if statement]
 
 
 def _matrix(body: str, width: int, names: dict[str, Any], source: str, first: int) -> np.ndarray:
@@ -117,8 +130,8 @@ def _split_row(row: str) -> list[str]:
         is_open = bool(cells) and cells[-1].count("(") > cells[-1].count(")")
         if is_open:
             cells[-1] += ","
-        for k, word in enumerate(part.split()):
-            joins = k > 0 and (cells[-1][-1] in "+-*/^" or re.match(r"[+-]$|\.?[*/^]", word))
+        for position, word in enumerate(part.split()):
+            joins = position > 0 and (cells[-1][-1] in "+-*/^" or re.match(r"[+-]$|\.?[*/^]", word))
             if is_open or joins:
                 cells[-1] += word
             else:
@@ -155,11 +168,12 @@ def _assign(statement: str, names: dict[str, Any]) -> None:
 
 
 def _cells(node: Any, names: dict[str, Any]) -> tuple[np.ndarray, Any]:
-    array, chosen = names[node.func.id], [_value(argument, names) for argument in node.args]
-    indices = [
-        np.arange(size) if k is None else np.atleast_1d(k).astype(int) - 1
-        for k, size in zip(chosen, array.shape, strict=True)
-    ]
+    """Return the matrix and the index that an expression such as `mpc.bus(:, PD)` names. MATLAB counts from 1."""
+    array = names[node.func.id]
+    indices = []
+    for argument, size in zip(node.args, array.shape, strict=True):
+        chosen = _value(argument, names)
+        indices.append(np.arange(size) if chosen is None else np.atleast_1d(chosen).astype(int) - 1)
     return array, np.ix_(*indices)
 
 

@@ -9,16 +9,16 @@ from evcs_gym.scenario import Amount, Efficiency, Positive, Share, Table
 from planning.costs import present_value_factor
 from planning.onsite.equipment import StorageModules
 
+UPGRADE_COST_FIELDS = {"substation_cost_per_kva": "transformer_per_kva", "line_cost_per_kva_km": "line_per_kva_km"}
 COST_FIELDS = {
     "storage_cost_per_kw": "storage_per_kw",
     "storage_cost_per_kwh": "storage_per_kwh",
     "storage_upkeep_per_kwh": "storage_upkeep_per_kwh",
-    "substation_cost_per_kva": "transformer_per_kva",
-    "line_cost_per_kva_km": "line_per_kva_km",
+    **UPGRADE_COST_FIELDS,
     "years": "years",
     "interest": "interest",
 }
-"""The options that set a field of the scenario's `costs`, and that field."""
+"""Maps each option that sets a field of the scenario's `costs` to that field."""
 
 
 class GridOptions(Table):
@@ -55,9 +55,9 @@ class GridOptions(Table):
     line_step_kva: Positive = 250.0
     """A line is reinforced in multiples of this."""
     max_storage_kw: Amount = 2000.0
-    """The most new battery power at one station. Assumed."""
+    """The most new battery power at one station. The default is an assumption."""
     max_storage_kwh: Amount = 10_000.0
-    """The most new nominal battery capacity at one station. Assumed."""
+    """The most new nominal battery capacity at one station. The default is an assumption."""
     storage_efficiency: Efficiency = 0.9
     """Efficiency of a new battery, once on charging and once on discharging."""
     initial_share: Share = 0.5
@@ -91,11 +91,25 @@ class GridOptions(Table):
 
     @property
     def present_value(self) -> float:
-        """What 1 a year is worth today in the thesis's view, where it is paid at the start of each of the `years`."""
+        """What 1 a year is worth today in the thesis's view, where it is paid at the start of each of the `years`.
+
+        Example:
+            >>> GridOptions(years=2, interest=0.25).present_value
+            1.8
+        """
         return present_value_factor(self.years, self.interest)
 
     def storage_cost(self, kw: np.ndarray | float, kwh: np.ndarray | float) -> np.ndarray | float:
-        """Return the price and discounted upkeep of a battery at these options' prices (the thesis's equation 3.11)."""
+        """Return a battery's price and discounted upkeep at these options' prices (Abdalrahman's equation 3.11).
+
+        Args:
+            kw: The battery's power.
+            kwh: Its nominal capacity.
+
+        Example:
+            >>> round(GridOptions().storage_cost(kw=100, kwh=100))
+            55353
+        """
         return (
             self.storage_cost_per_kw * kw
             + (self.storage_cost_per_kwh + self.storage_upkeep_per_kwh * self.present_value) * kwh
@@ -106,11 +120,11 @@ def storage_modules(options: GridOptions) -> StorageModules:
     """Return the battery modules that the options offer."""
     usable = round(1 - options.lowest_share, 9)
     return StorageModules(
-        options.module_kw,
-        options.module_kwh,
-        options.max_storage_kw,
-        options.max_storage_kwh,
-        options.storage_efficiency,
-        usable,
-        round((options.initial_share - options.lowest_share) / usable, 6),
+        module_kw=options.module_kw,
+        module_kwh=options.module_kwh,
+        max_kw=options.max_storage_kw,
+        max_kwh=options.max_storage_kwh,
+        efficiency=options.storage_efficiency,
+        usable_share=usable,
+        initial_share=round((options.initial_share - options.lowest_share) / usable, 6),
     )

@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,9 @@ from planning.solving.milp import NoSolution
 STANDARD_ERRORS = 3
 """The reserve for the sampling error of a simulated mean load, so that the plan also holds on other days."""
 _STORAGE_MARKUPS = (1.5, 2.5)
+"""Random load needs more storage than the programme's mean load, so it is also solved with storage this much dearer."""
 _EXPORT_SHARES = (1.0, 0.75, 0.5, 0.25)
+"""Upgrades are tried that carry these shares of the export which the stations would like."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,14 @@ class Choice:
     cost: float
 
 
+class _Candidate(NamedTuple):
+    """A set of upgrades, a draw that they carry on the darkest day, and equipment that gives that draw."""
+
+    upgrade_kva: np.ndarray
+    draw_kw: np.ndarray
+    equipment: list[Equipment]
+
+
 @dataclass(frozen=True, eq=False)
 class OwnerProblem:
     """The stations on their feeder."""
@@ -44,6 +55,15 @@ class OwnerProblem:
     meters: Sequence[Meter]
     reserve_kw: np.ndarray
     """What is kept free on top of the stations' mean import, (24, stations)."""
+
+    @property
+    def no_equipment(self) -> list[Equipment]:
+        """The equipment that leaves every station as it is."""
+        return [Equipment()] * len(self.meters)
+
+    def stations_cost(self, equipment: Sequence[Equipment]) -> float:
+        """Return the present cost of the equipment and the bills, without upgrades."""
+        return sum(meter.cost(added) for meter, added in zip(self.meters, equipment, strict=True))
 
     def dark_kw(self, equipment: Sequence[Equipment]) -> np.ndarray:
         """Return the stations' draw on the darkest day with the reserve, (24, stations)."""
@@ -61,37 +81,48 @@ class OwnerProblem:
         state = day.state(self.dark_kw(equipment))
         return self.connection.upgrades_for(state) if day.voltage_holds(state).all() else None
 
-    def completed(self, equipment: Sequence[Equipment], for_export: np.ndarray | float = 0.0) -> Choice | None:
-        """Add the upgrades that imports need, and the export limits that those and the upgrades `for_export` need.
+    def export_upgrades(self, equipment: Sequence[Equipment]) -> np.ndarray:
+        """Return the upgrades that the sunniest day needs under the equipment's export limits."""
+        return self.connection.upgrades_for(self.connection.sunniest_day.state(-self.export_kw(equipment)))
 
-        Returns:
-            The choice, or None if a voltage fails on the darkest day.
+    def upgrade_cost(self, equipment: Sequence[Equipment]) -> float:
+        """Return the price of the upgrades that both days need. It is infinite if the darkest day's voltage fails."""
+        if (for_import := self.import_upgrades(equipment)) is None:
+            return math.inf
+        return float(self.connection.cost_per_kva @ np.maximum(for_import, self.export_upgrades(equipment)))
+
+    def choice_for(self, equipment: Sequence[Equipment], offered_kva: np.ndarray | float = 0.0) -> Choice | None:
+        """Complete the equipment with upgrades and export limits, or return None if a voltage fails in the dark.
+
+        Imports get the upgrades that they need. Export is limited to what those or the upgrades `offered_kva` carry,
+        and only what it then uses of the offer is bought.
         """
         if (for_import := self.import_upgrades(equipment)) is None:
             return None
-        connection, day = self.connection, self.connection.sunniest_day
         unlimited = [replace(added, export_limit_kw=math.inf) for added in equipment]
-        limits = day.export_limits(self.export_kw(unlimited), np.maximum(for_import, for_export))
+        limits = self.connection.sunniest_day.export_limits(
+            self.export_kw(unlimited), np.maximum(for_import, offered_kva)
+        )
         limited = [replace(added, export_limit_kw=limit) for added, limit in zip(equipment, limits, strict=True)]
-        upgrades = np.maximum(for_import, connection.upgrades_for(day.state(-self.export_kw(limited))))
-        at_stations = sum(meter.cost(added) for meter, added in zip(self.meters, limited, strict=True))
-        return Choice(limited, upgrades, at_stations + float(connection.cost_per_kva @ upgrades))
+        upgrades = np.maximum(for_import, self.export_upgrades(limited))
+        return Choice(limited, upgrades, self.stations_cost(limited) + float(self.connection.cost_per_kva @ upgrades))
 
 
 def reserve_kw(meters: Sequence[Meter], quantile: float | None, standard_errors: float) -> np.ndarray:
     """Return what is added to the stations' mean load, (24, stations), to reach a quantile and for sampling error."""
     columns = []
     for meter in meters:
-        sample, kw = meter.sample, meter.load_kw
-        mean = sample.busiest_day(kw)
-        wanted = (mean if quantile is None else sample.quantile(kw, quantile)).clip(mean)
-        columns.append(np.minimum(wanted + standard_errors * sample.standard_error(kw), kw.max()) - mean)
+        sample, load_kw = meter.sample, meter.load_kw
+        mean_kw = sample.busiest_day(load_kw)
+        planned_kw = mean_kw if quantile is None else np.maximum(sample.quantile(load_kw, quantile), mean_kw)
+        safe_kw = planned_kw + standard_errors * sample.standard_error(load_kw)
+        columns.append(np.minimum(safe_kw, load_kw.max()) - mean_kw)
     return np.column_stack(columns).clip(0)
 
 
 def power_shares(meters: Sequence[Meter]) -> np.ndarray:
     """Return each station's share of the power of all the owner's chargers."""
-    installed = np.array([0 if m.station.site.competitor else draw_kw(m.station.banks) for m in meters])
+    installed = np.array([0 if meter.station.site.competitor else draw_kw(meter.station.banks) for meter in meters])
     return installed / installed.sum()
 
 
@@ -104,87 +135,100 @@ def solve_owner(problem: OwnerProblem, deadline: float) -> tuple[Choice, float |
     Raises:
         InfeasibleError: If no storage keeps the voltage within its limits.
     """
-    meters, connection, nothing = problem.meters, problem.connection, [Equipment()] * len(problem.meters)
+    meters, connection = problem.meters, problem.connection
     try:
-        proposal = propose(connection.darkest_day, meters, problem.reserve_kw, (time.monotonic() + deadline) / 2)
+        halfway = (time.monotonic() + deadline) / 2
+        proposal = propose(connection.darkest_day, meters, problem.reserve_kw, halfway)
     except NoSolution:
         proposal = None
-    hints = proposal.equipment if proposal else nothing
-    unconstrained = [best_equipment(m, hints=[hint], deadline=deadline) for m, hint in zip(meters, hints, strict=True)]
-    least = sum(meter.cost(added) for meter, added in zip(meters, unconstrained, strict=True))
+    hints = proposal.equipment if proposal else problem.no_equipment
+    unconstrained = [
+        best_equipment(meter, hints=[hint], deadline=deadline) for meter, hint in zip(meters, hints, strict=True)
+    ]
+    cost_without_feeder = problem.stations_cost(unconstrained)
 
     def cost(choice: Choice | None) -> float:
         return math.inf if choice is None else choice.cost
 
-    best = min(problem.completed(nothing), problem.completed(unconstrained), key=cost)
+    best = min(problem.choice_for(problem.no_equipment), problem.choice_for(unconstrained), key=cost)
     tried: list[np.ndarray] = []
-    for upgrades, draw, starts in _candidates(problem, proposal, unconstrained, deadline):
-        if time.monotonic() > deadline or cost(best) <= least + 1e-6:
+    for candidate in _candidates(problem, proposal, unconstrained, deadline):
+        if time.monotonic() > deadline or cost(best) <= cost_without_feeder + 1e-6:
             break
-        could_be_cheaper = least + connection.cost_per_kva @ upgrades < cost(best) - 1e-6
-        if could_be_cheaper and not any(np.array_equal(upgrades, other) for other in tried):
-            tried.append(upgrades)
-            best = min(best, _best_under(problem, upgrades, draw, starts, unconstrained, deadline), key=cost)
-    timed_out = time.monotonic() > deadline or bool(proposal and proposal.timed_out)
+        could_be_cheaper = cost_without_feeder + connection.cost_per_kva @ candidate.upgrade_kva < cost(best) - 1e-6
+        if could_be_cheaper and not any(np.array_equal(candidate.upgrade_kva, other) for other in tried):
+            tried.append(candidate.upgrade_kva)
+            best = min(best, _best_under(problem, candidate, unconstrained, deadline), key=cost)
+    timed_out = time.monotonic() > deadline or (proposal is not None and proposal.timed_out)
     if best is None:
-        raise voltage_failure(connection.darkest_day, problem.dark_kw(nothing), timed_out)
-    return best, proposal.bound if proposal and bound_holds(meters) else None, timed_out
+        raise voltage_failure(connection.darkest_day, problem.dark_kw(problem.no_equipment), timed_out)
+    bound = proposal.bound if proposal and bound_holds(meters) else None
+    return best, bound, timed_out
 
 
 def _candidates(
     problem: OwnerProblem, proposal: Proposal | None, unconstrained: list[Equipment], deadline: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, list[Equipment]]]:
-    """Yield sets of upgrades, each with a draw that it carries on the darkest day and the equipment for that draw."""
-    connection, nothing = problem.connection, [Equipment()] * len(unconstrained)
+) -> Iterator[_Candidate]:
+    """Yield each set of upgrades for import, first alone and then with those for several amounts of export."""
+    connection = problem.connection
     export_kw = problem.export_kw(unconstrained)
     states = [connection.sunniest_day.state(-share * export_kw) for share in _EXPORT_SHARES]
     for_export = [connection.upgrades_for(state) for state in states if np.isfinite(state.import_kw).all()]
+    for candidate in _candidates_for_import(problem, proposal, unconstrained, deadline):
+        yield candidate
+        for upgrade_kva in for_export:
+            yield candidate._replace(upgrade_kva=np.maximum(candidate.upgrade_kva, upgrade_kva))
 
-    def for_import() -> Iterator[tuple[np.ndarray, np.ndarray, list[Equipment]]]:
-        if proposal:
-            yield proposal.upgrade_kva, proposal.draw_kw, proposal.equipment
-        for equipment in (nothing, unconstrained):
-            if (upgrades := problem.import_upgrades(equipment)) is not None:
-                yield upgrades, problem.dark_kw(equipment), equipment
-        if proposal and any(added.storage_kwh for added in proposal.equipment):
-            for markup in _STORAGE_MARKUPS:  # random load needs more storage than the programme's mean load does
-                try:
-                    dearer = propose(connection.darkest_day, problem.meters, problem.reserve_kw, deadline, markup)
-                except NoSolution:
-                    return
-                yield dearer.upgrade_kva, dearer.draw_kw, dearer.equipment
 
-    for upgrades, draw, equipment in for_import():
-        for more in (0 * upgrades, *for_export):
-            yield np.maximum(upgrades, more), draw, equipment
+def _candidates_for_import(
+    problem: OwnerProblem, proposal: Proposal | None, unconstrained: list[Equipment], deadline: float
+) -> Iterator[_Candidate]:
+    if proposal:
+        yield _Candidate(proposal.upgrade_kva, proposal.draw_kw, proposal.equipment)
+    for equipment in (problem.no_equipment, unconstrained):
+        if (upgrades := problem.import_upgrades(equipment)) is not None:
+            yield _Candidate(upgrades, problem.dark_kw(equipment), equipment)
+    if proposal and any(added.storage_kwh for added in proposal.equipment):
+        for markup in _STORAGE_MARKUPS:
+            try:
+                dearer = propose(problem.connection.darkest_day, problem.meters, problem.reserve_kw, deadline, markup)
+            except NoSolution:
+                return
+            yield _Candidate(dearer.upgrade_kva, dearer.draw_kw, dearer.equipment)
 
 
 def _best_under(
-    problem: OwnerProblem,
-    upgrades: np.ndarray,
-    draw: np.ndarray,
-    starts: list[Equipment],
-    unconstrained: list[Equipment],
-    deadline: float,
+    problem: OwnerProblem, candidate: _Candidate, unconstrained: list[Equipment], deadline: float
 ) -> Choice | None:
-    """Share out the feeder under these upgrades, starting from `draw`, and equip each station within its share."""
-    meters, day, allowed = problem.meters, problem.connection.darkest_day, draw
-    preferred = problem.dark_kw(unconstrained)
-    for wanted in (problem.dark_kw([Equipment()] * len(meters)), preferred):
-        for i in np.flatnonzero((wanted > allowed + 1e-6).any(axis=0)).tolist():
-            change = (wanted - allowed).clip(0) * (np.arange(len(meters)) == i)
-            allowed = allowed + day.reach(allowed, change, upgrades)[:, None] * change
-    shares = power_shares(meters)
-    allowed = allowed + day.headroom_kw(allowed, shares, upgrades)[:, None] * shares
-    limits = problem.connection.sunniest_day.export_limits(problem.export_kw(unconstrained), upgrades)
+    """Share out the feeder under the candidate's upgrades, and equip each station within its share."""
+    preferred_kw = problem.dark_kw(unconstrained)
+    allowed_kw = _shared_out(problem, candidate, preferred_kw)
+    limits = problem.connection.sunniest_day.export_limits(problem.export_kw(unconstrained), candidate.upgrade_kva)
     equipment = list(unconstrained)
-    for i, meter in enumerate(meters):
-        if math.isfinite(limits[i]) or (preferred[:, i] > allowed[:, i] + 1e-6).any():
+    for i, meter in enumerate(problem.meters):
+        if math.isfinite(limits[i]) or (preferred_kw[:, i] > allowed_kw[:, i] + 1e-6).any():
             equipment[i] = best_equipment(
                 meter,
-                allowed_kw=allowed[:, i] - problem.reserve_kw[:, i],
+                allowed_kw=allowed_kw[:, i] - problem.reserve_kw[:, i],
                 export_limit=limits[i],
-                hints=[starts[i], unconstrained[i]],
+                hints=[candidate.equipment[i], unconstrained[i]],
                 deadline=deadline,
             )
-    return problem.completed(equipment, upgrades)
+    return problem.choice_for(equipment, candidate.upgrade_kva)
+
+
+def _shared_out(problem: OwnerProblem, candidate: _Candidate, preferred_kw: np.ndarray) -> np.ndarray:
+    """Return what each station may draw on the darkest day, (24, stations).
+
+    Each starts from the candidate's draw. Spare room goes first towards the draw without new equipment, then towards
+    the preferred draw, and the rest is split by the chargers' power.
+    """
+    day = problem.connection.darkest_day
+    allowed_kw = candidate.draw_kw
+    for wanted_kw in (problem.dark_kw(problem.no_equipment), preferred_kw):
+        for i in np.flatnonzero((wanted_kw > allowed_kw + 1e-6).any(axis=0)):
+            change_kw = np.zeros_like(allowed_kw)
+            change_kw[:, i] = (wanted_kw - allowed_kw)[:, i].clip(0)
+            allowed_kw = allowed_kw + day.reach(allowed_kw, change_kw, candidate.upgrade_kva)[:, None] * change_kw
+    shares = power_shares(problem.meters)
+    return allowed_kw + day.headroom_kw(allowed_kw, shares, candidate.upgrade_kva)[:, None] * shares

@@ -15,7 +15,14 @@ from planning.solving.milp import INF, Milp, Solution
 from planning.solving.results import InfeasibleError
 
 MOST_UPGRADES = 1e6
-_NUDGE_KW, _MOST_ROUNDS = 0.01, 200
+WEAR_PER_KW = 1e-5
+"""A trace of cost on charging and discharging, which keeps a battery still when it has no reason to move."""
+
+_MOST_ROUNDS = 200
+_DIFFERENCE_KW = 0.01
+"""The step of the finite differences that give the tangents' slopes."""
+_VOLTAGE_SCALE = 1e4
+"""Rows that limit a voltage are multiplied by this, so that their slopes are near 1."""
 
 
 class FeederProgramme:
@@ -25,12 +32,20 @@ class FeederProgramme:
         hours: The hours in which the limits must hold.
         load_kw: What the stations draw in them without the equipment, (hours, stations).
         offset: The part of the cost that no decision changes.
+
+    Attributes:
+        upgrades: The variables for the number of upgrade steps on each branch.
+        change: The variables for what the equipment adds to `load_kw`.
+        cuts: How many rows have been added to cut off earlier solutions.
     """
 
     def __init__(self, hours: Hours, load_kw: np.ndarray, offset: float) -> None:
+        self.hours = hours
+        self.load_kw = load_kw
+        self.milp = Milp(offset)
+        self.cuts = 0
         connection = hours.connection
-        self.hours, self.load_kw, self.milp, self.cuts = hours, load_kw, Milp(offset), 0
-        step_cost = connection.cost_per_kva * connection.step_kva + 1e-6
+        step_cost = connection.cost_per_kva * connection.step_kva + 1e-6  # even a free upgrade must have a use
         self.upgrades = self.milp.variables(step_cost, 0, MOST_UPGRADES, integer=True)
         self.change = self.milp.variables(np.zeros(load_kw.shape), -INF)
 
@@ -38,31 +53,39 @@ class FeederProgramme:
         """Return the stations' draw in a solution, (hours, stations)."""
         return self.load_kw + found.values[self.change].round(7)
 
-    def settled(self, deadline: float, gap: float | None = None) -> Solution:
-        """Solve until no tangent is violated: to this gap, or without one the linear relaxation."""
+    def solve_with_cuts(self, deadline: float, gap: float | None = None) -> Solution:
+        """Solve and add tangents until none is violated. Without a `gap`, the linear relaxation is solved."""
         for _ in range(_MOST_ROUNDS):
-            found = self.milp.solve(deadline - time.monotonic(), gap or 0.0, relaxed=gap is None)
+            seconds = deadline - time.monotonic()
+            found = self.milp.solve(seconds, 0.0, relaxed=True) if gap is None else self.milp.solve(seconds, gap)
             if not self.cut(self.draw_kw(found), found) or found.timed_out:
                 break
         return found
 
     def cut(self, station_kw: np.ndarray, found: Solution | None) -> bool:
         """Add the tangents at this draw that `found` violates, and tell whether there were any."""
-        connection, before = self.hours.connection, self.cuts
-        point, state, slopes = self._tangents(station_kw)
+        connection = self.hours.connection
+        cuts_before = self.cuts
+        point = self._short_of_collapse(station_kw)
+        state = self.hours.state(point)
+        slopes = self._slopes(point, state)
         self.cut_losses(point, state, slopes, found)
-        added = 0 if found is None else found.values[self.upgrades] * connection.step_kva
-        branches, hours = np.nonzero(state.current_kva > (connection.capacity_kva + added)[:, None] + KVA_TOLERANCE)
+
+        added_kva = 0 if found is None else found.values[self.upgrades] * connection.step_kva
+        branches, hours = np.nonzero(state.current_kva > (connection.capacity_kva + added_kva)[:, None] + KVA_TOLERANCE)
         upgrade = (-connection.step_kva[branches, None], self.upgrades[branches, None])
         excess = state.current_kva[branches, hours] - connection.capacity_kva[branches]
         self.add_tangents(point, hours, excess, slopes.current_kva[branches, hours], upgrade)
-        drawn_back = (point != station_kw).any(axis=1)
-        for scale, limit in ((-1e4, connection.options.min_voltage), (1e4, self.hours.highest_voltage)):
-            beyond = scale * (state.voltage - limit)  # scaled so that slopes are near 1
-            worst, excess = beyond.argmax(axis=0), beyond.max(axis=0)
-            (hours,) = np.nonzero((excess > 1e4 * VOLTAGE_TOLERANCE) | drawn_back)
-            self.add_tangents(point, hours, excess[hours], scale * slopes.voltage[worst[hours], hours])
-        return self.cuts > before
+
+        collapses = (point != station_kw).any(axis=1)
+        lower_limit = (-_VOLTAGE_SCALE, connection.options.min_voltage)
+        upper_limit = (_VOLTAGE_SCALE, self.hours.highest_voltage)
+        for scale, limit in (lower_limit, upper_limit):
+            beyond = scale * (state.voltage - limit)
+            worst_bus, excess = beyond.argmax(axis=0), beyond.max(axis=0)
+            hours = np.flatnonzero((excess > _VOLTAGE_SCALE * VOLTAGE_TOLERANCE) | collapses)
+            self.add_tangents(point, hours, excess[hours], scale * slopes.voltage[worst_bus[hours], hours])
+        return self.cuts > cuts_before
 
     def cut_losses(self, point: np.ndarray, state: State, slopes: State, found: Solution | None) -> None:
         """Add tangents to the feeder's losses. Only a programme that pays for them needs any."""
@@ -71,39 +94,48 @@ class FeederProgramme:
         self, point: np.ndarray, hours: np.ndarray, value: np.ndarray, slope: np.ndarray, *terms: tuple
     ) -> None:
         """Require that value + slope · (draw − point) + terms ≤ 0 in each of these hours."""
-        slope = np.where(np.abs(slope) > 1e-7, slope, 0)
+        slope = np.where(np.abs(slope) > 1e-7, slope, 0)  # smaller slopes are rounding errors
         room = -value - (slope * (self.load_kw - point)[hours]).sum(axis=1)
         if len(hours):
             self.milp.rows(-INF, room, (slope, self.change[hours]), *terms)
             self.cuts += len(hours)
 
-    def _tangents(self, station_kw: np.ndarray) -> tuple[np.ndarray, State, State]:
-        """Return the point, drawn back in hours where the voltage collapses; its state; and slopes, stations last."""
+    def _short_of_collapse(self, station_kw: np.ndarray) -> np.ndarray:
+        """Return the draw, lowered by a fifth at a time in the hours in which the power flow has no solution."""
         for _ in range(100):
-            if not (collapsed := np.isnan(self.hours.state(station_kw + _NUDGE_KW).import_kw)).any():
+            collapsed = np.isnan(self.hours.state(station_kw + _DIFFERENCE_KW).import_kw)
+            if not collapsed.any():
                 break
             station_kw = np.where(collapsed[:, None], 0.8 * station_kw, station_kw)
-        state, (_, first, which) = self.hours.state(station_kw), np.unique(self.hours.connection.buses, True, True)
-        nudged = [self.hours.state(station_kw + _NUDGE_KW * row) for row in np.eye(len(which))[first]]
-        slopes = (
-            (np.stack([other[k] for other in nudged], -1) - part[..., None])[..., which] / _NUDGE_KW
-            for k, part in enumerate(state)
-        )
-        return station_kw, state, State(*(np.nan_to_num(slope) for slope in slopes))
+        return station_kw
+
+    def _slopes(self, point: np.ndarray, state: State) -> State:
+        """Return how the state changes with each station's draw. The stations are the last axis of each array."""
+        # Stations at one bus have the same slopes, so each bus needs only one power flow.
+        _, one_per_bus, bus_of_station = np.unique(self.hours.connection.buses, return_index=True, return_inverse=True)
+        steps = _DIFFERENCE_KW * np.eye(len(bus_of_station))[one_per_bus]
+        stepped = [self.hours.state(point + step) for step in steps]
+        slopes = []
+        for before, *after in zip(state, *stepped, strict=True):
+            differences = np.stack(after, axis=-1) - before[..., None]
+            slopes.append(np.nan_to_num(differences[..., bus_of_station] / _DIFFERENCE_KW))
+        return State(*slopes)
 
 
 def voltage_failure(hours: Hours, load_kw: np.ndarray, timed_out: bool) -> InfeasibleError:
     """Explain why there is no plan. Upgrades cure any overload, so it is always the voltage."""
-    options, alone = hours.connection.options, not hours.voltage_holds(hours.alone).all()
-    voltage = (hours.alone if alone else hours.state(load_kw)).voltage
+    options = hours.connection.options
+    fails_alone = not hours.voltage_holds(hours.alone).all()
+    voltage = hours.alone.voltage if fails_alone else hours.state(load_kw).voltage
     beyond = np.maximum(options.min_voltage - voltage, voltage - hours.highest_voltage)
-    bus, hour = np.unravel_index(np.nan_to_num(beyond, nan=9).argmax(), beyond.shape)
-    name, value = hours.connection.feeder.buses[bus], voltage[bus, hour]
-    state = "collapses" if np.isnan(value) else f"at bus {name} is {value:.3f} p.u."
+    bus, hour = np.unravel_index(np.nan_to_num(beyond, nan=np.inf).argmax(), beyond.shape)
+    worst = voltage[bus, hour]
+    state = "collapses" if np.isnan(worst) else f"at bus {hours.connection.feeder.buses[bus]} is {worst:.3f} p.u."
     search = "no storage that cures it was found in time" if timed_out else "no storage within the limits cures it"
+    limit = "max_voltage" if worst > options.max_voltage else "min_voltage"
     return InfeasibleError(
-        f"voltage is what fails: {'even without' if alone else 'with'} the stations, the voltage {state} in hour "
+        f"voltage is what fails: {'even without' if fails_alone else 'with'} the stations, the voltage {state} in hour "
         f"{hour % 24}, outside {options.min_voltage:g} to {options.max_voltage:g}, and {search}. Upgrades do not "
         "change impedance in this model; connect nearer the substation (site.bus), use fewer chargers or another "
-        f"feeder, or widen {option('min_voltage')}"
+        f"feeder, or widen {option(limit)}"
     )

@@ -9,27 +9,33 @@ _OPTIONAL = {"optional": True}
 
 @dataclass(frozen=True)
 class GridSummary(Record):
-    """The headline numbers of a grid plan.
+    """The headline numbers of a plan from `connect`. Money is in the scenario's currency.
 
     Attributes:
         capital_cost: What the new storage and PV and the stations' upgrades cost to buy.
-        total_cost: The present cost of those with their upkeep and the electricity bills.
-        lowest_voltage: Over all buses and checked hours, per unit.
+        total_cost: The present cost of that equipment, its upkeep and the electricity bills.
+        lowest_voltage: The lowest voltage of any bus in any checked hour, per unit.
         highest_loading: The highest current of a branch ÷ its limit after the upgrades.
         share_of_hours_above_headroom: How often the stations' random load is more than the feeder has room for.
-        negative_price_hours: Of the 96 hours of the four seasons' days.
+        negative_price_hours: How many of the 96 hours of the four seasons' days have a negative energy price.
         charge_discharge_binaries: Whether binary variables had to keep charging and discharging apart.
-        ac_hours_checked: Hours that pandapower's AC power flow confirmed.
-        ac_voltage_error: The largest difference from its voltages, per unit.
-        ac_import_error_kw: The largest difference from its import.
-        highest_voltage: Over all buses and checked hours, per unit.
+        ac_hours_checked: How many hours pandapower's AC power flow confirmed.
+        ac_voltage_error: The largest difference between the plan's voltages and pandapower's, per unit.
+        ac_import_error_kw: The largest difference between the feeder's import in the plan and in pandapower.
+        highest_voltage: The highest voltage of any bus in any checked hour, per unit.
         feeder_upgrade_cost: What the upgrades cost that the feeder needs without any station. It is in no other sum.
         npv_gain: What the new PV, storage and schedules add to the ledger's NPV, with the upgrades that they avoid.
             It is None in the thesis's view, and where there is no plan without them.
         equipment_cost: With a budget, the part of `capital_cost` that is for chargers and waiting places.
-        grid_cost: With a budget, the rest.
+        grid_cost: With a budget, the part of `capital_cost` that is for storage and upgrades.
         budget: The budget, if there is one.
         best_throughput: The highest throughput target that the budget buys.
+
+    Example:
+        >>> from planning import connect
+        >>> summary = connect("TwoStations").summary
+        >>> summary.ac_hours_checked, summary.highest_loading <= 1
+        (96, True)
     """
 
     capital_cost: float
@@ -53,7 +59,21 @@ class GridSummary(Record):
 
 @dataclass(frozen=True)
 class ConnectedStation(Record):
-    """One station's bus, the peak of its mean load, its new battery (nominal kWh) and PV, and its export limit."""
+    """One row of a grid plan's table `stations`.
+
+    Attributes:
+        station: The station's name.
+        bus: The bus that it is connected to. A competitor's station may have none.
+        peak_kw: The highest hour of its chargers' mean load.
+        storage_kw: The power of the new battery.
+        storage_kwh: The nominal capacity of the new battery.
+        pv_kw: The peak power of the new PV.
+        export_limit_kw: The most that the station may export, or None if there is no limit.
+
+    Example:
+        >>> ConnectedStation("north", "17", 240.0, 100.0, 200.0, 0.0, None).row()["storage_kwh"]
+        200.0
+    """
 
     station: str
     bus: str | None
@@ -66,7 +86,20 @@ class ConnectedStation(Record):
 
 @dataclass(frozen=True)
 class BranchUpgrade(Record):
-    """One upgraded branch. The stations pay `cost`; `feeder_cost` cures an overload that it has without them."""
+    """One row of a grid plan's table `upgrades`.
+
+    Attributes:
+        upgrade: The name of the line, transformer or substation.
+        rating_kva: Its rating before the upgrade.
+        added_kva: The capacity that is added.
+        cost: The part of the price that the stations pay.
+        feeder_cost: The part that cures an overload which the branch has even without the stations.
+
+    Example:
+        >>> upgrade = BranchUpgrade("branch 0–1", 5000.0, 250.0, 30_000.0, 0.0)
+        >>> upgrade.rating_kva + upgrade.added_kva
+        5250.0
+    """
 
     upgrade: str
     rating_kva: float
@@ -77,7 +110,16 @@ class BranchUpgrade(Record):
 
 @dataclass(frozen=True)
 class CostItem(Record):
-    """One item's present cost."""
+    """One row of a grid plan's tables `costs` and `not_the_stations`.
+
+    Attributes:
+        item: What is paid for, such as `storage` or `lines`.
+        cost: Its present cost in the scenario's currency. A saving is negative.
+
+    Example:
+        >>> CostItem("arbitrage", -1200.0).row()
+        {'item': 'arbitrage', 'cost': -1200.0}
+    """
 
     item: str
     cost: float
@@ -85,7 +127,7 @@ class CostItem(Record):
 
 @dataclass(frozen=True)
 class FeederHour(Record):
-    """One hour of a season's heaviest day.
+    """One row of a grid plan's table `hours`, which is one hour of a season's heaviest day.
 
     Attributes:
         season: The season.
@@ -95,8 +137,13 @@ class FeederHour(Record):
         stations_kw: The stations' mean load less their PV.
         storage_kw: Their mean charging less discharging.
         spare_kw: How much more they could draw together.
-        lowest_voltage: Over all buses, per unit.
+        lowest_voltage: The lowest voltage of any bus, per unit.
         highest_loading: The highest current of a branch ÷ its limit.
+
+    Example:
+        >>> hour = FeederHour("winter", 17, 0.2, 4300.0, 400.0, -100.0, 50.0, 0.91, 0.98)
+        >>> hour.stations_kw + hour.storage_kw  # what the stations draw from the feeder
+        300.0
     """
 
     season: str
@@ -112,17 +159,22 @@ class FeederHour(Record):
 
 @dataclass(frozen=True)
 class DayCheck(Record):
-    """The extremes of one day's power flow.
+    """The extremes of the power flow on one of the days that `check_feeder` checks.
 
     Attributes:
         day: `heaviest`, `sunniest` or `darkest`.
-        lowest_voltage: Over all buses and hours, per unit. It is 0 if the voltage collapses.
-        highest_voltage: Over all buses and hours, per unit.
+        lowest_voltage: The lowest voltage of any bus in any hour, per unit. It is 0 if the voltage collapses.
+        highest_voltage: The highest voltage of any bus in any hour, per unit.
         highest_loading: The highest current of a branch ÷ its limit.
-        most_loaded_branch: The branch that has it.
+        most_loaded_branch: The name of the branch with that loading.
         peak_import_kw: The most that the stations draw together.
         peak_export_kw: The most that they export together.
         passed: Whether every limit holds in every hour.
+
+    Example:
+        >>> from planning import check_feeder
+        >>> [(day.day, day.passed) for day in check_feeder("TwoStations", repair=False).days]
+        [('heaviest', False), ('sunniest', True), ('darkest', False)]
     """
 
     day: str
@@ -133,3 +185,20 @@ class DayCheck(Record):
     peak_import_kw: float
     peak_export_kw: float
     passed: bool
+
+
+@dataclass(frozen=True)
+class CheckSummary(Record):
+    """The headline numbers of `FeederCheck.to_plan`.
+
+    Attributes:
+        passed: Whether every limit of the feeder holds after the repairs.
+        capital_cost: What the repairs cost the stations, in the scenario's currency.
+
+    Example:
+        >>> CheckSummary(passed=True, capital_cost=0.0).row()
+        {'passed': True, 'capital_cost': 0.0}
+    """
+
+    passed: bool
+    capital_cost: float

@@ -1,7 +1,7 @@
 """The thesis's view: one party owns the feeder and the storage, and buys all of the feeder's energy.
 
 This is the integration problem of Abdalrahman's thesis, section 3.4, for the stations' mean load. Its bound is that of
-the cone relaxation, the thesis's equation 3.15.
+the cone relaxation, Abdalrahman's equation 3.15.
 """
 
 import time
@@ -11,10 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from planning.grid.limits import Hours, State
-from planning.grid.options import GridOptions
-from planning.grid.programme import MOST_UPGRADES, FeederProgramme, voltage_failure
+from planning.grid.options import GridOptions, storage_modules
+from planning.grid.programme import MOST_UPGRADES, WEAR_PER_KW, FeederProgramme, voltage_failure
 from planning.solving.milp import INF, NoSolution, Solution
 from planning.solving.results import Status
+
+_POLISHING_SECONDS = 5
+"""How long after the time limit the last solution may still be turned into a schedule that can be run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +45,10 @@ class ThesisProblem:
     """The price of a kWh in each hour."""
     days: np.ndarray
     """How many days of a year each typical day stands for."""
-    existing_storage: np.ndarray
-    """The power and the nominal capacity that each station has, (2, stations)."""
+    existing_kw: np.ndarray
+    """The battery power that each station has."""
+    existing_kwh: np.ndarray
+    """The nominal battery capacity that each station has."""
 
     @property
     def options(self) -> GridOptions:
@@ -52,7 +57,7 @@ class ThesisProblem:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The present value of 1 in each hour (the thesis's equation 3.12)."""
+        """The present value of 1 in each hour (Abdalrahman's equation 3.12)."""
         return self.options.present_value * np.repeat(self.days, len(self.prices) // len(self.days))
 
     @cached_property
@@ -67,7 +72,7 @@ class ThesisProblem:
         return float(np.sum(costs.storage_per_kw * kw + per_kwh * kwh))
 
     def investment(self, design: Design) -> float:
-        """Return the cost of the storage and the upgrades (the thesis's equation 3.11)."""
+        """Return the cost of the storage and the upgrades (Abdalrahman's equation 3.11)."""
         upgrades = float(self.hours.connection.cost_per_kva @ design.upgrade_kva)
         return self.storage_cost(design.storage_kw, design.storage_kwh) + upgrades
 
@@ -88,67 +93,94 @@ def solve_thesis(problem: ThesisProblem) -> tuple[Design, Status, bool]:
     Raises:
         InfeasibleError: If no storage keeps the voltage within its limits.
     """
-    started, options, model = time.monotonic(), problem.options, _Programme(problem)
-    deadline, nothing = started + options.time_limit, np.zeros(problem.load_kw.shape[1])
-    best, bound, timed_out = model.completed(nothing, nothing, 0 * problem.load_kw), -np.inf, False
+    options = problem.options
+    started = time.monotonic()
+    deadline = started + options.time_limit
+    programme = _Programme(problem)
+    no_storage = np.zeros(problem.load_kw.shape[1])
+    best = programme.with_upgrades(no_storage, no_storage, np.zeros_like(problem.load_kw))
+    bound = -np.inf
+    timed_out = False
 
     def cost(design: Design | None) -> float:
         return np.inf if design is None else problem.objective(design)
 
-    model.cut(problem.load_kw, None)
+    programme.cut(problem.load_kw, None)
     try:
-        bound = model.settled(deadline).objective
-        while not (best and cost(best) - bound <= options.gap * abs(cost(best))) and not timed_out:
-            found = model.milp.solve(deadline - time.monotonic(), options.gap / 2)
-            bound, timed_out, cuts = max(bound, found.bound), found.timed_out, model.cuts
-            model.refine(found)
-            best = min(best, model.design(found), model.polished(found, deadline + 5), key=cost)
-            timed_out |= time.monotonic() > deadline
-            if model.cuts == cuts:
+        bound = programme.solve_with_cuts(deadline).objective
+        while not timed_out:
+            if best is not None and cost(best) - bound <= options.gap * abs(cost(best)):
+                break
+            found = programme.milp.solve(deadline - time.monotonic(), options.gap / 2)
+            bound = max(bound, found.bound)
+            cuts_before = programme.cuts
+            programme.refine(found)
+            best = min(
+                best, programme.design(found), programme.polished(found, deadline + _POLISHING_SECONDS), key=cost
+            )
+            timed_out = found.timed_out or time.monotonic() > deadline
+            if programme.cuts == cuts_before:
                 break
     except NoSolution as failure:
         timed_out = failure.timed_out
     if best is None:
         raise voltage_failure(problem.hours, problem.load_kw, timed_out)
     status = Status(cost(best), min(bound, cost(best)), time.monotonic() - started, options.gap, timed_out)
-    return best, status, bool(model.exclusive.any())
+    return best, status, bool(programme.has_binary.any())
 
 
 class _Programme(FeederProgramme):
+    """The thesis's problem as a MILP. `charge` and `discharge` are variables of shape (hours, stations)."""
+
     def __init__(self, problem: ThesisProblem) -> None:
-        options, (hours, stations), (old_kw, old_kwh) = problem.options, problem.load_kw.shape, problem.existing_storage
-        hourly_price, demand = problem.weights * problem.prices, problem.lossless_kw + problem.load_kw.sum(axis=1)
-        super().__init__(problem.hours, problem.load_kw, float(hourly_price @ demand))
-        self.problem, milp, module_kw, module_kwh = problem, self.milp, options.module_kw, options.module_kwh
-        self._most_modules = np.array([[options.max_storage_kw // module_kw], [options.max_storage_kwh // module_kwh]])
-        prices = np.outer([problem.storage_cost(module_kw, 0), problem.storage_cost(0, module_kwh)], np.ones(stations))
-        self.modules = power, energy = milp.variables(prices, 0, self._most_modules, integer=True)
-        # A trace of wear keeps the storage still when prices give it no reason to move.
-        self.charge, self.discharge = (
-            milp.variables((sign * hourly_price[:, None] + 1e-5) * np.ones(stations)) for sign in (1, -1)
-        )
+        options = problem.options
+        hourly_price = problem.weights * problem.prices
+        demand_kw = problem.lossless_kw + problem.load_kw.sum(axis=1)
+        super().__init__(problem.hours, problem.load_kw, float(hourly_price @ demand_kw))
+        self.problem = problem
+        milp = self.milp
+        each_station = np.ones(problem.load_kw.shape[1])
+
+        modules = storage_modules(options)
+        module_prices = [problem.storage_cost(modules.module_kw, 0), problem.storage_cost(0, modules.module_kwh)]
+        self._most_modules = np.array(modules.most)[:, None]
+        self.modules = milp.variables(np.outer(module_prices, each_station), 0, self._most_modules, integer=True)
+        power_modules, energy_modules = self.modules
+
+        self.charge = milp.variables(np.outer(WEAR_PER_KW + hourly_price, each_station))
+        self.discharge = milp.variables(np.outer(WEAR_PER_KW - hourly_price, each_station))
+        self.has_binary = np.zeros(problem.load_kw.shape, bool)
         charge, discharge = self.charge[..., None], self.discharge[..., None]
         milp.rows(0, 0, (1, self.change[..., None]), (-1, charge), (1, discharge))
-        milp.rows(-INF, old_kw, (1, charge), (1, discharge), (-module_kw, power[:, None]))
+        milp.rows(-INF, problem.existing_kw, (1, charge), (1, discharge), (-modules.module_kw, power_modules[:, None]))
+
         self._loss_price = problem.weights * problem.prices.clip(0)
         self.losses = milp.variables(self._loss_price, -INF)
-        # Stored energy is counted from its level at midnight.
-        days, efficiency = len(problem.days), options.storage_efficiency
-        free = np.append(np.full(hours // days - 1, INF), 0)[:, None] * np.ones((days, 1, stations))
-        stored = milp.variables(0, -free, free)[..., None]
-        flows = (-efficiency, charge.reshape(stored.shape)), (1 / efficiency, discharge.reshape(stored.shape))
-        milp.rows(0, 0, (1, stored), (-1, np.roll(stored, 1, axis=1)), *flows)
+        self._add_stored_energy(energy_modules)
+        milp.rows(-demand_kw.clip(0), INF, (1, self.change))  # nothing is exported (Abdalrahman's equation 3.14c)
+
+    def _add_stored_energy(self, energy_modules: np.ndarray) -> None:
+        """Keep each battery's energy within its capacity. It is counted from the level that every midnight has."""
+        problem, options, milp = self.problem, self.problem.options, self.milp
+        hours, stations = problem.load_kw.shape
+        days = len(problem.days)
+        swing = np.full((days, hours // days, stations), INF)
+        swing[:, -1] = 0
+        stored = milp.variables(0, -swing, swing)[..., None]
+        charging = (-options.storage_efficiency, self.charge.reshape(stored.shape))
+        discharging = (1 / options.storage_efficiency, self.discharge.reshape(stored.shape))
+        milp.rows(0, 0, (1, stored), (-1, np.roll(stored, 1, axis=1)), charging, discharging)
         for sign, room in ((1, 1 - options.initial_share), (-1, options.initial_share - options.lowest_share)):
-            milp.rows(-INF, room * old_kwh, (sign, stored), (-room * module_kwh, energy[:, None]))
-        milp.rows(-demand.clip(0), INF, (1, self.change))  # storage does not export upstream (equation 3.14c)
-        self.exclusive = np.zeros((hours, stations), bool)
+            new_room = (-room * options.module_kwh, energy_modules[:, None])
+            milp.rows(-INF, room * problem.existing_kwh, (sign, stored), new_room)
 
     def cut_losses(self, point: np.ndarray, state: State, slopes: State, found: Solution | None) -> None:
+        """Add a tangent in each hour whose losses `found` understates by more than its share of a tenth of the gap."""
         losses = state.import_kw - self.problem.lossless_kw - point.sum(axis=1)
         hours = np.arange(len(losses))
         if found is not None:
-            unseen = self._loss_price * (losses - found.values[self.losses])
-            hours = hours[unseen > 0.1 * self.problem.options.gap * abs(found.objective) / len(losses) + 1e-6]
+            uncounted = self._loss_price * (losses - found.values[self.losses])
+            hours = hours[uncounted > 0.1 * self.problem.options.gap * abs(found.objective) / len(losses) + 1e-6]
         self.add_tangents(point, hours, losses[hours], slopes.import_kw[hours] - 1, (-1, self.losses[hours, None]))
 
     def _dispatch(self, found: Solution) -> np.ndarray:
@@ -158,38 +190,48 @@ class _Programme(FeederProgramme):
         return np.minimum(found.values[self.charge], found.values[self.discharge]) > 1e-3
 
     def refine(self, found: Solution) -> None:
-        """Add tangents, and binaries (equations 3.13f–h) where storage burns energy by charging while discharging."""
+        """Add tangents, and binary variables where storage burns energy by charging while it discharges.
+
+        These are Abdalrahman's equations 3.13f–h. A station that does it once gets them in all hours of negative price.
+        """
+        problem = self.problem
         self.cut(self.draw_kw(found), found)
-        both = self._charges_and_discharges(found)
-        if (new := (both | (both.any(axis=0) & (self.problem.prices < 0)[:, None])) & ~self.exclusive).any():
-            most = (self.problem.options.max_storage_kw + self.problem.existing_storage[0] * new)[new][:, None]
-            charging = self.milp.variables(np.zeros(new.sum()), 0, 1, integer=True)
-            self.milp.rows(-INF, 0, (1, self.charge[new][:, None]), (-most, charging[:, None]))
-            self.milp.rows(-INF, most[:, 0], (1, self.discharge[new][:, None]), (most, charging[:, None]))
-            self.exclusive, self.cuts = self.exclusive | new, self.cuts + 1
+        burns = self._charges_and_discharges(found)
+        might_burn = burns.any(axis=0) & (problem.prices < 0)[:, None]
+        new = (burns | might_burn) & ~self.has_binary
+        if not new.any():
+            return
+        most_kw = np.broadcast_to(problem.options.max_storage_kw + problem.existing_kw, new.shape)[new]
+        is_charging = self.milp.variables(np.zeros(new.sum()), 0, 1, integer=True)[:, None]
+        self.milp.rows(-INF, 0, (1, self.charge[new][:, None]), (-most_kw[:, None], is_charging))
+        self.milp.rows(-INF, most_kw, (1, self.discharge[new][:, None]), (most_kw[:, None], is_charging))
+        self.has_binary |= new
+        self.cuts += 1
 
     def polished(self, found: Solution, deadline: float) -> Design | None:
-        """Return the best schedule for these modules and upgrades, with each hour's direction kept where it must be."""
-        idle = np.where(self._dispatch(found) > 0, self.discharge, self.charge)[self.exclusive]
+        """Return the best schedule for these modules and upgrades. An hour with a binary keeps its direction."""
+        idle = np.where(self._dispatch(found) > 0, self.discharge, self.charge)[self.has_binary]
         for variables in (self.modules, self.upgrades):
             self.milp.limit(variables, found.values[variables].round(), found.values[variables].round())
         self.milp.limit(idle, 0, 0)
         try:
-            return self.design(self.settled(deadline))
+            return self.design(self.solve_with_cuts(deadline))
         except NoSolution:
             return None
         finally:
-            for variables, most in ((self.modules, self._most_modules), (self.upgrades, MOST_UPGRADES), (idle, INF)):
-                self.milp.limit(variables, 0, most)
+            self.milp.limit(self.modules, 0, self._most_modules)
+            self.milp.limit(self.upgrades, 0, MOST_UPGRADES)
+            self.milp.limit(idle, 0, INF)
 
     def design(self, found: Solution) -> Design | None:
         """Return the solution's design, or None if it cannot be run."""
         if self._charges_and_discharges(found).any():
             return None
-        options, (power, energy) = self.problem.options, found.values[self.modules].round() + 0.0
-        return self.completed(power * options.module_kw, energy * options.module_kwh, self._dispatch(found))
+        options = self.problem.options
+        power, energy = found.values[self.modules].round() + 0.0
+        return self.with_upgrades(power * options.module_kw, energy * options.module_kwh, self._dispatch(found))
 
-    def completed(self, kw: np.ndarray, kwh: np.ndarray, dispatch_kw: np.ndarray) -> Design | None:
+    def with_upgrades(self, kw: np.ndarray, kwh: np.ndarray, dispatch_kw: np.ndarray) -> Design | None:
         """Return the design with the upgrades that the power flow needs, or None if a voltage is out of limits."""
         state = self.hours.state(self.load_kw + dispatch_kw)
         if not self.hours.voltage_holds(state).all():

@@ -1,8 +1,9 @@
-"""The ledger's last word on optional equipment: what does not raise the NPV is taken out again."""
+"""Confirming optional equipment in the ledger. What does not raise the NPV there is taken out again."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -14,17 +15,23 @@ from planning.onsite.equipment import Equipment, equipped
 from planning.onsite.meter import Meter
 from planning.operation.running import affordable_runs, operate
 
+_DRIVERS, _MOST_RUNS = 2e6, 40
+"""The effort of one simulation for the ledger."""
+
 
 def with_equipment(meters: Sequence[Meter], equipment: Sequence[Equipment]) -> Scenario:
     """Return the meters' scenario with each station's equipment added."""
     scenario = meters[0].scenario
-    pairs = zip(meters, equipment, strict=True)
-    return scenario.replace(stations=[equipped(scenario, m.station, added, m.modules, m.sun) for m, added in pairs])
+    stations = [
+        equipped(scenario, meter.station, added, meter.modules, meter.sun)
+        for meter, added in zip(meters, equipment, strict=True)
+    ]
+    return scenario.replace(stations=stations)
 
 
 def present_values(scenario: Scenario, policy: Policy | None, seed: int) -> np.ndarray:
     """Return the ledger's NPV of each station in each run, (runs, stations). Calls with one seed are paired."""
-    operation = operate(scenario, policy, seed, runs=min(affordable_runs(scenario, 2e6), 40))
+    operation = operate(scenario, policy, seed, runs=min(affordable_runs(scenario, _DRIVERS), _MOST_RUNS))
     return ledger(operation).daily_profits * scenario.costs.days
 
 
@@ -48,41 +55,43 @@ def confirmed(
     Returns:
         The equipment that stays, and the NPV that it adds at each station in each run, apart from upgrades.
     """
-    kept, known = list(equipment), dict[Scenario, np.ndarray]()
+    kept = list(equipment)
+    if not any(map(_changes_anything, kept)):
+        return kept, np.zeros((2, len(kept)))  # two runs are the fewest that have a sampling error
+    simulated = cache(lambda scenario: present_values(scenario, policy, seed))
 
     def values(chosen: Sequence[Equipment]) -> np.ndarray:
-        if (scenario := with_equipment(meters, chosen)) not in known:
-            known[scenario] = present_values(scenario, policy, seed)
-        return known[scenario]
+        return simulated(with_equipment(meters, chosen))
 
-    def without_storage(added: Equipment) -> Equipment:
-        return replace(added, storage_kw=0.0, storage_kwh=0.0, target_kw=None) if _has_storage(added) else added
-
-    def without_pv(added: Equipment) -> Equipment:
-        return replace(added, pv_kw=0.0) if added.pv_kw else added
-
-    def without_either(added: Equipment) -> Equipment:
-        return Equipment(export_limit_kw=added.export_limit_kw) if _changes_anything(added) else added
-
-    if not any(map(_changes_anything, kept)):
-        return kept, np.zeros((2, len(kept)))
+    # One station's equipment does not change another's bills, so one simulation tests a removal at all of them.
     settled = False
     while not settled:
         settled = True
-        for without in (without_storage, without_pv, without_either):
+        for without in (_without_storage, _without_pv, _without_anything):
             fewer = [without(added) for added in kept]
             gains = values(kept) - values(fewer)
-            for i in (i for i, added in enumerate(fewer) if added is not kept[i]):
-                trial = [*kept[:i], fewer[i], *kept[i + 1 :]]
+            for i, reduced in enumerate(fewer):
+                if reduced is kept[i]:
+                    continue
+                trial = [*kept[:i], reduced, *kept[i + 1 :]]
                 avoided = upgrade_cost(trial) - upgrade_cost(kept)
                 if math.isfinite(avoided) and gains[:, i].mean() + avoided <= half_width(gains[:, i]):
-                    kept, settled = trial, False
-    return kept, values(kept) - values([without_either(added) for added in kept])
+                    kept = trial
+                    settled = False
+    return kept, values(kept) - values([_without_anything(added) for added in kept])
 
 
-def _has_storage(equipment: Equipment) -> bool:
-    return bool(equipment.storage_kw or equipment.storage_kwh)
+def _changes_anything(added: Equipment) -> bool:
+    return added.has_storage or added.pv_kw > 0 or added.target_kw is not None
 
 
-def _changes_anything(equipment: Equipment) -> bool:
-    return _has_storage(equipment) or bool(equipment.pv_kw) or equipment.target_kw is not None
+def _without_storage(added: Equipment) -> Equipment:
+    return replace(added, storage_kw=0.0, storage_kwh=0.0, target_kw=None) if added.has_storage else added
+
+
+def _without_pv(added: Equipment) -> Equipment:
+    return replace(added, pv_kw=0.0) if added.pv_kw else added
+
+
+def _without_anything(added: Equipment) -> Equipment:
+    return Equipment(export_limit_kw=added.export_limit_kw) if _changes_anything(added) else added

@@ -11,8 +11,10 @@ from evcs_gym.scenario import Battery, Costs, Scenario, Station
 from planning.costs import draw_kw
 from planning.operation.station_load import by_day, daily, per_slot
 
-CLEAR_DAY_PEAK, CLEAR_DAY_FACTOR = 0.9, 1.7
-"""Assumed where no table of sun is given: a clear noon's share of the peak power, and its ratio to the mean noon."""
+CLEAR_DAY_PEAK = 0.9
+"""Without a table of sun, a clear noon is assumed to give this share of the PV's peak power."""
+CLEAR_DAY_FACTOR = 1.7
+"""Where the peak power is not stated either, a clear noon is assumed to give this multiple of the mean noon."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class StorageModules:
     usable_share: float
     initial_share: float
     """The share of the usable energy that is stored when an episode starts."""
+
+    @property
+    def most(self) -> tuple[int, int]:
+        """The most modules of power and of capacity that one station may get."""
+        return int(self.max_kw // self.module_kw), int(self.max_kwh // self.module_kwh)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +53,27 @@ class Equipment:
     site_export_kw: float = math.inf
     """A limit on export that keeps new PV within the site's own connection."""
 
+    @property
+    def has_storage(self) -> bool:
+        """Whether battery power or capacity is added."""
+        return bool(self.storage_kw or self.storage_kwh)
+
+
+def _or_unlimited(limit_kw: float | None) -> float:
+    return math.inf if limit_kw is None else limit_kw
+
 
 def export_limit_kw(station: Station, equipment: Equipment) -> float:
     """Return the lowest of the station's own export limit and the plan's; infinite if there is none."""
-    own = math.inf if station.export_limit_kw is None else station.export_limit_kw
-    return min(own, equipment.export_limit_kw, equipment.site_export_kw if equipment.pv_kw else math.inf)
+    of_site = equipment.site_export_kw if equipment.pv_kw else math.inf
+    return min(_or_unlimited(station.export_limit_kw), equipment.export_limit_kw, of_site)
 
 
 def connection_kw(station: Station) -> float:
     """Return the size of the site's connection before any PV is added, within the rating of its transformer."""
     site = station.site
     size = draw_kw(station.banks) if site.connection_kw is None else site.connection_kw
-    return min(max(size, site.existing_connection_kw or 0), site.max_power_kw or math.inf)
+    return min(max(size, site.existing_connection_kw or 0), _or_unlimited(site.max_power_kw))
 
 
 def site_export_limits(costs: Costs, station: Station, peak_kw: float) -> list[float]:
@@ -65,10 +81,14 @@ def site_export_limits(costs: Costs, station: Station, peak_kw: float) -> list[f
 
     A connection whose size is stated is kept, unless enlarging it has a price. The transformer's rating always holds.
     """
-    site, size, most = station.site, connection_kw(station), station.site.max_power_kw or math.inf
-    if costs.connection_per_kw and size < min(peak_kw, most):
-        return [*(round(size + share * (min(peak_kw, most) - size), 1) for share in (0, 0.5, 0.75)), most]
-    limit = most if site.connection_kw is None and site.existing_connection_kw is None else size
+    site = station.site
+    size_kw = connection_kw(station)
+    transformer_kw = _or_unlimited(site.max_power_kw)
+    shortfall_kw = min(peak_kw, transformer_kw) - size_kw
+    if costs.connection_per_kw and shortfall_kw > 0:
+        return [*(round(size_kw + share * shortfall_kw, 1) for share in (0, 0.5, 0.75)), transformer_kw]
+    is_stated = site.connection_kw is not None or site.existing_connection_kw is not None
+    limit = size_kw if is_stated else transformer_kw
     return [limit if limit < peak_kw else math.inf]
 
 
@@ -85,11 +105,11 @@ def usable_share(station: Station, modules: StorageModules) -> float:
 
 def battery_with(station: Station, equipment: Equipment, modules: StorageModules) -> Battery | None:
     """Return the station's battery once the equipment is added."""
-    old, usable_kwh = station.battery, usable_share(station, modules) * equipment.storage_kwh
+    usable_kwh = usable_share(station, modules) * equipment.storage_kwh
     schedule = {} if equipment.target_kw is None else {"grid_target_kw": equipment.target_kw}
-    if old:
-        kwh, kw = round(old.capacity_kwh + usable_kwh, 6), old.power_kw + equipment.storage_kw
-        return old.replace(capacity_kwh=kwh, power_kw=kw, **schedule)
+    if old := station.battery:
+        capacity_kwh = round(old.capacity_kwh + usable_kwh, 6)
+        return old.replace(capacity_kwh=capacity_kwh, power_kw=old.power_kw + equipment.storage_kw, **schedule)
     if not (equipment.storage_kw and usable_kwh):
         return None
     sizes = {"capacity_kwh": round(usable_kwh, 6), "power_kw": equipment.storage_kw}
@@ -107,13 +127,17 @@ def panels_kw(scenario: Scenario, station: Station, sun: Hourly) -> float:
 
 def clear_day_kw(scenario: Scenario, station: Station, sun: Hourly | None) -> np.ndarray:
     """Return the most that the station's PV gives in each of the 24 hours of a day."""
-    stated, mean = by_day(scenario, station.pv_kw).max(axis=0), daily(scenario, station.pv_kw)
-    if not stated.any():
-        return stated
+    stated_kw = by_day(scenario, station.pv_kw).max(axis=0)
+    if not stated_kw.any():
+        return stated_kw
+    mean_kw = daily(scenario, station.pv_kw)
     if sun is not None:
-        return np.maximum(stated, mean.sum() / sun.values.mean(axis=0).sum() * sun.values.max(axis=0))
-    peak = station.site.pv_peak_kw
-    return np.maximum(stated, mean * (CLEAR_DAY_PEAK * peak / mean.max() if peak else CLEAR_DAY_FACTOR))
+        clear_kw = mean_kw.sum() / sun.values.mean(axis=0).sum() * sun.values.max(axis=0)
+    elif station.site.pv_peak_kw:
+        clear_kw = mean_kw * (CLEAR_DAY_PEAK * station.site.pv_peak_kw / mean_kw.max())
+    else:
+        clear_kw = mean_kw * CLEAR_DAY_FACTOR
+    return np.maximum(stated_kw, clear_kw)
 
 
 def equipped(
@@ -128,7 +152,8 @@ def equipped(
             site["storage_usable_share"] = modules.usable_share
     if equipment.pv_kw and sun is not None:
         new = per_slot(scenario, equipment.pv_kw * sun.values.mean(axis=0))
-        slots, old_kw = max(len(new), len(station.pv_kw)), panels_kw(scenario, station, sun)
+        slots = max(len(new), len(station.pv_kw))
+        old_kw = panels_kw(scenario, station, sun)
         changes["pv_kw"] = scenario.by_slot(station.pv_kw, slots) + scenario.by_slot(new, slots)
         site["pv_peak_kw"] = old_kw + equipment.pv_kw
         if station.site.pv_peak_kw is None and old_kw:

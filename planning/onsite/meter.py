@@ -41,7 +41,7 @@ class Meter:
         sample: The load of all stations.
         index: The station's position in the scenario.
         modules: The battery modules on offer.
-        sun: A year or more of output from a kW of PV. The runs meet new PV on days from all over it.
+        sun: The hourly output of a kW of PV. The runs take the output of new PV from days all over this table.
         max_pv_kw: The most new PV that fits.
         keeps_battery: Whether the station's battery must stay as it is, in size and schedule.
     """
@@ -91,11 +91,12 @@ class Meter:
         sample, slot_hours = self.sample, self.scenario.slot_hours
         if self.sun is None:
             return np.zeros((sample.slots, 1))
-        values = self.sun.values
-        starts = np.arange(sample.runs) * len(values) // sample.runs
-        hours = values[(np.arange(math.ceil(sample.slots * slot_hours / 24))[:, None] + starts) % len(values)]
-        by_slot = resample(hours.swapaxes(1, 2).reshape(-1, sample.runs), 1, slot_hours, sample.slots)
-        return by_slot * values.mean() / max(by_slot[sample.settling :].mean(), 1e-12)  # the table's yield exactly
+        table = self.sun.values
+        first_days = np.arange(sample.runs) * len(table) // sample.runs
+        days = np.arange(math.ceil(sample.slots * slot_hours / 24))[:, None] + first_days
+        by_hour = table[days % len(table)].swapaxes(1, 2).reshape(-1, sample.runs)
+        by_slot = resample(by_hour, 1, slot_hours, sample.slots)
+        return by_slot * table.mean() / max(by_slot[sample.settling :].mean(), 1e-12)  # the table's yield exactly
 
     @cached_property
     def _prices(self) -> np.ndarray:
@@ -116,10 +117,13 @@ class Meter:
 
     def storage(self, equipment: Equipment) -> tuple[float, float]:
         """Return the power and the usable capacity of the station's battery once the equipment is added."""
-        old, new_kwh = self.station.battery, usable_share(self.station, self.modules) * equipment.storage_kwh
         if self.station.site.competitor:
             return 0.0, 0.0
-        return equipment.storage_kw + (old.power_kw if old else 0.0), new_kwh + (old.capacity_kwh if old else 0.0)
+        kw = equipment.storage_kw
+        kwh = usable_share(self.station, self.modules) * equipment.storage_kwh
+        if old := self.station.battery:
+            return kw + old.power_kw, kwh + old.capacity_kwh
+        return kw, kwh
 
     @property
     def efficiency(self) -> float:
@@ -148,9 +152,10 @@ class Meter:
 
     def bills_of(self, import_kw: np.ndarray, export_limit: float = math.inf) -> Bills:
         """Return the bills for this import, (slots, runs)."""
-        counted, export_price = import_kw[self.sample.settling :], self.scenario.energy.export_price_per_kwh
-        hourly = replay.cost_per_hour(counted, self._prices, export_price, float(export_limit))
-        charges = sum(value * replay.mean_peak_kw(counted, period) for period, value in self.demand_charges)
+        counted_kw = import_kw[self.sample.settling :]
+        export_price = self.scenario.energy.export_price_per_kwh
+        hourly = replay.cost_per_hour(counted_kw, self._prices, export_price, float(export_limit))
+        charges = sum(value * replay.mean_peak_kw(counted_kw, period) for period, value in self.demand_charges)
         return Bills(self._annuity * HOURS_A_YEAR * hourly, float(charges))
 
     def bills(self, equipment: Equipment, *, mean_sun: bool = False) -> Bills:
@@ -170,7 +175,9 @@ class Meter:
     def connection_cost(self, equipment: Equipment) -> float:
         """Return the price of enlarging the site's connection for the export of new PV."""
         price = self.scenario.costs.connection_per_kw
-        return price and price * added_connection_kw(self.station, equipment, self.clear_day_kw(equipment.pv_kw))
+        if price == 0:
+            return 0.0
+        return price * added_connection_kw(self.station, equipment, self.clear_day_kw(equipment.pv_kw))
 
     def equipment_cost(self, equipment: Equipment) -> float:
         """Return the price and the discounted upkeep of all that is added."""

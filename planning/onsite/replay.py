@@ -1,7 +1,7 @@
 """The simulator's battery rule and bills, replayed on load that has been simulated already.
 
 A battery and PV do not change what the chargers draw, so one simulation serves to value any number of designs. A test
-holds these two functions equal to the simulator. Arrays have the shape (slots, runs).
+holds these functions equal to the simulator. Arrays have the shape (slots, runs).
 """
 
 import numpy as np

@@ -2,11 +2,8 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from evcs_gym.data import Hourly
 from evcs_gym.envs import check_seed
@@ -21,13 +18,13 @@ from planning.onsite.equipment import Equipment, StorageModules, panels_kw
 from planning.onsite.meter import HOURS_A_YEAR, Meter
 from planning.onsite.search import best_equipment
 from planning.operation.station_load import sample_load, spans_whole_days
+from planning.solar.figures import plot_gains
 from planning.solar.options import SolarOptions, with_solar_costs
+from planning.solar.traces import WHOLE_YEAR_DAYS
 from planning.solving.results import Plan, Record, Status
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_EFFICIENCY, _USABLE_SHARE, _MOST_STORAGE = 0.9, 0.9, 100_000.0
+_MOST_STORAGE = 100_000.0
+"""The most new battery power in kW, and capacity in kWh. It is meant never to bind."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,11 @@ class NpvSummary(Record):
         npv_gain: What they add to the ledger's NPV, where every day has the mean sun.
         npv_gain_ci95: Half the width of its 95% interval.
         npv_gain_in_real_weather: What they add when the sun varies from day to day as in the table.
+
+    Example:
+        >>> summary = NpvSummary(50_000.0, 12_000.0, 300.0, 10_500.0)
+        >>> summary.npv_gain - summary.npv_gain_in_real_weather  # what the mean day of sun overstates
+        1500.0
     """
 
     capital_cost: float
@@ -49,7 +51,7 @@ class NpvSummary(Record):
 
 @dataclass(frozen=True)
 class NpvStation(Record):
-    """What is added at one station.
+    """What sizing for the highest NPV adds at one station.
 
     Attributes:
         station: Its name.
@@ -61,6 +63,11 @@ class NpvStation(Record):
         npv_gain: What they add to the ledger's NPV.
         grid_share: Imports ÷ the chargers' energy, in real weather.
         curtailed_share: The share of all PV output that the export limit cuts off, in real weather.
+
+    Example:
+        >>> row = NpvStation("north", 20.0, 20.0, 0.0, 0.0, 50_000.0, 12_000.0, 0.9, 0.0)
+        >>> row.pv_kw == row.max_pv_kw  # the site's area is what limits the PV
+        True
     """
 
     station: str
@@ -89,16 +96,20 @@ def solar_meters(
         )
     sample = sample_load(scenario, policy, search_seed(Purpose.EQUIPMENT_SEARCH, check_seed(seed)))
     return [
-        Meter(sample, i, modules, pv, _room_kw(scenario, station, pv, options), station.site.competitor)
+        Meter(sample, i, modules, pv, _room_kw(scenario, station, pv, options), keeps_battery=station.site.competitor)
         for i, station in enumerate(scenario.stations)
     ]
 
 
 def _room_kw(scenario: Scenario, station: Station, pv: Hourly, options: SolarOptions) -> float:
-    area = station.site.pv_area_m2
-    area = options.area_per_bay_m2 * station.capacity if area is None else area
-    free_kw = area / scenario.costs.pv_m2_per_kw - panels_kw(scenario, station, pv)
-    return 0.0 if station.site.competitor else float(max(int(free_kw + 1e-9), 0))
+    """Return the whole kW of new PV that fit beside what the station has."""
+    if station.site.competitor:
+        return 0.0
+    area_m2 = station.site.pv_area_m2
+    if area_m2 is None:
+        area_m2 = options.area_per_bay_m2 * station.capacity
+    free_kw = area_m2 / scenario.costs.pv_m2_per_kw - panels_kw(scenario, station, pv)
+    return float(max(int(free_kw + 1e-9), 0))
 
 
 def pv_notes(scenario: Scenario, pv: Hourly, options: SolarOptions) -> list[str]:
@@ -110,7 +121,7 @@ def pv_notes(scenario: Scenario, pv: Hourly, options: SolarOptions) -> list[str]
         f"earns {scenario.energy.export_price_per_kwh:g} a kWh.",
         *pv.notes,
     ]
-    if len(pv.days) < 360:
+    if len(pv.days) < WHOLE_YEAR_DAYS:
         notes.append(f"The {len(pv.days)} days of sun stand for the whole year. A year of it gives a truer yield.")
     if any(station.site.pv_area_m2 is None and not station.site.competitor for station in scenario.stations):
         notes.append(
@@ -136,23 +147,30 @@ def size_for_npv(
     scenario: Scenario, pv: Hourly, options: SolarOptions, policy: Policy | None, seed: int, progress: Progress | None
 ) -> Plan:
     """Do the work of `size_solar` for the method `npv`."""
-    started, scenario = time.monotonic(), with_solar_costs(scenario, options)
+    started = time.monotonic()
+    scenario = with_solar_costs(scenario, options)
     most = _MOST_STORAGE if options.battery else 0.0
-    modules = StorageModules(options.module_kw, options.module_kwh, most, most, _EFFICIENCY, _USABLE_SHARE, 0.5)
-    meters, found = solar_meters(scenario, pv, options, modules, policy, seed), []
+    modules = StorageModules(
+        options.module_kw, options.module_kwh, most, most, efficiency=0.9, usable_share=0.9, initial_share=0.5
+    )
+    meters = solar_meters(scenario, pv, options, modules, policy, seed)
+    found = []
     for meter in meters:
         found.append(best_equipment(meter))
         if progress:
             progress(len(found), len(meters))
     equipment, gains = confirmed(meters, found, policy, seed)
-    planned, pairs = with_equipment(meters, equipment), list(zip(meters, equipment, strict=True))
-    stations = [
-        _station(meter, added, station, float(gain))
-        for (meter, added), station, gain in zip(pairs, planned.stations, gains.mean(axis=0), strict=True)
-    ]
-    before, after = sum(meter.cost(Equipment()) for meter in meters), sum(meter.cost(added) for meter, added in pairs)
-    total, costs = gains.sum(axis=1), scenario.costs
-    bought = capital(planned).total - capital(scenario).total
+    planned = with_equipment(meters, equipment)
+    stations = list(map(_station, meters, equipment, planned.stations, gains.mean(axis=0).tolist()))
+    cost_before = sum(meter.cost(Equipment()) for meter in meters)
+    cost_after = sum(meter.cost(added) for meter, added in zip(meters, equipment, strict=True))
+    summary = NpvSummary(
+        capital_cost=capital(planned).total - capital(scenario).total,
+        npv_gain=float(gains.sum(axis=1).mean()),
+        npv_gain_ci95=half_width(gains.sum(axis=1)),
+        npv_gain_in_real_weather=cost_before - cost_after,
+    )
+    costs = scenario.costs
     notes = [
         f"The sizes give the highest NPV found over {costs.years} years at {100 * costs.interest:g}%, in "
         f"{costs.currency}. The objective is the present cost of the new equipment and the electricity bills.",
@@ -164,51 +182,27 @@ def size_for_npv(
     ]
     if not any(any(meter.tariff) for meter in meters):
         notes.append("Energy costs nothing here, as the scenario gives it no price; set energy.price_per_kwh.")
-    largest = max(pairs, key=lambda pair: (pair[1].pv_kw, pair[0].max_pv_kw))
-    return Plan.of(
-        planned,
-        "solar",
-        Status(after, None, time.monotonic() - started),
-        NpvSummary(bought, float(total.mean()), half_width(total), before - after),
-        {"stations": stations},
-        notes,
-        {"solar": partial(_plot, *largest)},
-    )
+    largest = max(range(len(meters)), key=lambda i: (equipment[i].pv_kw, meters[i].max_pv_kw))
+    figures = {"solar": partial(plot_gains, meters[largest], equipment[largest])}
+    status = Status(cost_after, None, time.monotonic() - started)
+    return Plan.of(planned, "solar", status, summary, {"stations": stations}, notes, figures)
 
 
 def _station(meter: Meter, added: Equipment, planned: Station, gain: float) -> NpvStation:
-    costs, counted = meter.scenario.costs, slice(meter.sample.settling, None)
-    load_kw, net_kw = meter.load_kw[counted], meter.net_kw(added.pv_kw)
-    import_kw, uncurtailed = meter.import_kw(added), meter.battery_rule(added)(net_kw, meter.targets(added))
+    costs = meter.scenario.costs
+    counted = slice(meter.sample.settling, None)
+    net_kw = meter.net_kw(added.pv_kw)
+    import_kw = meter.import_kw(added)
+    curtailed_kw = import_kw - meter.battery_rule(added)(net_kw, meter.targets(added))
+    pv_output_kw = meter.load_kw - net_kw
     return NpvStation(
-        planned.name,
-        added.pv_kw,
-        meter.max_pv_kw,
-        added.storage_kw,
-        added.storage_kwh,
-        station_capital(costs, planned).total - station_capital(costs, meter.station).total,
-        gain,
-        float(import_kw[counted].clip(0).sum() / max(load_kw.sum(), 1e-9)),
-        float((import_kw - uncurtailed)[counted].sum() / max((load_kw - net_kw[counted]).sum(), 1e-9)),
+        station=planned.name,
+        pv_kw=added.pv_kw,
+        max_pv_kw=meter.max_pv_kw,
+        battery_kw=added.storage_kw,
+        battery_kwh=added.storage_kwh,
+        cost=station_capital(costs, planned).total - station_capital(costs, meter.station).total,
+        npv_gain=gain,
+        grid_share=float(import_kw[counted].clip(0).sum() / max(meter.load_kw[counted].sum(), 1e-9)),
+        curtailed_share=float(curtailed_kw[counted].sum() / max(pv_output_kw[counted].sum(), 1e-9)),
     )
-
-
-def _plot(meter: Meter, chosen: Equipment) -> "Figure":
-    from evcs_gym.plots import COLOURS, label, new_figure
-
-    figure, axes = new_figure(1, 1, (7, 4.2))
-    ax, before = axes[0, 0], meter.cost(Equipment())
-    sizes = np.union1d(np.linspace(0, min(meter.max_pv_kw, 3 * chosen.pv_kw or np.inf), 25), [chosen.pv_kw])
-    curves = {"PV alone": replace(chosen, storage_kw=0, storage_kwh=0, target_kw=None)}
-    if chosen.storage_kwh:
-        curves["with the chosen battery"] = chosen
-    for colour, (name, equipment) in zip(COLOURS, curves.items(), strict=False):
-        gains = [before - meter.cost(replace(equipment, pv_kw=kw)) for kw in sizes]
-        ax.plot(sizes, np.array(gains) / 1000, color=colour, label=name)
-    name = f"chosen: {chosen.pv_kw:,.0f} kW of PV, {chosen.storage_kwh:,.0f} kWh"
-    ax.plot(chosen.pv_kw, (before - meter.cost(chosen)) / 1000, "o", color=COLOURS[2], markersize=9, label=name)
-    ax.axhline(0, color="0.3", linewidth=0.8)
-    currency = label(meter.scenario.costs.currency, 12)
-    ax.set(title=label(meter.station.name, 60), xlabel="New PV, kW", ylabel=f"Gain in NPV, thousand {currency}")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
-    return figure

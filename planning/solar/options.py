@@ -11,7 +11,9 @@ METHODS_OF = {
     **dict.fromkeys(("max_grid_share", "confidence", "windows", "window_days", "sizes"), ("self-sufficiency",)),
     **dict.fromkeys(("area_per_bay_m2", "module_kw", "module_kwh"), ("npv",)),
 }
-"""The options that only one method uses."""
+"""Maps each option that only one method uses to that method."""
+COST_FIELDS = {"pv_cost_per_kw": "pv_per_kw", "battery_cost_per_kwh": "storage_per_kwh"}
+"""Maps each option that sets a field of the scenario's `costs` to that field."""
 
 
 class SolarOptions(Table):
@@ -44,13 +46,13 @@ class SolarOptions(Table):
     method: Literal["self-sufficiency", "npv"] = "self-sufficiency"
     """The cheapest sizes that keep the grid's share under its limit, or the sizes with the highest NPV."""
     area_per_bay_m2: Amount = 12.5
-    """NPV: the canopy over each charger and waiting place, at a site that gives no `pv_area_m2`. Assumed."""
+    """NPV: the assumed canopy over each charger and waiting place, at a site that gives no `pv_area_m2`."""
     module_kw: Positive = 10.0
-    """NPV: battery power is bought in multiples of this. Assumed."""
+    """NPV: battery power is bought in multiples of this. The default is an assumption."""
     module_kwh: Positive = 10.0
-    """NPV: nominal battery capacity is bought in multiples of this. Assumed."""
+    """NPV: nominal battery capacity is bought in multiples of this. The default is an assumption."""
 
 
 def with_solar_costs(scenario: Scenario, options: SolarOptions) -> Scenario:
     """Write the prices that the options give into the scenario."""
-    return with_costs(scenario, options, {"pv_cost_per_kw": "pv_per_kw", "battery_cost_per_kwh": "storage_per_kwh"})
+    return with_costs(scenario, options, COST_FIELDS)

@@ -38,7 +38,10 @@ def size_solar(
         progress: Called with the stations done and their number.
 
     Returns:
-        A plan whose scenario has each station's battery, its peak PV power, and the mean day of its PV output.
+        A plan whose scenario has each station's battery, its peak PV power, and the mean day of its PV output. For
+        `npv` its summary is an `NpvSummary`, and its records `stations` are `NpvStation`s. For `self-sufficiency` they
+        are a `SolarSummary` and `SolarStation`s, and its records `curves` are `CurvePoint`s. These types are in
+        `planning.solar`.
 
     Raises:
         InputError: If the arguments contradict each other.
@@ -53,7 +56,8 @@ def size_solar(
         >>> [station.site.pv_peak_kw for station in plan.scenario.stations]
         [20.0, 20.0]
     """
-    scenario, options = load_scenario(scenario), options or SolarOptions()
+    scenario = load_scenario(scenario)
+    options = options or SolarOptions()
     check_options(options, options.method, METHODS_OF, refuse=METHODS_OF)
     if log and policy:
         raise InputError("the load comes from the log or from a simulation under a policy; give one of them")
