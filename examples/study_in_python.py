@@ -10,6 +10,6 @@ study = load_study(Path(__file__).with_name("nguyen-dupuis.toml"))
 if __name__ == "__main__":
     result = run_study(study, "study", agents.load_policy)
     print(result.appraisal.to_frame("sites"))
-    print(
-        f"NPV {result.appraisal.npv:,.0f}, failed checks: {[c.check for c in result.cases[0].checks if not c.passed]}"
-    )
+    print(f"Net present value: {result.appraisal.npv:,.0f}")
+    for check in result.cases[0].checks:
+        print("passed" if check.passed else "FAILED", check.check)

@@ -40,6 +40,11 @@ def tiny_feeder():
         return load_feeder(path)
 
 
+def shorten_service_checks(monkeypatch):
+    """Check service on a tenth of the days, in tests that assert nothing about it."""
+    monkeypatch.setattr("planning.operation.service_check._MOST_EPISODES", 400)
+
+
 def town_feeder(transformer_mva=0.63):
     """A transformer, then two cables in a row at 0.4 kV, with 250 kW of other customers. Every branch is rated."""
     net = empty_network()

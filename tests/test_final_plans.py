@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+from functools import cache
 from pathlib import Path
 
 import by_hand
@@ -12,7 +13,7 @@ import pandapower
 import pandas as pd
 import pytest
 from builders import constant, network, station
-from feeder_builders import DAYLIGHT, mean_day, town_feeder, worst_in_pandapower
+from feeder_builders import DAYLIGHT, mean_day, shorten_service_checks, town_feeder, worst_in_pandapower
 
 import planning
 from evcs_gym import InputError, load_scenario, save_scenario, simulate
@@ -40,6 +41,11 @@ def quickly(tmp_path, monkeypatch):
     monkeypatch.setattr("planning.study.store.images_of", lambda plan: {})
 
 
+@pytest.fixture
+def short_checks(monkeypatch):
+    shorten_service_checks(monkeypatch)
+
+
 def forecourt(name="a", **fields):
     described = {"arrivals_per_hour": DAY, "mean_service_minutes": 30, "power_kw": 50, "chargers": 4}
     described |= {"price_unit": "kwh", "price_range": (0.4, 0.8), "elasticity": 0.76, "waiting_places": 0}
@@ -59,11 +65,16 @@ def independent_service(scenario):
 
 
 def write_feeder_and_sun():
-    pandapower.to_json(town_feeder(), "feeder.json")
-    days = np.random.default_rng(0).uniform(0.3, 0.8, (365, 1)) * DAYLIGHT
-    hours = pd.date_range("2023-01-01", periods=8760, freq="h")
-    pd.DataFrame({"time": hours, "pv_kw": days.ravel().round(4)}).to_csv("pv.csv", index=False)
+    for name, text in feeder_and_sun().items():
+        Path(name).write_text(text)
     return {"feeder": "feeder.json", "module_kw": 25, "module_kwh": 25}, {"pv": "pv.csv", "pv_size_kw": 1}
+
+
+@cache
+def feeder_and_sun():
+    days = np.random.default_rng(0).uniform(0.3, 0.8, (365, 1)) * DAYLIGHT
+    sun = pd.DataFrame({"time": pd.date_range("2023-01-01", periods=8760, freq="h"), "pv_kw": days.ravel().round(4)})
+    return {"feeder.json": pandapower.to_json(town_feeder()), "pv.csv": sun.to_csv(index=False, lineterminator="\n")}
 
 
 def numbered(cases):
@@ -97,9 +108,8 @@ def assert_the_money_is_that_of_the_written_plan(result):
     """The capital is worked out by hand from the file, and the cash from a run on other days."""
     plan, found, row = load_scenario("out/plan.toml"), result.appraisal, result.rows[0]
     capital, upkeep = by_hand.capital_and_upkeep("out/plan.toml")
-    assert row["capital_cost"] == pytest.approx(capital) and sum(result.cases[0].costs.values()) == pytest.approx(
-        capital
-    )
+    assert row["capital_cost"] == pytest.approx(capital)
+    assert sum(result.cases[0].costs.values()) == pytest.approx(capital)
     assert sum(site.investment for site in found.sites) == pytest.approx(capital)
     policy = POLICIES[row["policy"]](plan) if row["prices"] == "policy" else planned_prices(plan)
     assert 365 * row["profit"] == pytest.approx(ledger(operate(plan, policy)).daily_profit * 365)
@@ -130,7 +140,7 @@ def assert_the_money_is_that_of_the_written_plan(result):
         ]
     ),
 )
-def test_the_money_of_a_random_study_is_that_of_its_written_plan(seed, tables):
+def test_the_money_of_a_random_study_is_that_of_its_written_plan(seed, tables, short_checks):
     random, files = np.random.default_rng(seed), dict(zip(("grid", "solar"), write_feeder_and_sun(), strict=True))
     tables = {name: files.get(name, {}) | table for name, table in tables.items()}
     stations = [random_station(random, name, name) for name in ("near", "far")]
@@ -143,7 +153,7 @@ def test_the_money_of_a_random_study_is_that_of_its_written_plan(seed, tables):
     ("seed", "method"),
     numbered(["flow-capture", "refuelling", "profit", "robust", "stochastic", "nominal", "wait-limit", "coverage"]),
 )
-def test_the_money_of_every_siting_method_is_that_of_its_written_plan(seed, method):
+def test_the_money_of_every_siting_method_is_that_of_its_written_plan(seed, method, short_checks):
     options = {"fast": 2} if method in ("flow-capture", "refuelling", "coverage") else {"max_sites": 3}
     site = options | {"method": method, "time_limit": 1, "adoption": {"ev_share": 0.04}}
     costs, traffic = random_costs(np.random.default_rng(seed)), {"net": "nguyen-dupuis", "assignment": "static"}
@@ -153,7 +163,7 @@ def test_the_money_of_every_siting_method_is_that_of_its_written_plan(seed, meth
     assert_the_money_is_that_of_the_written_plan(result)
 
 
-def test_pv_and_storage_raise_the_npv_and_the_feeder_holds_in_pandapower():
+def test_pv_and_storage_raise_the_npv_and_the_feeder_holds_in_pandapower(short_checks):
     grid, solar = write_feeder_and_sun()
     stations = [forecourt(bus, site={"bus": bus, "pv_area_m2": 3000}) for bus in ("near", "far")]
     energy = {"price_per_kwh": [0.08] * 8 + [0.4] * 12 + [0.08] * 4, "export_price_per_kwh": 0.07}
@@ -201,7 +211,7 @@ def test_pricing_keeps_the_targets_of_sizing_even_if_drivers_ignore_the_prices(f
     assert service.wait_minutes <= 1.15 * wait and result.rows[0]["checks_passed"]
 
 
-def test_the_better_of_the_policy_and_flat_prices_is_recommended():
+def test_the_better_of_the_policy_and_flat_prices_is_recommended(short_checks):
     price = {"policy": "low", "resize": False, "episodes": 56}
     result = study_of(forecourt(), scenario={"demand": {"elasticity_range": (0.4, 1.3)}}, price=price)
     kept = study_of(forecourt(), price=price | {"allow_flat": False}, out="kept")
@@ -229,6 +239,15 @@ def test_the_last_stage_repairs_a_plan_that_misses_its_targets():
     assert plan.records["capital"][0].chargers == 40_000 * plan.scenario.stations[0].chargers
 
 
+def test_a_policy_replaces_the_prices_of_an_earlier_plan():
+    price = {"policy": "high", "resize": False, "allow_flat": False}
+    result = study_of(forecourt(site={"planned_price": 0.5}), price=price)
+    assert (
+        result.appraisal.returns.price_per_kwh == pytest.approx(0.8, abs=1e-3) and result.rows[0]["prices"] == "policy"
+    )
+    assert load_scenario("out/plan.toml").stations[0].site.planned_price is None
+
+
 def test_a_limit_that_cannot_be_repaired_comes_first():
     result = study_of(forecourt(site={"max_power_kw": 150}))
     assert result.warnings[0].startswith("Chargers' draw at a site, kW is 200 against a limit of 150")
@@ -236,12 +255,29 @@ def test_a_limit_that_cannot_be_repaired_comes_first():
     assert report.index("fails 1 of its 1 check") < report.index('class="lead"') and not result.rows[0]["checks_passed"]
 
 
-def test_a_cost_given_in_one_stage_holds_in_all():
+def test_a_cost_given_in_one_stage_holds_in_all(short_checks):
     price = {"policy": "low", "resize": False, "episodes": 14, "lifetime": {"years": 20}}
     result = study_of(forecourt(), size={"method": "wait-limit", "time_limit": 9}, price=price, costs={"years": 7})
     assert {plan.scenario.costs.years for plan in result.cases[0].plans.values()} == {20}
     assert any("costs.years = 7 and price.lifetime.years = 20" in text for text in result.warnings)
     assert any("time_limit is ignored" in text for text in result.warnings)
+
+
+def test_of_two_stages_costs_the_later_holds_in_both(short_checks):
+    grid, solar = write_feeder_and_sun()
+    grid |= {"years": 7, "storage_cost_per_kwh": 900}
+    solar |= {"method": "npv", "battery_cost_per_kwh": 800}
+    price = {"policy": "low", "resize": False, "episodes": 14, "lifetime": {"years": 20}}
+    result = study_of(forecourt(site={"pv_area_m2": 0}), price=price, grid=grid, solar=solar)
+    costs = [plan.scenario.costs for plan in result.cases[0].plans.values()]
+    assert {(each.years, each.storage_per_kwh) for each in costs} == {(7, 900)}
+
+
+def test_a_cost_that_is_given_at_its_default_value_still_holds_after_a_stage(short_checks):
+    solar = write_feeder_and_sun()[1] | {"sizes": 4, "windows": 20, "window_days": 3}
+    result = study_of(forecourt(), size={"method": "wait-limit"}, solar=solar, costs={"storage_per_kwh": 305})
+    battery = result.scenario.stations[0].battery
+    assert result.appraisal.capital.storage == pytest.approx(305 * battery.capacity_kwh + 175 * battery.power_kw)
 
 
 def test_a_plan_from_a_log_keeps_its_target_on_the_real_sessions():

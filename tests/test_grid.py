@@ -11,7 +11,7 @@ import pandapower
 import pandas as pd
 import pytest
 from builders import network, station
-from feeder_builders import SUN, TABLE, mean_day, tiny_feeder, town_feeder, worst_in_pandapower
+from feeder_builders import SUN, TABLE, mean_day, shorten_service_checks, tiny_feeder, town_feeder, worst_in_pandapower
 
 import agents
 from evcs_gym import InputError, evaluate, load_scenario, save_scenario
@@ -36,6 +36,11 @@ SMALL = {"module_kw": 25, "module_kwh": 50, "substation_step_kva": 100, "line_st
 @pytest.fixture(scope="module")
 def town():
     return load_feeder(town_feeder())
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("evcs_gym.plots.save_figure", lambda *arguments, **options: None)
 
 
 def forecourt(name="a", bus="near", arrivals=(3,) * 24, **fields):
@@ -265,6 +270,7 @@ def test_the_command_sizes_pv_with_the_connection_and_checks_the_result(evcs, tm
     assert plan["stations"][0]["pv_kw"] == 27 and plan["npv_gain"] > 0  # 11 bays of 12.5 m², at 5 m² a kW
     assert evcs("grid", "o.toml", *files, "--check", "--out", "c.toml")["passed"]
     assert load_scenario("c.toml") == load_scenario("o.toml")
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["o-feeder.png", "o-voltage.png"]
     failing = (
         "grid",
         "o.toml",
@@ -282,8 +288,7 @@ def test_the_command_sizes_pv_with_the_connection_and_checks_the_result(evcs, tm
     assert list(evcs(*failing).items())[:2] == [("passed", False), ("failures", [failure])]
 
 
-def test_the_sheet_goes_to_the_workbook_that_has_it(evcs, monkeypatch):
-    monkeypatch.setattr("evcs_gym.plots.save_figure", lambda *arguments, **options: None)
+def test_the_sheet_goes_to_the_workbook_that_has_it(evcs, no_figures):
     pd.read_csv(io.StringIO(TABLE)).to_excel("feeder.xlsx", index=False)
     with pd.ExcelWriter("tariff.xlsx") as book:
         for sheet, days, price in (("Old", 3, 0.1), ("New", 1, 0.25)):
@@ -315,7 +320,7 @@ def test_voltage_is_named_when_it_fails(chargers, view):
         connect(far, "case33bw", options=GridOptions(view=view))
 
 
-def test_the_plan_runs_as_planned_in_the_grid_environment(evcs, tmp_path):
+def test_the_plan_runs_as_planned_in_the_grid_environment(evcs, tmp_path, no_figures):
     (tmp_path / "tiny.csv").write_text(TABLE)
     save_scenario(
         network(station(arrivals_per_hour=[1] * 17 + [14, 14] + [1] * 5, chargers=9, efficiency=0.9)), "s.toml"
@@ -349,22 +354,12 @@ def test_a_policy_lowers_the_load_and_caps_follow_the_headroom():
     np.testing.assert_allclose((currents.T / ratings).max(axis=1), 1, atol=1e-4)
 
 
-def test_one_budget_covers_chargers_and_grid(evcs, tmp_path):
+def test_one_budget_covers_chargers_and_grid(evcs, tmp_path, monkeypatch, no_figures):
+    shorten_service_checks(monkeypatch)
     (tmp_path / "tiny.csv").write_text(TABLE)
     save_scenario(network(station(rate=14, slots=1)), "s.toml")
-    plan = evcs(
-        "grid",
-        "s.toml",
-        "--feeder",
-        "tiny.csv",
-        "--substation-kva",
-        2000,
-        "--budget",
-        300_000,
-        "--curve",
-        "--out",
-        "o.toml",
-    )
+    feeder = ("--feeder", "tiny.csv", "--substation-kva", 2000)
+    plan = evcs("grid", "s.toml", *feeder, "--budget", 300_000, "--curve", "--out", "o.toml")
     assert plan["equipment_cost"] + plan["grid_cost"] == plan["capital_cost"] <= 300_000
     assert all(
         (row["together"] <= 300_000) == (row["min_throughput"] <= plan["best_throughput"]) for row in plan["curve"]

@@ -1,20 +1,36 @@
 """One set of costs for all of a study's stages, from wherever the study file gives them."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from evcs_gym.scenario import Costs, Table
 from planning.costs import options_set
-from planning.grid.options import COST_FIELDS
+from planning.grid.options import COST_FIELDS as GRID_COSTS
+from planning.solar.options import COST_FIELDS as SOLAR_COSTS
 from planning.study.description import Study
 
 T = TypeVar("T", bound=Table)
+_LIFETIME_COSTS = {"years": "years", "interest": "interest"}
 
 
 def study_costs(study: Study, costs: Costs) -> Costs:
     """Return `costs` with the study's `[costs]` table, and with the costs that its stages' own options give."""
-    from_stages = {name: list(given.values())[-1] for name, given in _given_in_stages(study).items()}
-    return merged(costs, study.costs).replace(**from_stages)
+    return merged(costs, study.costs).replace(**_last_values(study))
+
+
+def without_conflicts(study: Study) -> Study:
+    """Return the study with the last stage's value wherever an earlier stage gives the same cost another."""
+    last = _last_values(study)
+
+    def agreed(options: T, cost_fields: Mapping[str, str]) -> T:
+        return options.replace(**{name: last[cost] for name, cost in cost_fields.items() if options_set(options, name)})
+
+    if study.price and study.price.lifetime.model_fields_set:
+        study = study.replace(price=study.price.replace(lifetime=agreed(study.price.lifetime, _LIFETIME_COSTS)))
+    if study.solar:
+        study = study.replace(solar=agreed(study.solar, SOLAR_COSTS))
+    return study
 
 
 def conflicts(study: Study) -> list[str]:
@@ -36,16 +52,20 @@ def merged(table: T, changes: T) -> T:
     return table.replace(**given | nested)
 
 
+def _last_values(study: Study) -> dict[str, Any]:
+    return {name: list(given.values())[-1] for name, given in _given_in_stages(study).items()}
+
+
 def _given_in_stages(study: Study) -> dict[str, dict[str, Any]]:
     """Return, for each field of `Costs`, the values that stages give it by their keys, in the order of the stages."""
-    stages = {
-        "price.lifetime": (study.price and study.price.lifetime, {"years": "years", "interest": "interest"}),
-        "solar": (study.solar, {"pv_cost_per_kw": "pv_per_kw", "battery_cost_per_kwh": "storage_per_kwh"}),
-        "grid": (study.grid, COST_FIELDS),
-    }
+    stages = (
+        ("price.lifetime", study.price.lifetime if study.price else None, _LIFETIME_COSTS),
+        ("solar", study.solar, SOLAR_COSTS),
+        ("grid", study.grid, GRID_COSTS),
+    )
     given: dict[str, dict[str, Any]] = defaultdict(dict)
-    for table, (options, names) in stages.items():
-        for name, cost in names.items():
-            if options and options_set(options, name):
+    for table, options, cost_fields in stages:
+        for name, cost in cost_fields.items():
+            if options is not None and options_set(options, name):
                 given[cost][f"{table}.{name}"] = getattr(options, name)
     return given

@@ -1,6 +1,7 @@
 """The study file. A stage runs if its table is there."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -18,6 +19,23 @@ from planning.solar import SolarOptions
 from planning.traffic import TrafficSource
 
 MAX_CASES = 1000
+RELOCATABLE = ("flow-capture", "refuelling")
+"""The siting methods whose model of demand can value other sites than the chosen ones."""
+
+_FILE_KEYS = (
+    "log",
+    "tariffs",
+    "traffic.trips",
+    "traffic.nodes",
+    "traffic.routes",
+    "traffic.zones",
+    "traffic.log",
+    "site.sites",
+    "grid.prices",
+    "solar.pv",
+)
+_FILE_OR_NAME_KEYS = ("scenario", "traffic.net", "grid.feeder", "price.policy", "sweep.policy")
+"""The keys whose value is a file or the name of something that is built in."""
 
 
 class SiteStage(SiteOptions):
@@ -62,7 +80,7 @@ class SolarStage(SolarOptions):
 
 
 class Sweep(Table):
-    """Every combination is planned, besides the study's own values."""
+    """The `[sweep]` table. Every combination of its values is planned, besides the study's own values."""
 
     growth: tuple[Positive, ...] = ()
     """Values for the study's `growth`."""
@@ -74,7 +92,17 @@ class Sweep(Table):
 
 @dataclass(frozen=True)
 class Case:
-    """One combination of a sweep's values."""
+    """One combination of a sweep's values.
+
+    Attributes:
+        growth: The factor on demand.
+        min_throughput: The throughput target, or None if the study has no `[size]`.
+        policy: The name of the policy, or None if the study has no `[price]`.
+
+    Example:
+        >>> Study(scenario="TwoStations", size={}).cases
+        [Case(growth=1.0, min_throughput=0.9, policy=None)]
+    """
 
     growth: float
     min_throughput: float | None
@@ -82,9 +110,10 @@ class Case:
 
 
 class Study(Table):
-    """The description of a study: what it starts from, and the stages that it runs.
+    """The description of a study: what it starts from, and the stages that it runs. Give it to `run_study`.
 
-    A study starts from exactly one of `traffic`, `log` and `scenario`. Each later stage runs if its table is given.
+    A study starts from exactly one of `traffic`, `log` and `scenario`. Each of the stages `size`, `price`, `solar` and
+    `grid` runs if its table is given, even an empty one. `load_study` reads the same fields from a TOML file.
 
     Example:
         >>> study = Study.from_dict({"scenario": "TwoStations", "size": {}, "sweep": {"growth": [1, 2]}})
@@ -148,23 +177,29 @@ class Study(Table):
         ):
             if used and getattr(self, needed) is None:
                 raise ValueError(f"{name} needs {needed}; add that, or remove {name}")
-        if self.site.relocate_rounds and self.site.method not in ("flow-capture", "refuelling"):
+        if self.site.relocate_rounds and self.site.method not in RELOCATABLE:
             raise ValueError("site.relocate_rounds needs the demand model of flow-capture or refuelling; choose one")
-        if (len(sweep.growth) or 1) * (len(sweep.min_throughput) or 1) * (len(sweep.policy) or 1) > MAX_CASES:
+        if (
+            math.prod(len(values) for values in (sweep.growth, sweep.min_throughput, sweep.policy) if values)
+            > MAX_CASES
+        ):
             raise ValueError(f"sweep: has over {MAX_CASES} combinations; use fewer values")
         return self
 
     @property
     def cases(self) -> list[Case]:
-        """Every combination to plan for. The study's own values come first."""
-        own: tuple[Any, ...] = (
-            self.growth,
-            self.size.min_throughput if self.size else None,
-            self.price.policy if self.price else None,
+        """Every combination to plan for, each once. The study's own values come first."""
+        own = Case(
+            growth=self.growth,
+            min_throughput=self.size.min_throughput if self.size else None,
+            policy=self.price.policy if self.price else None,
         )
-        swept = (self.sweep.growth, self.sweep.min_throughput, self.sweep.policy)
-        combinations = itertools.product(*(values or (value,) for values, value in zip(swept, own, strict=True)))
-        return [Case(*values) for values in dict.fromkeys([own, *combinations])]
+        combinations = itertools.product(
+            self.sweep.growth or [own.growth],
+            self.sweep.min_throughput or [own.min_throughput],
+            self.sweep.policy or [own.policy],
+        )
+        return list(dict.fromkeys([own, *itertools.starmap(Case, combinations)]))
 
 
 def load_study(path: PathLike) -> Study:
@@ -184,39 +219,26 @@ def load_study(path: PathLike) -> Study:
         >>> load_study("town.toml").size.min_throughput
         0.9
     """
-    data, folder = read_toml(path), Path(path).parent
-    Study.from_dict(data, str(path))
+    data = read_toml(path)
+    Study.from_dict(data, str(path))  # faults are reported before the values are taken for paths
+    folder = Path(path).parent
 
     def located(value: Any, may_be_a_name: bool) -> Any:
         if isinstance(value, list):
             return [located(item, may_be_a_name) for item in value]
         if isinstance(value, dict):
             return value | {"file": located(value["file"], may_be_a_name)}
-        if (beside := folder / value.replace("\\", "/")).exists():
-            return str(beside) if folder != Path() else value.replace("\\", "/")
+        with_slashes = value.replace("\\", "/")
+        beside = folder / with_slashes
+        if beside.exists():
+            return with_slashes if folder == Path() else str(beside)
         if may_be_a_name and not beside.suffix:
             return value
         raise InputError(f"{path}: names {value!r}, but {beside} does not exist; correct the path")
 
-    # A star marks a key whose value may also be a built-in name.
-    for place in (
-        "scenario*",
-        "log",
-        "tariffs",
-        "traffic.net*",
-        "traffic.trips",
-        "traffic.nodes",
-        "traffic.routes",
-        "traffic.zones",
-        "traffic.log",
-        "site.sites",
-        "grid.feeder*",
-        "grid.prices",
-        "solar.pv",
-        "price.policy*",
-        "sweep.policy*",
-    ):
-        stage, _, key = place.rstrip("*").rpartition(".")
-        if key in (table := data.get(stage, {}) if stage else data):
-            table[key] = located(table[key], place.endswith("*"))
+    for place in (*_FILE_OR_NAME_KEYS, *_FILE_KEYS):
+        stage, _, key = place.rpartition(".")
+        table = data.get(stage, {}) if stage else data
+        if key in table:
+            table[key] = located(table[key], may_be_a_name=place in _FILE_OR_NAME_KEYS)
     return Study.from_dict(data, str(path))

@@ -1,9 +1,9 @@
 """A study's last stage: the final plan is checked against every limit, repaired, simulated and appraised."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -24,6 +24,7 @@ from planning.solving.results import Check, InfeasibleError, Plan, Record, Rows
 from planning.study import limits
 
 _QOS_WARNING = 0.02
+"""Where no stage sized for `qos_target`, a slot this far below it gives a warning."""
 _REPAIR_ROUNDS = 3
 
 
@@ -70,6 +71,13 @@ class Remark(Record):
     text: str
 
 
+class _Pricing(NamedTuple):
+    """Prices under which the service targets must hold. Without `make_policy` they are today's."""
+
+    make_policy: Callable[[Scenario], Any] | None
+    label_suffix: str = ""
+
+
 def final_stage(
     scenario: Scenario,
     make_policy: Callable[[Scenario], Policy] | None,
@@ -81,8 +89,15 @@ def final_stage(
     """Check and repair the plan, and then appraise it as it finally stands.
 
     Service is repaired first, because more chargers load the feeder, while the feeder's repairs leave service alone.
-    Without `make_policy`, the prices are the scenario's planned ones, or else today's. The `roads` and the
-    siting plan's `site_tables` are for the map.
+
+    Args:
+        scenario: The plan as the last planner left it.
+        make_policy: Gives the policy for any variant of the plan. Without it, the prices are the scenario's planned
+            ones, or else today's.
+        promises: The limits to check.
+        roads: The roads to draw on the map, if there are any.
+        site_tables: The tables of the siting stage, from which the map takes the demand and the competitors.
+        seed: Fixes the simulated drivers.
     """
     make = make_policy or planned_prices
     scenario, checks, repairs = _with_service(scenario, make, promises, seed)
@@ -91,7 +106,8 @@ def final_stage(
     records: dict[str, Any] = {}
     if promises.feeder is not None:
         feeder = check_feeder(scenario, promises.feeder, promises.grid, pv=promises.pv, policy=policy, seed=seed)
-        scenario, records["feeder_days"] = feeder.scenario, feeder.days
+        scenario = feeder.scenario
+        records["feeder_days"] = feeder.days
         checks += feeder.checks
         repairs += feeder.repairs
         notes += feeder.notes
@@ -135,11 +151,17 @@ def remarks_of(plan: Plan, kind: str) -> tuple[str, ...]:
 
 def appraisal_of(plan: Plan) -> Appraisal:
     """Return the appraisal that the final stage's records hold."""
-    records: Mapping[str, Any] = plan.records
+    records = plan.records
     return Appraisal(
         scenario=plan.scenario,
-        **{name: records[name][0] for name in ("returns", "capital", "yearly", "building_nothing")},
-        **{name: records[name] for name in ("years", "sites", "sensitivities", "price_responses")},
+        returns=records["returns"][0],
+        capital=records["capital"][0],
+        yearly=records["yearly"][0],
+        building_nothing=records["building_nothing"][0],
+        years=records["years"],
+        sites=records["sites"],
+        sensitivities=records["sensitivities"],
+        price_responses=records["price_responses"],
         notes=remarks_of(plan, "assumption"),
         warnings=remarks_of(plan, "warning"),
     )
@@ -157,31 +179,30 @@ def _with_service(
     """Return the scenario with its service repaired, its checks, and what was repaired."""
     if promises.targets is None:
         return scenario, [], []
-    pricings: dict[str, Any] = {"": None}
-    if make(scenario) is not None:
-        pricings = {"": make} | ({", at today's prices": None} if promises.also_at_todays_prices else {})
+    if make(scenario) is None:
+        pricings = [_Pricing(None)]
+    elif promises.also_at_todays_prices:
+        pricings = [_Pricing(make), _Pricing(None, ", at today's prices")]
+    else:
+        pricings = [_Pricing(make)]
     shared: dict[str, Any] = {"targets": promises.targets, "seed": seed, "replay": promises.replay}
-    before, rounds_left = scenario, _REPAIR_ROUNDS if promises.may_add_capacity else 0
+    before = scenario
+    rounds_left = _REPAIR_ROUNDS if promises.may_add_capacity else 0
     while True:
-        found = {
-            suffix: check_service(scenario, policy=pricing(scenario) if pricing else None, **shared)
-            for suffix, pricing in pricings.items()
-        }
-        failed = [suffix for suffix, result in found.items() if not result.met]
-        if not failed or not rounds_left:
+        checks, failed = [], []
+        for pricing in pricings:
+            policy = pricing.make_policy(scenario) if pricing.make_policy else None
+            result = check_service(scenario, policy=policy, **shared)
+            checks += [replace(check, check=check.check + pricing.label_suffix) for check in result.checks]
+            if not result.met:
+                failed.append(pricing)
+        if not failed or rounds_left == 0:
             break
         try:
-            scenario, rounds_left = (
-                repair_service(scenario, policy=pricings[failed[0]], **shared).scenario,
-                rounds_left - 1,
-            )
+            scenario = repair_service(scenario, policy=failed[0].make_policy, **shared).scenario
         except InfeasibleError:  # the sites are full, and the failed check says so
             break
-    checks = [
-        Check(check.check + suffix, check.limit, check.value, check.passed, check.detail)
-        for suffix, result in found.items()
-        for check in result.checks
-    ]
+        rounds_left -= 1
     repairs = [
         f"To keep the service targets, {new.name} went from {old.chargers} chargers and {old.waiting_places} waiting "
         f"places to {new.chargers} and {new.waiting_places}."

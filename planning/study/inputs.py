@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from evcs_gym import Replay
 from evcs_gym.data import ChargingLog, read_log, read_prices, read_pv
@@ -19,12 +19,12 @@ from planning.siting.maps import roads_of
 from planning.sizing import PriceAwareOptions, Targets, size
 from planning.solar import SolarOptions, size_solar
 from planning.solving.results import Plan
-from planning.study.costs import merged, study_costs
-from planning.study.description import Case, Study
+from planning.study.costs import merged, study_costs, without_conflicts
+from planning.study.description import RELOCATABLE, Case, Study
 from planning.study.final import Promises, final_stage
 from planning.study.fitting import fit_stage
 from planning.study.policies import Policies, policy_maker
-from planning.study.pricing import has_planned_prices, price_stage
+from planning.study.pricing import has_planned_prices, price_stage, without_planned_prices
 from planning.study.relocation import relocate
 from planning.study.store import Store, stage_key
 from planning.town import Town, load_town
@@ -33,14 +33,18 @@ from planning.traffic import RouteFlows, load_traffic
 from planning.traffic.loading import load_roads
 
 T = TypeVar("T", bound=Table)
-_RELOCATABLE = ("flow-capture", "refuelling")
 
 
 class Inputs:
-    """Reads the study's files first, so that a bad one stops it at once and no worker needs them."""
+    """A study's files and policies, from which it makes each stage's job.
+
+    The files are read first, so that a bad one stops the study at once and no worker needs them.
+    """
 
     def __init__(self, study: Study, policies: Policies | None, store: Store) -> None:
-        self.study, self._policies, self._store = study, policies, store
+        self.study = without_conflicts(study)
+        self._policies = policies
+        self._store = store
         grid, solar, sites = study.grid, study.solar, study.site.sites
         if study.price and policies is None:
             raise InputError("the study has a price stage; pass policies=agents.load_policy, or a mapping of your own")
@@ -58,15 +62,18 @@ class Inputs:
         self-sufficiency comes before the grid stage, which then connects it.
         """
         study = self.study
-        wanted = {
-            "relocate": study.site.relocate_rounds,
-            "size": study.size,
-            "price": study.price and (self._resizes or study.price.allow_flat),
-            "solar": study.solar and not self._grid_sizes_pv,
-            "grid": study.grid,
-            "simulate": True,
-        }
-        return [stage for stage, runs in wanted.items() if runs]
+        stages = []
+        if study.site.relocate_rounds:
+            stages.append("relocate")
+        if study.size:
+            stages.append("size")
+        if study.price and (self._resizes or study.price.allow_flat):
+            stages.append("price")
+        if study.solar and not self._grid_sizes_pv:
+            stages.append("solar")
+        if study.grid:
+            stages.append("grid")
+        return [*stages, "simulate"]
 
     def first_job(self) -> tuple[str, partial[Plan], str] | None:
         """Return the stage that makes the first scenario: its name, its job, and the key under which it is kept.
@@ -90,7 +97,7 @@ class Inputs:
         study = self.study
         if "site" in plans:
             scenario = plans["site"].scenario
-            movable = plans["site"].method in _RELOCATABLE and isinstance(self._area, RouteFlows)
+            movable = plans["site"].method in RELOCATABLE and isinstance(self._area, RouteFlows)
             if study.site.relocate_rounds and (not movable or self._sites.places):
                 raise InputError(
                     "site.relocate_rounds needs flow-capture or refuelling on a road network with trips, and no sites "
@@ -99,44 +106,55 @@ class Inputs:
         else:
             scenario = plans["fit"].scenario if "fit" in plans else load_scenario(study.scenario or "")
             scenario = scenario.replace(costs=study_costs(study, scenario.costs))
+        if study.price:  # the study chooses the prices, in place of any that an earlier plan left in the scenario
+            scenario = without_planned_prices(scenario)
         return scenario.replace(energy=merged(scenario.energy, study.energy))
 
     def job(self, stage: str, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> partial[Plan]:
         """Return the job of one stage for one case, from the scenario and the plans that the earlier stages left."""
         study, seed = self.study, self.study.seed
         if stage == "relocate":
-            assert isinstance(self._area, RouteFlows)
-            pricing = self._maker(case, _for_profit(scenario), resizing=True) or todays_prices
-            rounds: dict[str, Any] = {"rounds": study.site.relocate_rounds, "growth": case.growth, "seed": seed}
-            return partial(relocate, scenario, self._area, study.site, self._sites, pricing, **rounds)
+            return self._relocation_job(case, scenario)
         if stage == "size" and study.size:
             options = study.size.replace(min_throughput=case.min_throughput)
             return partial(size, scenario, options, seed=seed, replay=self._replay(case, scenario))
         if stage == "price":
             return self._price_job(case, scenario, plans)
-        make = None if "price" in plans and has_planned_prices(scenario) else self._maker(case, scenario)
+        # The final stage makes the policy itself, but making it here gives the warnings about the final plan.
+        make = None if has_planned_prices(scenario) else self._maker(case, scenario)
         policy = make(scenario) if make else planned_prices(scenario)
         if stage == "solar" and self._pv:
             return partial(size_solar, scenario, self._pv, self._solar, policy=policy, seed=seed)
         if stage == "grid":
             job = partial(connect, scenario, self._feeder, self._prices, self._grid, policy=policy, seed=seed)
             return partial(job, pv=self._pv, solar=self._solar) if self._grid_sizes_pv else job
-        roads, tables = (roads_of(self._area), plans["site"].tables) if study.traffic else (None, None)
-        return partial(final_stage, scenario, make, self._promises(case, scenario, plans), roads, tables, seed)
+        roads = roads_of(self._area) if study.traffic else None
+        site_tables = plans["site"].tables if study.traffic else None
+        return partial(final_stage, scenario, make, self._promises(case, scenario, plans), roads, site_tables, seed)
+
+    def _relocation_job(self, case: Case, scenario: Scenario) -> partial[Plan]:
+        study = self.study
+        assert isinstance(self._area, RouteFlows)
+        make = self._maker(case, _for_profit(scenario), resizing=True) or todays_prices
+        job = partial(relocate, scenario, self._area, study.site, self._sites, make)
+        return partial(job, rounds=study.site.relocate_rounds, growth=case.growth, seed=study.seed)
 
     def _price_job(self, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> partial[Plan]:
         study, price = self.study, self.study.price
         assert price
         make = self._maker(case, _for_profit(scenario) if self._resizes else scenario, resizing=self._resizes)
         assert make
-        sizes: Literal["free", "at-least", "fixed"] = "at-least" if study.size and not price.shrink else "free"
+        sizes: Literal["free", "at-least", "fixed"]
         if not self._resizes:
-            sizes, make = "fixed", partial(policy_on, make(scenario))
+            sizes = "fixed"
+            make = partial(policy_on, make(scenario))  # the sizes stay, so the policy is made only once
+        elif study.size and not price.shrink:
+            sizes = "at-least"
+        else:
+            sizes = "free"
         options = own_fields(PriceAwareOptions, price)
-        choices: dict[str, Any] = {"sizes": sizes, "allow_flat": price.allow_flat, "seed": study.seed}
-        return partial(
-            price_stage, scenario, make, options, self._targets(case, plans), self._replay(case, scenario), **choices
-        )
+        job = partial(price_stage, scenario, make, options, self._targets(case, plans), self._replay(case, scenario))
+        return partial(job, sizes=sizes, allow_flat=price.allow_flat, seed=study.seed)
 
     def _promises(self, case: Case, scenario: Scenario, plans: Mapping[str, Plan]) -> Promises:
         sizing, price = self.study.size, self.study.price
@@ -191,7 +209,7 @@ class Inputs:
 
     @cached_property
     def _grid(self) -> GridOptions | None:
-        """The ledger prices the whole year at the scenario's one day, so that is the year's mean day by default."""
+        """The options of `connect`. The season is `year` by default, as the ledger applies the prices all year."""
         if (grid := self.study.grid) is None:
             return None
         options = own_fields(GridOptions, grid)
@@ -199,6 +217,7 @@ class Inputs:
 
     @cached_property
     def _area(self) -> RouteFlows | Town:
+        """The town, or the traffic on the road network. Assigned traffic is kept with the finished stages."""
         source = self.study.traffic
         assert source
         if not is_plain_traffic(source):

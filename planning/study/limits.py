@@ -1,5 +1,8 @@
 """The limits of a plan that need no planner to check: room at the sites, the budget and the quality of service."""
 
+from collections import defaultdict
+from typing import NamedTuple
+
 import numpy as np
 
 from evcs_gym.scenario import Scenario
@@ -10,24 +13,36 @@ from planning.solving.results import Check
 _FEWEST_DRIVERS = 100  # with fewer simulated drivers, a slot's quality of service is mostly chance
 
 
+class _Use(NamedTuple):
+    """How much of one of its site's limits a station uses."""
+
+    station: str
+    value: float
+    limit: float
+
+
 def site_checks(scenario: Scenario) -> list[Check]:
     """Check every limit that a station's `site` table sets. Each check reports the station that is nearest to it."""
-    found: dict[str, list[tuple[float, float, str]]] = {}
+    uses_by_limit: dict[str, list[_Use]] = defaultdict(list)
     for station in scenario.stations:
-        site, default = station.site, type(station.site)()
-        limits = {
-            "Chargers at a site": (station.chargers, site.max_chargers, default.max_chargers),
-            "Waiting places at a site": (station.waiting_places, site.max_waiting_places, default.max_waiting_places),
-            "Chargers' draw at a site, kW": (draw_kw(station.banks), site.max_power_kw, None),
-            "PV area at a site, m²": ((site.pv_peak_kw or 0) * scenario.costs.pv_m2_per_kw, site.pv_area_m2, None),
-        }
-        for name, (value, limit, unset) in limits.items():
-            if limit is not None and limit != unset and not site.competitor:
-                found.setdefault(name, []).append((value, limit, station.name))
+        site = station.site
+        if site.competitor:
+            continue
+        pv_area_m2 = (site.pv_peak_kw or 0) * scenario.costs.pv_m2_per_kw
+        for label, field, value in (
+            ("Chargers at a site", "max_chargers", station.chargers),
+            ("Waiting places at a site", "max_waiting_places", station.waiting_places),
+            ("Chargers' draw at a site, kW", "max_power_kw", draw_kw(station.banks)),
+            ("PV area at a site, m²", "pv_area_m2", pv_area_m2),
+        ):
+            limit = getattr(site, field)
+            if limit is not None and limit != type(site).model_fields[field].default:
+                uses_by_limit[label].append(_Use(station.name, value, limit))
     checks = []
-    for name, cases in found.items():
-        value, limit, where = max(cases, key=lambda case: case[0] - case[1])
-        checks.append(Check(name, limit, value, value <= limit * (1 + 1e-6) + 1e-2, f"tightest at {where}"))
+    for label, uses in uses_by_limit.items():
+        tightest = max(uses, key=lambda use: use.value - use.limit)
+        passed = tightest.value <= tightest.limit * (1 + 1e-6) + 1e-2  # sizes are rounded in a scenario
+        checks.append(Check(label, tightest.limit, tightest.value, passed, f"tightest at {tightest.station}"))
     return checks
 
 
@@ -46,10 +61,10 @@ def qos_check(operation: Operation, tolerance: float) -> Check:
     error = np.sqrt(qos.clip(0, 1) * (1 - qos.clip(0, 1)) / np.minimum(drivers, operation.episodes).clip(1))
     room = np.where(counted, qos + 3 * error + tolerance - scenario.qos_targets, np.inf)
     slot, i = np.unravel_index(room.argmin(), room.shape)
-    short = int((room < 0).any(axis=0).sum())
+    stations_missing = int((room < 0).any(axis=0).sum())
     place = f"{scenario.names[i]} in hour {slot * scenario.slot_hours % 24:g}"
     detail = f"tightest at {place}, with a tolerance of {tolerance:g}"
-    if short:
-        detail = f"missed at {short} of the stations, most at {place}"
+    if stations_missing:
+        detail = f"missed at {stations_missing} of the stations, most at {place}"
     target = float(scenario.qos_targets[i])
-    return Check("Quality of service in the worst slot", target, float(qos[slot, i]), not short, detail)
+    return Check("Quality of service in the worst slot", target, float(qos[slot, i]), not stations_missing, detail)

@@ -1,10 +1,11 @@
 """What a study found."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from evcs_gym.io import readable
 from evcs_gym.scenario import Scenario
 from planning.appraisal import Appraisal
 from planning.costs import capital
@@ -19,11 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class CaseSummary(Record):
-    """One case's headline figures. They are None if the case stopped early.
-
-    `served`, `lost` and `profit` are for one episode of running operation, and `profit` is after all capital.
-    `prices` is what the study recommends: `"policy"`, `"flat"` or `"today's"`.
-    """
+    """One case's headline figures, as `CaseResult.summary` describes them."""
 
     growth: float
     min_throughput: float | None
@@ -48,8 +45,17 @@ class CaseResult:
 
     Attributes:
         case: The combination.
-        plans: Each stage's plan by the stage's name. The last, `"simulate"`, is the final plan after its repairs.
+        plans: Each stage's plan by the stage's name, in the order in which they ran. The last, `"simulate"`, is the
+            final plan after its repairs.
         error: Why the case stopped early, or None.
+
+    Example:
+        >>> from planning import run_study
+        >>> (case,) = run_study(Study(scenario="TwoStations"), "study").cases
+        >>> list(case.plans), case.prices, case.checks, case.repairs
+        (['simulate'], "today's", (), ())
+        >>> sum(case.costs.values()) == case.appraisal.returns.investment == case.summary()["capital_cost"]
+        True
     """
 
     case: Case
@@ -63,7 +69,7 @@ class CaseResult:
 
     @property
     def appraisal(self) -> Appraisal | None:
-        """The final plan's money, or None if the case stopped early."""
+        """What the final plan costs and earns, or None if the case stopped early."""
         return None if self.error else appraisal_of(self.plans["simulate"])
 
     @property
@@ -73,7 +79,7 @@ class CaseResult:
 
     @property
     def repairs(self) -> tuple[str, ...]:
-        """What the last stage changed to keep the limits."""
+        """A sentence for each thing that the last stage changed to keep the limits."""
         return () if self.error else remarks_of(self.plans["simulate"], "repair")
 
     @property
@@ -85,23 +91,33 @@ class CaseResult:
 
     @property
     def costs(self) -> dict[str, float]:
-        """The ledger's capital in a few groups, which add up to the investment."""
+        """The investment in a few groups, in the scenario's currency.
+
+        `sites` and `chargers and waiting places` are always there. `grid` has the upgrades and `solar` the PV.
+        Batteries count towards `solar` if that stage ran, else towards `grid` if that ran, and else as `storage`.
+        """
         bought = capital(self.scenario)
         equipment = bought.chargers + bought.waiting_places + bought.connection
         groups = {"sites": bought.sites, "chargers and waiting places": equipment}
         groups |= {stage: 0.0 for stage in ("grid", "solar") if stage in self.plans}
-        storage_group = "solar" if "solar" in groups else "grid" if "grid" in groups else "storage"
+        storage_group = next((stage for stage in ("solar", "grid") if stage in self.plans), "storage")
         for group, cost in (("grid", bought.grid_upgrades), ("solar", bought.pv), (storage_group, bought.storage)):
             if cost:
                 groups[group] = groups.get(group, 0.0) + cost
         return groups
 
     def summary(self) -> dict[str, Any]:
-        """Return the fields of this case's `CaseSummary`."""
+        """Return the case's values and its headline figures. The figures are None if the case stopped early.
+
+        Returns:
+            The case's `growth`, `min_throughput` and `policy`; the numbers of `stations` and `chargers`; the
+            `capital_cost`; for one episode, the drivers `served` and `lost` and the `profit` after all capital, with
+            its `profit_ci95`; and `prices`, `npv`, `payback_years`, `checks_passed` and `error`.
+        """
         if (appraisal := self.appraisal) is None:
             return CaseSummary(**vars(self.case), error=self.error).row()
-        scenario = self.scenario
-        days, returns = scenario.slots * scenario.slot_hours / 24, appraisal.returns
+        returns = appraisal.returns
+        days = self.scenario.slots * self.scenario.slot_hours / 24
         return CaseSummary(
             **vars(self.case),
             stations=len(appraisal.sites),
@@ -127,8 +143,16 @@ class StudyResult:
         folder: Where its files were written.
         cases: The study's own values first, and then the sweep.
         stages_reused: How many stages were taken from an earlier run in the folder.
-        warnings: What a reader must know about the study's own case, beginning with the checks that it fails.
+        warnings: Every check that a case fails, and then what else a reader must know about the study's own case.
         reused: The names of the stages that were reused for the study's own case.
+
+    Example:
+        >>> from planning import run_study
+        >>> result = run_study(Study(scenario="TwoStations"), "study")
+        >>> result.scenario.names, result.report.name, result.to_dict()["checks_passed"]
+        (('north', 'south'), 'report.html', True)
+        >>> result.to_frame()["npv"].tolist() == [result.rows[0]["npv"]] == [result.appraisal.npv]
+        True
     """
 
     study: Study
@@ -145,7 +169,7 @@ class StudyResult:
 
     @property
     def appraisal(self) -> Appraisal:
-        """The money of the final plan for the study's own values."""
+        """What the final plan for the study's own values costs and earns."""
         return appraisal_of(self.cases[0].plans["simulate"])
 
     @property
@@ -155,19 +179,26 @@ class StudyResult:
 
     @property
     def rows(self) -> Rows:
-        """Each case's number and headline figures."""
+        """One dictionary for each case, with its number from 1 as `case` and the figures of `CaseResult.summary`."""
         return [{"case": number} | case.summary() for number, case in enumerate(self.cases, 1)]
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return a DataFrame with one row for each case."""
+        """Return `rows` as a DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.rows)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the result in plain types, as `summary.json` holds it."""
+        """Return the result in plain types, as `summary.json` holds it.
+
+        The first keys are `checks_passed`, which is false if any case fails a check, and `failures`, which has a
+        sentence for each such check. `costs`, `appraisal`, `checks`, `repairs` and `stages` are of the first case.
+        """
         own = self.cases[0]
+        failed = failures(self.cases)
         return {
+            "checks_passed": not failed,
+            "failures": failed,
             "name": self.study.name,
             "report": str(self.report),
             "costs": own.costs,
@@ -182,3 +213,21 @@ class StudyResult:
             "stages_reused": self.stages_reused,
             "warnings": list(self.warnings),
         }
+
+
+def failures(cases: Sequence[CaseResult]) -> list[str]:
+    """Return a sentence for each failed check. Those of the sweep begin with the number of their case."""
+    sentences = []
+    for number, case in enumerate(cases, 1):
+        prefix = "" if number == 1 else f"Case {number}: "
+        for check in case.checks:
+            if not check.passed:
+                where = f" ({check.detail})" if check.detail else ""
+                amounts = f"{readable(check.value)} against a limit of {readable(check.limit)}"
+                sentences.append(f"{prefix}{capitalised(check.check)} is {amounts}{where}.")
+    return sentences
+
+
+def capitalised(text: str) -> str:
+    """Return the text with its first letter in upper case."""
+    return text[:1].upper() + text[1:]

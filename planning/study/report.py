@@ -7,14 +7,23 @@ from importlib import resources
 
 from evcs_gym import __version__
 from evcs_gym.errors import import_extra
-from evcs_gym.io import heading
 from planning.appraisal import wording as money
 from planning.appraisal.wording import displayed
 from planning.solving.results import Rows
 from planning.study import wording
-from planning.study.outcome import CaseResult, StudyResult
+from planning.study.outcome import CaseResult, StudyResult, capitalised, failures
 
 _NUMBER = re.compile(r"[−+]?\d")
+_STAGE_TITLES = {
+    "fit": "The model of the log",
+    "site": "Choosing the sites",
+    "relocate": "Moving the sites",
+    "size": "Sizing the stations",
+    "price": "Choosing the prices",
+    "solar": "Solar and storage",
+    "grid": "Connecting to the feeder",
+    "simulate": "The appraisal and the final checks",
+}
 _SITE_COLUMNS = ("station", "chargers", "charger_kw", "waiting_places", "pv_kw", "battery_kwh", "price_per_kwh")
 _SITE_RESULTS = ("kwh_per_session", "utilisation", "peak_kw", "investment", "profit_per_year")
 _SERVICE_COLUMNS = (
@@ -33,43 +42,63 @@ def render(result: StudyResult, images: Mapping[str, Mapping[str, str]]) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"heading": heading, "text_columns": _text_columns}
+    environment.filters |= {"text_columns": _text_columns}
     template = environment.from_string((resources.files(__package__) / "report.html").read_text(encoding="utf-8"))
     own, appraisal = result.cases[0], result.appraisal
-    failures = [wording.failure(check) for check in own.checks if not check.passed]
-    notes = [note for plan in reversed(list(own.plans.values())) for note in plan.notes]
-    if result.study.scenario is not None:
-        notes.append(own.scenario.description)
+    failed = failures(result.cases)
+    feeder_own_cost = appraisal.returns.feeder_own_cost
     return template.render(
         name=result.study.name,
         version=__version__,
         currency=appraisal.returns.currency,
         costs=own.scenario.costs,
+        episode_hours=own.scenario.slots * own.scenario.slot_hours,
         decision=wording.decision(appraisal),
         pricing=wording.pricing(own),
         comparison=wording.against_flat_prices(own),
         coverage=wording.coverage(own),
         map_is_wide="site" in own.plans and bool(own.plans["site"].tables.get("demand")),
-        verdict=wording.verdict(own.checks),
-        failures=failures,
+        verdict=wording.verdict(result.cases),
+        failures=failed,
         headline=money.headline(appraisal),
         unit_economics=money.unit_economics(appraisal),
-        feeder_own_cost=appraisal.returns.feeder_own_cost and money.rounded(appraisal.returns.feeder_own_cost),
-        warnings=_without_folders([text for text in result.warnings if text not in failures], result),
+        feeder_own_cost=money.rounded(feeder_own_cost) if feeder_own_cost else None,
+        warnings=_without_folders([text for text in result.warnings if text not in failed], result),
         repairs=own.repairs,
         tables=_tables(result),
         plans=own.plans,
         images=images,
-        notes=_without_folders([note for note in notes if note not in result.warnings], result),
+        titles=_STAGE_TITLES,
+        notes=_notes_by_title(result),
     )
+
+
+def _notes_by_title(result: StudyResult) -> dict[str, list[str]]:
+    """Return the notes of the study's own case by stage. One that two stages give stands with the earlier."""
+    study, own = result.study, result.cases[0]
+    groups = {_STAGE_TITLES[stage]: list(plan.notes) for stage, plan in own.plans.items()}
+    if study.scenario is not None:
+        groups = {"The scenario": [own.scenario.description]} | groups
+    if study.traffic and study.energy.model_fields_set:
+        groups[_STAGE_TITLES["site"]].append(
+            "The sites were chosen without the study's own electricity prices, which all later stages use."
+        )
+    seen = set(result.warnings)
+    notes = {}
+    for title, texts in groups.items():
+        if new := _without_folders([text for text in texts if text not in seen], result):
+            notes[title] = new
+        seen.update(texts)
+    return notes
 
 
 def _tables(result: StudyResult) -> dict[str, list[dict[str, str]]]:
     own, appraisal = result.cases[0], result.appraisal
-    final, sited = own.plans["simulate"].tables, own.plans["site"].tables if "site" in own.plans else {}
+    final = own.plans["simulate"].tables
+    sited = own.plans["site"].tables if "site" in own.plans else {}
     by_name = {row["station"]: row for row in final["stations"]}
     checks = [
-        row | {"check": wording.capitalised(row["check"]), "passed": "yes" if row["passed"] else "NO"}
+        row | {"check": capitalised(row["check"]), "passed": "yes" if row["passed"] else "NO"}
         for row in final["checks"]
     ]
     upgrades = [
@@ -122,8 +151,15 @@ def _text_columns(rows: list[dict[str, str]]) -> list[str]:
 def _without_folders(texts: list[str], result: StudyResult) -> list[str]:
     """Return the distinct texts without the folders of the input files, because the report is handed on."""
     study = result.study
-    links = [study.log, study.solar and study.solar.pv, *((study.grid.feeder, study.grid.prices) if study.grid else ())]
-    folders = {head + os.sep for link in links if link and (head := link.file.rpartition(os.sep)[0])}
+    tables = [study.log, study.tariffs, study.site.sites]
+    if study.solar:
+        tables.append(study.solar.pv)
+    if study.grid:
+        tables += [study.grid.feeder, study.grid.prices]
+    files = [table.file for table in tables if table]
+    if study.traffic:
+        files += map(str, study.traffic.files)
+    folders = {folder + os.sep for file in files if (folder := file.rpartition(os.sep)[0])}
     for folder in sorted(folders, key=len, reverse=True):
         texts = [text.replace(folder, "") for text in texts]
     return list(dict.fromkeys(filter(None, texts)))

@@ -1,6 +1,7 @@
 """Running a study's stages for each case of its sweep."""
 
 import warnings
+from collections import defaultdict
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,13 +16,11 @@ from planning.solving.results import Plan
 from planning.study.costs import conflicts
 from planning.study.description import Case, Study, load_study
 from planning.study.inputs import Inputs
-from planning.study.outcome import CaseResult, StudyResult
+from planning.study.outcome import CaseResult, StudyResult, failures
 from planning.study.policies import Policies
 from planning.study.store import Store, Stored, plan_of, run_planner, stage_key, user_warnings
-from planning.study.wording import failure, rollout_warnings
+from planning.study.wording import rollout_warnings
 from planning.study.writing import check_folder, write_outputs
-
-_STAGES = ("fit", "site", "relocate", "size", "price", "grid", "solar", "simulate")
 
 
 def run_study(
@@ -46,7 +45,8 @@ def run_study(
         progress: Is called with the stages done and their number.
 
     Returns:
-        Every case's plans, checks and appraisal. A case of the sweep that fails has an `error`.
+        Every case's plans, checks and appraisal. A case of the sweep that has no plan has an `error`. A failed check
+        raises no error: it leads the result's `warnings`, and the case's `checks_passed` is false.
 
     Raises:
         InputError: If an input is bad, or no plan meets the limits for the study's own values.
@@ -56,13 +56,18 @@ def run_study(
         >>> result.rows[0]["checks_passed"], result.report.name
         (True, 'report.html')
     """
-    study, folder = study if isinstance(study, Study) else load_study(study), Path(out)
+    if not isinstance(study, Study):
+        study = load_study(study)
+    folder = Path(out)
     check_folder(folder, force=force)
     store = Store(folder / "stages", force)
     with advising("toml"):
         inputs = Inputs(study, policies, store)
-    runs, stages = [_CaseRun(case) for case in study.cases], inputs.stages
-    with exclusive(folder), open_executor(scheduler, 0 if workers is None and len(runs) == 1 else workers) as executor:
+    runs = [_CaseRun(case) for case in study.cases]
+    stages = inputs.stages
+    if workers is None and len(runs) == 1:
+        workers = 0
+    with exclusive(folder), open_executor(scheduler, workers) as executor:
         (folder / "stages").mkdir(exist_ok=True)
         with advising("toml"):
             start, reused = _start(runs, inputs, store)
@@ -74,8 +79,9 @@ def run_study(
             reused += _run_stage(stage, [run for run in runs if not run.error], inputs, store, executor)
             if runs[0].error:
                 raise runs[0].error
-        own, cases = runs[0], tuple(run.result() for run in runs)
-        result = StudyResult(study, folder, cases, reused, _warnings(study, own, cases[0]), tuple(own.reused))
+        own = runs[0]
+        cases = tuple(run.result() for run in runs)
+        result = StudyResult(study, folder, cases, reused, _warnings(study, own, cases), tuple(own.reused))
         write_outputs(result, {stage: stored["images"] for stage, stored in own.stages.items()})
     if progress:
         progress(1, 1)
@@ -84,74 +90,84 @@ def run_study(
 
 @dataclass(eq=False)
 class _CaseRun:
+    """How far one case has got: its finished stages, the scenario that they left, and any error that stopped it."""
+
     case: Case
     scenario: Scenario = field(init=False)
     stages: dict[str, Stored] = field(default_factory=dict)
+    plans: dict[str, Plan] = field(default_factory=dict)
     reused: list[str] = field(default_factory=list)
     policy_warnings: list[str] = field(default_factory=list)
     error: BaseException | None = None
 
     def finish(self, stage: str, stored: Stored, *, reused: bool) -> None:
-        self.stages[stage], self.scenario = stored, Scenario.from_dict(stored["scenario"])
+        self.stages[stage] = stored
+        self.plans[stage] = plan_of(stored)
+        self.scenario = self.plans[stage].scenario
         if reused:
             self.reused.append(stage)
 
     def result(self) -> CaseResult:
-        plans = {stage: plan_of(self.stages[stage]) for stage in _STAGES if stage in self.stages}
-        return CaseResult(self.case, plans, str(self.error) if self.error else None)
+        return CaseResult(self.case, self.plans, str(self.error) if self.error else None)
 
 
-def _warnings(study: Study, run: _CaseRun, result: CaseResult) -> tuple[str, ...]:
-    failures = [failure(check) for check in result.checks if not check.passed]
-    of_appraisal = result.appraisal.warnings if result.appraisal else ()
-    # The price stage and the relocation also try plans that they reject, and a policy may warn about each of them.
-    kept = [stage for stage in run.stages if stage not in ("price", "relocate", "simulate")]
-    of_stages = [message for stage in kept for message in run.stages[stage]["warnings"]]
-    return tuple(
-        dict.fromkeys(
-            [*failures, *rollout_warnings(result), *conflicts(study), *of_appraisal, *of_stages, *run.policy_warnings]
-        )
-    )
+def _warnings(study: Study, own: _CaseRun, cases: tuple[CaseResult, ...]) -> tuple[str, ...]:
+    found = [*failures(cases), *rollout_warnings(cases[0]), *conflicts(study)]
+    if appraisal := cases[0].appraisal:
+        found += appraisal.warnings
+    for stage, stored in own.stages.items():
+        # These stages also try plans that they reject, and a policy may warn about each of them.
+        if stage not in ("price", "relocate", "simulate"):
+            found += stored["warnings"]
+    return tuple(dict.fromkeys(found + own.policy_warnings))
 
 
 def _start(runs: list[_CaseRun], inputs: Inputs, store: Store) -> tuple[Scenario, int]:
-    """Return the scenario that all cases start from, and 1 if the stage that makes it was reused."""
-    kept = None
+    """Return the scenario that all cases start from, and how many stages were reused for it."""
+    reused = False
     if first := inputs.first_job():
         stage, job, key = first
-        stored = kept = store.get(key)
+        stored = store.get(key)
+        reused = stored is not None
         if stored is None:
-            store.put(key, stored := run_planner(job))
+            stored = run_planner(job)
+            store.put(key, stored)
         for run in runs:
-            run.finish(stage, stored, reused=kept is not None)
-    return inputs.first_scenario(runs[0].result().plans), int(kept is not None)
+            run.finish(stage, stored, reused=reused)
+    return inputs.first_scenario(runs[0].plans), int(reused)
 
 
 def _run_stage(stage: str, runs: list[_CaseRun], inputs: Inputs, store: Store, executor: Executor) -> int:
     """Run one stage for every case, and return how many jobs were reused. Cases with the same inputs share a job."""
-    jobs: dict[str, tuple[partial[Plan], list[_CaseRun]]] = {}
+    jobs: dict[str, partial[Plan]] = {}
+    waiting: dict[str, list[_CaseRun]] = defaultdict(list)
     for run in runs:
         try:
             with warnings.catch_warnings(record=True) as caught, advising("toml"):
                 warnings.simplefilter("always", UserWarning)
-                job = inputs.job(stage, run.case, run.scenario, run.result().plans)
-            run.policy_warnings = user_warnings(caught)
-            jobs.setdefault(stage_key(stage, job), (job, []))[1].append(run)
+                job = inputs.job(stage, run.case, run.scenario, run.plans)
         except InputError as error:
             run.error = error
+            continue
+        run.policy_warnings = user_warnings(caught)  # the last stage's are about the final plan
+        key = stage_key(stage, job)
+        jobs[key] = job
+        waiting[key].append(run)
+
     unfinished = {}
-    for key, (job, waiting) in jobs.items():
+    for key, job in jobs.items():
         if (stored := store.get(key)) is None:
             unfinished[key] = partial(run_planner, job)
-            continue
-        for run in waiting:
-            run.finish(stage, stored, reused=True)
+        else:
+            for run in waiting[key]:
+                run.finish(stage, stored, reused=True)
+
     for key, future in run_jobs(executor, unfinished):
-        if not (problem := future.exception()):
+        if (problem := future.exception()) is None:
             store.put(key, future.result())
-        for run in jobs[key][1]:
-            if problem:
-                run.error = type(problem)(f"{stage}: {problem}") if isinstance(problem, InputError) else problem
-            else:
+            for run in waiting[key]:
                 run.finish(stage, future.result(), reused=False)
+        else:
+            for run in waiting[key]:
+                run.error = type(problem)(f"{stage}: {problem}") if isinstance(problem, InputError) else problem
     return len(jobs) - len(unfinished)

@@ -33,11 +33,15 @@ def stage_key(stage: str, job: partial[Plan], inputs: list[Any] | None = None) -
     `inputs` stand in for the job's arguments, where those are large and were read from files.
     A job that cannot be identified gets a name of its own, so it is never reused or shared between cases.
     """
-    inputs = inputs or [*job.args, *job.keywords.values()]
-    # An option that is given overrides the scenario's costs even at its default value, so that is part of the input.
-    options = [value for value in inputs if isinstance(value, Table) and not isinstance(value, Scenario)]
-    given = [json.dumps(table.model_dump(mode="json", exclude_unset=True)) for table in options]
-    return f"{stage}-{fingerprint(job.func, inputs, given) or _UNIDENTIFIED + uuid.uuid4().hex}"
+    if inputs is None:
+        inputs = [*job.args, *job.keywords.values()]
+    # An option or a cost that is given has an effect even at its default value, so what is given is part of the input.
+    tables = [value.costs if isinstance(value, Scenario) else value for value in inputs if isinstance(value, Table)]
+    given = [json.dumps(table.model_dump(mode="json", exclude_unset=True)) for table in tables]
+    identity = fingerprint(job.func, inputs, given)
+    if identity is None:
+        identity = _UNIDENTIFIED + uuid.uuid4().hex
+    return f"{stage}-{identity}"
 
 
 def run_planner(planner: Callable[[], Plan]) -> Stored:
@@ -47,7 +51,7 @@ def run_planner(planner: Callable[[], Plan]) -> Stored:
         plan = planner()
     account = {
         "method": plan.method,
-        "status": plan.status and vars(plan.status),
+        "status": vars(plan.status) if plan.status else None,
         "facts": plan.facts,
         "tables": plan.tables,
         "notes": plan.notes,
@@ -56,6 +60,9 @@ def run_planner(planner: Callable[[], Plan]) -> Stored:
         "warnings": user_warnings(caught),
     }
     scenario = plan.scenario.model_dump(mode="json", exclude_defaults=True)
+    scenario["costs"] = plan.scenario.costs.model_dump(
+        mode="json", exclude_unset=True
+    )  # later stages ask what is given
     return storage.plain(account) | {"scenario": scenario, "images": images_of(plan)}
 
 
@@ -78,15 +85,15 @@ def images_of(plan: Plan) -> dict[str, str]:
 def plan_of(stored: Stored) -> Plan:
     """Return the plan of a stored stage. Its figures show the stored images."""
     return Plan(
-        Scenario.from_dict(stored["scenario"]),
-        stored["method"],
-        stored["status"] and Status(**stored["status"]),
-        stored["facts"],
-        stored["tables"],
-        tuple(stored["notes"]),
-        {name: partial(_figure_of, image) for name, image in stored.get("images", {}).items()},
-        _restored(stored["summary"]) if stored.get("summary") else None,
-        {name: tuple(map(_restored, records)) for name, records in stored.get("records", {}).items()},
+        scenario=Scenario.from_dict(stored["scenario"]),
+        method=stored["method"],
+        status=Status(**stored["status"]) if stored["status"] else None,
+        facts=stored["facts"],
+        tables=stored["tables"],
+        notes=tuple(stored["notes"]),
+        figures={name: partial(_figure_of, image) for name, image in stored.get("images", {}).items()},
+        summary=_restored(stored["summary"]) if stored.get("summary") else None,
+        records={name: tuple(map(_restored, records)) for name, records in stored.get("records", {}).items()},
     )
 
 

@@ -1,16 +1,20 @@
 """A study's decision in sentences, for the report and the terminal."""
 
-from evcs_gym.io import readable
+from collections.abc import Sequence
+
 from planning.appraisal import Appraisal
 from planning.appraisal.wording import displayed, rounded
-from planning.solving.results import Check
 from planning.study.outcome import CaseResult, StudyResult
 from planning.study.pricing import FLAT
+
+_NEGLIGIBLE = 0.5
+"""A yearly amount below this would be printed as 0."""
 
 
 def decision(appraisal: Appraisal) -> str:
     """Return what to build, and whether it pays."""
-    returns, purchases = appraisal.returns, _purchases(appraisal)
+    returns = appraisal.returns
+    purchases = _purchases(appraisal)
     if not purchases:
         return "Build nothing: the plan uses only what exists."
     listed = " and ".join([", ".join(purchases[:-1]), purchases[-1]]) if len(purchases) > 1 else purchases[0]
@@ -28,12 +32,14 @@ def pricing(case: CaseResult) -> str:
     responses, currency = case.appraisal.price_responses, case.appraisal.returns.currency
     if not responses:
         return "Keep today's prices."
-    advice = f"Let the policy “{case.case.policy}” set the prices."
-    if case.prices == "flat":
-        beaten = f", which the policy “{case.case.policy}” does not beat" if "price" in case.plans else ""
-        advice = f"Charge the plan's flat prices{beaten}."
+    if case.prices != "flat":
+        advice = f"Let the policy “{case.case.policy}” set the prices."
+    elif "price" in case.plans:
+        advice = f"Charge the plan's flat prices, which the policy “{case.case.policy}” does not beat."
+    else:
+        advice = "Charge the plan's flat prices."
     low, middle, high = responses
-    if all(abs(response.gain) < 0.5 for response in responses):
+    if all(abs(response.gain) < _NEGLIGIBLE for response in responses):
         return f"{advice} They are the same as today's."
     earns = f"They earn {rounded(abs(middle.gain))} {currency} a year {'more' if middle.gain >= 0 else 'less'}"
     doubtful = [response.response for response in (low, high) if not response.beats_todays_prices]
@@ -43,7 +49,7 @@ def pricing(case: CaseResult) -> str:
         return f"{advice} {earns} than today's prices, which is within the sampling error."
     if doubtful:
         return f"{advice} {earns} than today's prices, but not if the elasticity is {' or '.join(doubtful)}."
-    return f"{advice} {earns} than today's prices, and still more than those at a low and a high elasticity."
+    return f"{advice} {earns} than today's prices, and they stay ahead if drivers react less or more than assumed."
 
 
 def against_flat_prices(case: CaseResult) -> str | None:
@@ -52,14 +58,17 @@ def against_flat_prices(case: CaseResult) -> str | None:
         return None
     summary, scenario = case.plans["price"].summary, case.scenario
     episodes_a_year = 365 * 24 / (scenario.slots * scenario.slot_hours)
-    gain, margin = episodes_a_year * summary.gain_over_flat, episodes_a_year * summary.gain_ci95
-    if abs(gain) + margin < 0.5:
+    gain = episodes_a_year * summary.gain_over_flat
+    margin = episodes_a_year * summary.gain_ci95
+    if abs(gain) + margin < _NEGLIGIBLE:
         return f"The policy “{case.case.policy}” earns the same as the best flat prices."
     text = (
         f"Under the policy “{case.case.policy}” the plan earns {rounded(abs(gain))} ± {rounded(margin)} "
         f"{scenario.costs.currency} a year {'less' if gain < 0 else 'more'} than under the best flat prices."
     )
-    if (gain > 0) == (summary.recommended == FLAT) and abs(gain) > margin:
+    if abs(gain) <= margin:
+        text += " That difference is within the sampling error."
+    elif (gain > 0) == (summary.recommended == FLAT):
         text += " The one that earns more misses more of the service targets."
     return text
 
@@ -69,11 +78,11 @@ def coverage(case: CaseResult) -> str | None:
     facts = case.plans["site"].facts if "site" in case.plans else {}
     if facts.get("served_share") is None:
         return None
-    existing = (
-        f" with the {count(facts['existing_chargers'], 'existing charger')}" if facts["existing_chargers"] else ""
-    )
+    network = "the network"
+    if facts["existing_chargers"]:
+        network += f" with the {count(facts['existing_chargers'], 'existing charger')}"
     return (
-        f"As sited, the network{existing} serves {facts['served_share']:.0%} of the demand for public charging. "
+        f"As sited, {network} serves {facts['served_share']:.0%} of the demand for public charging. "
         "Drivers with no station in reach are not counted as turned away."
     )
 
@@ -89,24 +98,19 @@ def rollout_warnings(case: CaseResult) -> list[str]:
     ]
 
 
-def verdict(checks: tuple[Check, ...]) -> str:
-    """Return whether the final plan passed its checks."""
-    if not checks:
-        return "The study sets no limit to check."
-    if failed := sum(not check.passed for check in checks):
-        return f"The final plan fails {failed} of its {count(len(checks), 'check')}."
-    return f"The final plan passes all {len(checks)} checks." if len(checks) > 1 else "The final plan passes its check."
-
-
-def failure(check: Check) -> str:
-    """Return a failed check as a sentence."""
-    where = f" ({check.detail})" if check.detail else ""
-    return f"{capitalised(check.check)} is {readable(check.value)} against a limit of {readable(check.limit)}{where}."
-
-
-def capitalised(text: str) -> str:
-    """Return the text with its first letter in upper case."""
-    return text[:1].upper() + text[1:]
+def verdict(cases: Sequence[CaseResult]) -> str:
+    """Return whether the final plan passed its checks. A failure, also in the sweep, is said first."""
+    checks = cases[0].checks
+    failed = sum(not check.passed for check in checks)
+    if failed:
+        sentences = [f"The final plan fails {failed} of its {count(len(checks), 'check')}."]
+    elif len(checks) > 1:
+        sentences = [f"The final plan passes all {len(checks)} checks."]
+    else:
+        sentences = ["The final plan passes its check." if checks else "The study sets no limit to check."]
+    if others := sum(not all(check.passed for check in case.checks) for case in cases[1:]):
+        sentences.insert(1 if failed else 0, f"A check fails in {count(others, 'other case')} of the sweep.")
+    return " ".join(sentences)
 
 
 def case_table(result: StudyResult) -> list[dict[str, str]]:
@@ -124,18 +128,20 @@ def count(number: int, noun: str) -> str:
 def _purchases(appraisal: Appraisal) -> list[str]:
     scenario, capital = appraisal.scenario, appraisal.capital
     own = [station for station in scenario.stations if not station.site.competitor]
-    chargers = [site.new_chargers for site in appraisal.sites if site.new_chargers]
-    places = sum(max(s.waiting_places - s.site.existing_waiting_places, 0) for s in own)
-    pv_kw = sum(max((s.site.pv_peak_kw or 0) - s.site.existing_pv_peak_kw, 0) for s in own)
-    kwh = sum(max(s.battery.capacity_kwh - s.site.existing_storage_kwh, 0) for s in own if s.battery)
-    upgrades = sum(upgrade.cost > 0 for upgrade in scenario.costs.upgrades)
-    items = [
-        (chargers, f"{count(sum(chargers), 'new charger')} at {count(len(chargers), 'site')}"),
-        (places, count(places, "waiting place")),
-        (pv_kw, f"{rounded(pv_kw)} kW of PV"),
-        (kwh, f"{rounded(kwh)} kWh of storage"),
-        (upgrades, count(upgrades, "feeder upgrade")),
-        (capital.connection and not chargers, "a larger connection"),
-    ]
-    found = [text for present, text in items if present]
-    return found or (["the equipment in the ledger"] if capital.total else [])
+    purchases = []
+    if chargers := [site.new_chargers for site in appraisal.sites if site.new_chargers]:
+        purchases.append(f"{count(sum(chargers), 'new charger')} at {count(len(chargers), 'site')}")
+    if places := sum(max(station.waiting_places - station.site.existing_waiting_places, 0) for station in own):
+        purchases.append(count(places, "waiting place"))
+    if pv_kw := sum(max((station.site.pv_peak_kw or 0) - station.site.existing_pv_peak_kw, 0) for station in own):
+        purchases.append(f"{rounded(pv_kw)} kW of PV")
+    new_kwh = [station.battery.capacity_kwh - station.site.existing_storage_kwh for station in own if station.battery]
+    if kwh := sum(max(added, 0) for added in new_kwh):
+        purchases.append(f"{rounded(kwh)} kWh of storage")
+    if upgrades := sum(upgrade.cost > 0 for upgrade in scenario.costs.upgrades):
+        purchases.append(count(upgrades, "feeder upgrade"))
+    if capital.connection and not chargers:
+        purchases.append("a larger connection")
+    if capital.total and not purchases:
+        purchases.append("the equipment in the ledger")
+    return purchases

@@ -18,15 +18,12 @@ from planning.study.outcome import CaseResult, StudyResult
 from planning.study.report import render
 
 _SUMMARY = "summary.json"
+_OUTPUTS = ("report.html", "plan.toml", "ledger.xlsx", "sites.geojson", _SUMMARY, "plans", "tables")
 
 
 def check_folder(folder: Path, *, force: bool) -> None:
     """Raise InputError if the folder holds files that a study would replace, but no study."""
-    taken = [
-        name
-        for name in ("report.html", "plan.toml", "ledger.xlsx", "sites.geojson", _SUMMARY, "plans", "tables")
-        if (folder / name).exists()
-    ]
+    taken = [name for name in _OUTPUTS if (folder / name).exists()]
     if taken and not force and not (folder / "stages").is_dir():
         remedy = f"choose another {option('out')} or replace it with {option('force', True)}"
         raise InputError(f"{folder}: holds {taken[0]} but no study; {remedy}")
@@ -34,7 +31,8 @@ def check_folder(folder: Path, *, force: bool) -> None:
 
 def write_outputs(result: StudyResult, images: Mapping[str, Mapping[str, str]]) -> None:
     """Write the plans, tables, workbook, report and summary. `images` holds each stage's figures as PNG in base 64."""
-    folder, written = result.folder, []
+    folder = result.folder
+    written = []
 
     def path(name: str) -> Path:
         written.append(name)
@@ -56,17 +54,21 @@ def write_outputs(result: StudyResult, images: Mapping[str, Mapping[str, str]]) 
     write_text(path("report.html"), render(result, images))
     more = {"Checks": [check.row() for check in result.cases[0].checks], "Cases": result.rows}
     write_workbook(result.appraisal, path("ledger.xlsx"), force=True, more=more)
-    earlier = storage.read_json(folder / _SUMMARY).get("files", []) if _is_summary(folder / _SUMMARY) else []
-    for file in [*folder.glob("plans/*"), *folder.glob("tables/*"), *folder.glob("sites.geojson")]:
-        if (
-            name := file.relative_to(folder).as_posix()
-        ) in earlier and name not in written:  # of a case or stage that is gone
-            file.unlink()
+    _remove_stale_files(folder, written)
     storage.write_json(folder / _SUMMARY, result.to_dict() | {"files": written})
 
 
-def _is_summary(path: Path) -> bool:
-    return path.is_file() and b'"format_version"' in path.read_bytes()[:40]
+def _remove_stale_files(folder: Path, written: list[str]) -> None:
+    """Remove what an earlier run wrote for a case or a stage that is gone. The user's own files stay."""
+    summary = folder / _SUMMARY
+    is_ours = summary.is_file() and b'"format_version"' in summary.read_bytes()[:40]
+    if not is_ours:
+        return
+    earlier = storage.read_json(summary).get("files", [])
+    for file in [*folder.glob("plans/*"), *folder.glob("tables/*"), *folder.glob("sites.geojson")]:
+        name = file.relative_to(folder).as_posix()
+        if name in earlier and name not in written:
+            file.unlink()
 
 
 def _geojson(case: CaseResult) -> dict[str, Any] | None:
