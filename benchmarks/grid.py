@@ -18,7 +18,8 @@ _RETAIL = [0.1] * 7 + [0.3] * 4 + [0.15] * 6 + [0.36] * 3 + [0.1] * 4
 
 
 def _random_feeder(buses: int) -> object:
-    generator, net = np.random.default_rng(0), pandapower.create_empty_network(name="made-up")
+    generator = np.random.default_rng(0)
+    net = pandapower.create_empty_network(name="made-up")
     pandapower.create_buses(net, buses, 12.47)
     pandapower.create_ext_grid(net, 0)
     children = np.arange(1, buses)
@@ -35,11 +36,14 @@ def grid() -> Table:
     prices = read_prices(data("energy/PUB_PriceHOEPPredispOR_2019.csv"))
     sun = read_pv(data("energy/pvwatts_hourly_iowa_city.csv"))
     three = size(runpy.run_path(str(ROOT / "examples/three_stations.py"))["three_stations"]()).scenario
-    three, small = at_buses(three, {"FCS": "21", "OWC": "5", "PL": "24"}), load_feeder("case33bw")
-    ten, large = synthetic_city(10, neighbours=0, chargers_per_station=6), load_feeder(_random_feeder(140))
+    three = at_buses(three, {"FCS": "21", "OWC": "5", "PL": "24"})
+    small, large = load_feeder("case33bw"), load_feeder(_random_feeder(140))
+    ten = synthetic_city(10, neighbours=0, chargers_per_station=6)
     ten = at_buses(ten, {name: str(5 + 14 * k) for k, name in enumerate(ten.names)})
     retail = ten.replace(energy={"price_per_kwh": _RETAIL}, costs={"demand_charge_per_kw_month": 15, "pv_per_kw": 1200})
     connect(retail.replace(stations=retail.stations[:1]), large, pv=sun)  # compiles
+    # With three stations the owner's plan buys the same batteries and upgrades as its bound. The gap that is left
+    # comes from the battery's schedule, which in the bound knows the load in advance.
     rows = []
     for name, scenario, feeder, gap, limit in (
         ("33 buses, 3 stations", three, small, 1e-3, 20),
@@ -47,7 +51,8 @@ def grid() -> Table:
     ):
         for view in ("thesis", "owner"):
             plan, seconds = timed(partial(connect, scenario, feeder, prices, GridOptions(gap=gap, view=view)))
-            measured, met = f"{seconds:.1f} s, gap {plan.status.gap:.2%}", plan.status.optimal and seconds <= limit
+            measured = f"{seconds:.1f} s, gap {plan.status.gap:.2%}"
+            met = plan.status.optimal and seconds <= limit
             rows.append(row(f"{name}, {view}'s view", measured, f"{gap:.1%} in {limit} s", met))
     plan, seconds = timed(partial(connect, retail, large, pv=sun))
     name = "140 buses, 10 stations, with PV, a retail tariff and a demand charge"
@@ -57,7 +62,8 @@ def grid() -> Table:
 
 
 def solar() -> Table:
-    generator, sun = np.random.default_rng(0), read_pv(data("energy/pvwatts_hourly_iowa_city.csv")).values
+    generator = np.random.default_rng(0)
+    sun = read_pv(data("energy/pvwatts_hourly_iowa_city.csv")).values
     suns = np.array([sun[first : first + 30].ravel() for first in generator.integers(335, size=100)])
     loads = generator.exponential(1, suns.shape) * np.resize(load_scenario("Boulder").base_rates().sum(axis=1), 720)
     sizing_curves(loads[:20], suns[:20], SolarOptions(sizes=2))  # compiles
