@@ -16,7 +16,9 @@ from builders import constant, network, station
 from feeder_builders import DAYLIGHT, mean_day, shorten_service_checks, town_feeder, worst_in_pandapower
 
 import planning
-from evcs_gym import InputError, load_scenario, save_scenario, simulate
+from evcs_gym import InputError, load_scenario, save_scenario
+from evcs_gym.evaluation import play
+from evcs_gym.simulator import Simulator
 from planning import Study, appraise, run_study
 from planning.appraisal.appraising import planned_prices
 from planning.economics.ledger import ledger
@@ -104,6 +106,14 @@ def random_station(random, name, bus):
     return forecourt(name, arrivals_per_hour=(np.array(DAY) * random.uniform(0.5, 1.5)).round(3).tolist(), site=site)
 
 
+def simulated_months(plan, policy):
+    """The simulator's reports of 24 months, (months, 720, stations), which begin on different days of the week."""
+    simulator = Simulator(plan, 24, slots=44 * 24)
+    simulator.seed(99, np.arange(24))
+    reports = np.stack([outcome.reports.copy() for outcome in play(policy, simulator)], axis=1)
+    return np.stack([run[24 * (7 + number % 7) :][:720] for number, run in enumerate(reports)])
+
+
 def assert_the_money_is_that_of_the_written_plan(result):
     """The capital is worked out by hand from the file, and the cash from a run on other days."""
     plan, found, row = load_scenario("out/plan.toml"), result.appraisal, result.rows[0]
@@ -114,8 +124,7 @@ def assert_the_money_is_that_of_the_written_plan(result):
     policy = POLICIES[row["policy"]](plan) if row["prices"] == "policy" else planned_prices(plan)
     assert 365 * row["profit"] == pytest.approx(ledger(operate(plan, policy)).daily_profit * 365)
 
-    means = simulate(policy or todays_prices(plan), plan, 30 * 25, seed=99).means
-    months = {name: means[name].reshape(25, 720, -1)[1:] for name in ("revenue", "energy_cost", "grid_kwh")}
+    months = simulated_months(plan, policy or todays_prices(plan))
     cash = 365 / 30 * (months["revenue"] - months["energy_cost"]).sum(axis=(1, 2)) - upkeep
     cash -= 12 * plan.costs.demand_charge_per_kw_month * months["grid_kwh"].clip(0).max(axis=1).sum(axis=1)
     profits = cash + npf.pmt(plan.costs.interest, plan.costs.years, capital)
