@@ -74,7 +74,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         arguments: The words after `evcs`. The default is this process's command line.
 
     Returns:
-        The exit code: 0 for success, 1 if part of a sweep failed, 2 for bad input, or 130 after Ctrl-C.
+        The exit code: 0 for success, 2 for bad input, or 130 after Ctrl-C. It is 1 if part of a sweep failed, or if a
+        study with `--strict` fails a check.
     """
     try:
         with warnings.catch_warnings(), _advising_flags(sys.argv[1:] if arguments is None else arguments):

@@ -17,13 +17,15 @@ from evcs_gym import Scenario
 from planning import Study
 
 RECORD = Path(__file__).parent / "stored/surface.json"
+PUBLIC_PARTS = {
+    "evcs_gym": "scenario data envs envs.multiagent plots queueing response",
+    "agents": "pricing export wrappers",
+    "planning": "traffic town siting sizing grid solar appraisal study",
+}
 MODULES = [
-    *(
-        f"evcs_gym{part}"
-        for part in ("", ".scenario", ".data", ".envs", ".envs.multiagent", ".plots", ".queueing", ".response")
-    ),
-    *(f"agents{part}" for part in ("", ".pricing", ".export", ".wrappers")),
-    *(f"planning{part}" for part in ("", ".traffic", ".town", ".siting", ".sizing", ".grid", ".appraisal")),
+    module
+    for package, parts in PUBLIC_PARTS.items()
+    for module in (package, *(f"{package}.{part}" for part in parts.split()))
 ]
 
 

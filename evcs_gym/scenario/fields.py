@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from functools import cache
 from numbers import Real
-from typing import Annotated, Any, Generic, Self, TypeVar, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Generic, Self, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import (
@@ -92,14 +92,20 @@ Series = Annotated[
 """A value that may change over time: one number for all slots, or one for each slot of the profile or the episode."""
 
 
-class InvalidFieldsError(ValidationError, InputError):  # type: ignore[misc]
+class InvalidFieldsError(ValidationError, InputError):
     """An `InputError` with our wording, which programs can still catch as pydantic's error."""
 
     def __str__(self) -> str:
         return self.title
 
 
-class _RaisesInputError(type(BaseModel)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _RaisesInputError(ModelMetaclass):
     """Makes calling a Table's class raise an `InputError`. An `__init__` would also run for every nested table."""
 
     def __call__(cls, /, **fields: Any) -> Any:

@@ -219,7 +219,7 @@ def _banks(scenario: Scenario, stations: Records, rows: int, replay: Replay | No
 
 def _banks_of(station: Station, replay: Replay | None) -> list[tuple[float, ...]]:
     """Return the fields of a `BANK` for each of the station's types of charger."""
-    banks = []
+    banks: list[tuple[float, ...]] = []
     first, fastest_kw = 0, station.banks[0][1]
     for count, kw, efficiency in station.banks:
         takes_what_it_took = replay is not None and kw == fastest_kw  # a real session is not slowed on these chargers

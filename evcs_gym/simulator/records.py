@@ -10,6 +10,7 @@ import numpy as np
 
 Record = Any  # one element of a record array; compiled code reads its fields as attributes
 Records = Any  # an array of them
+int64: Any = np.int64  # widens a whole number in compiled code, so that all callers of a function share one version
 CACHE_LINE = 64  # bytes
 
 # The kernel's code for each choice in a scenario. A choice that is not listed here cannot be simulated.

@@ -27,6 +27,7 @@ from evcs_gym.simulator.records import (
     Slot,
     State,
     StationRecords,
+    int64,
 )
 
 _NOT_LOGGED = -1  # in place of a row of `state.visits`
@@ -34,7 +35,7 @@ _NOT_LOGGED = -1  # in place of a row of `state.visits`
 
 @pasted
 def records_of(model: Model, state: State, reports: Records, i: int) -> StationRecords:
-    return StationRecords(model.stations[i], state.queues[i], reports[i], np.int64(i))
+    return StationRecords(model.stations[i], state.queues[i], reports[i], int64(i))
 
 
 @pasted
@@ -201,11 +202,11 @@ def _stop(state: State, slot: Slot, here: StationRecords, number: int, now: floa
 def _start(model: Model, state: State, slot: Slot, here: StationRecords, now: float, order: Order, visit: int) -> None:
     """Put a driver on the fastest free charger."""
     station = here.station
-    b = np.int64(station.first_bank)
+    b = int64(station.first_bank)
     while state.banks[b].busy >= state.banks[b].working:
         b += 1
     use = state.banks[b]
-    number = np.int64(use.first_idle)
+    number = int64(use.first_idle)
     end = sessions.begin(model, state, slot, here, b, number, now, order)
     charger = state.chargers[station.first_charger + number]
     charger.start, charger.end = now, end
@@ -232,7 +233,7 @@ def _call_next(model: Model, state: State, slot: Slot, here: StationRecords, now
     queue.head = queue.head + 1 if queue.head + 1 < here.station.line_length else 0
     queue.waiting -= 1
     here.report.wait_hours -= slot.end - now
-    _start(model, state, slot, here, now, sessions.order_of(first), np.int64(first.visit))
+    _start(model, state, slot, here, now, sessions.order_of(first), int64(first.visit))
 
 
 @compiled

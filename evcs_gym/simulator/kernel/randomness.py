@@ -39,7 +39,7 @@ def uniform(key: Key) -> float:
 @inlined
 def second_uniform_step(key: Key) -> int:
     """Return the key's lowest 24 bits, which `uniform` and `exponential` do not use."""
-    return np.int64(key) & (SECOND_UNIFORM_STEPS - 1)
+    return int(np.int64(key)) & (SECOND_UNIFORM_STEPS - 1)
 
 
 @inlined

@@ -6,12 +6,10 @@ then when its vehicle leaves, and its record in `state.draws` says until when th
 
 from typing import NamedTuple
 
-import numpy as np
-
 from evcs_gym.simulator.kernel.compiling import inlined, part
 from evcs_gym.simulator.kernel.randomness import SERVICE, second_uniform, subkey, uniform
 from evcs_gym.simulator.kernel.service import exponential_kwh, session_kwh
-from evcs_gym.simulator.records import NO_SESSION, Model, Record, Slot, State, StationRecords
+from evcs_gym.simulator.records import NO_SESSION, Model, Record, Slot, State, StationRecords, int64
 
 _WEEK_HOURS, _WEEKDAY_HOURS = 168, 120
 
@@ -25,16 +23,16 @@ class Order(NamedTuple):
 
 
 def _exponential_order(model: Model, station: Record, driver: Record, price: float) -> Order:
-    return Order(exponential_kwh(station, driver.key), np.int64(NO_SESSION), price)
+    return Order(exponential_kwh(station, driver.key), int64(NO_SESSION), price)
 
 
 @part("extras", otherwise=_exponential_order)
 def draw_order(model: Model, station: Record, driver: Record, price: float) -> Order:
     """Draw what a driver wants, who arrives when the station posts `price`."""
     if driver.session != NO_SESSION:
-        return Order(model.sessions[driver.session].energy_kwh, np.int64(driver.session), price)
+        return Order(model.sessions[driver.session].energy_kwh, int64(driver.session), price)
     if not station.has_groups:
-        return Order(session_kwh(station, model.samples, driver.key), np.int64(NO_SESSION), price)
+        return Order(session_kwh(station, model.samples, driver.key), int64(NO_SESSION), price)
     hour = int(driver.time + model.rules[0].hour_of_week_at_zero) % _WEEK_HOURS
     group = model.groups[station.first_group + hour % 24 + (24 if hour >= _WEEKDAY_HOURS else 0)]
     key = subkey(driver.key, SERVICE)
@@ -49,7 +47,7 @@ def draw_order(model: Model, station: Record, driver: Record, price: float) -> O
 @inlined
 def order_of(place: Record) -> Order:
     """Return the order of the driver who waits at a place in the line."""
-    return Order(place.kwh, np.int64(place.session), place.price)
+    return Order(place.kwh, int64(place.session), place.price)
 
 
 @inlined
