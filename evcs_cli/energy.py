@@ -212,8 +212,7 @@ def _has_sheet(file: Path | None, sheet: str | None) -> bool:
     if file is None or sheet is None or not zipfile.is_zipfile(file):
         return False
     try:
-        rows, _ = formats.content_of(file, None, sheet, [])
-        return any(rows)
+        return any(formats.content_of(file, None, sheet, []).rows)
     except InputError:
         return False
 
