@@ -1,6 +1,5 @@
 """The commands that connect stations to the grid and give them solar power."""
 
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -75,6 +74,7 @@ def grid(
     """
     from evcs_gym import InputError, load_scenario
     from evcs_gym.data import read_prices, read_pv
+    from evcs_gym.tables import share_sheet
     from planning import grid as planner
     from planning.grid.scenarios import at_buses
     from planning.sizing.budget import with_curve
@@ -105,7 +105,7 @@ def grid(
         figures.append("curve")
     output = Output(out, *figures, force=force, as_json=as_json)
 
-    of_prices, of_pv, of_feeder = _share_sheet(reading.hints(), prices, pv, Path(feeder))
+    of_prices, of_pv, of_feeder = share_sheet(reading.hints(), prices, pv, Path(feeder))
     if prices and pv:
         of_prices, of_pv = _share_unit(of_prices, of_pv, ("kwh", "mwh", "cents"))
     with progress_bar("Connecting") as update:
@@ -170,7 +170,7 @@ def solar(
     """
     from evcs_gym import load_scenario
     from evcs_gym.data import read_log, read_pv
-    from evcs_gym.tables import hourly
+    from evcs_gym.tables import hourly, share_sheet
     from planning.solar import SolarOptions, size_solar
 
     network = load_scenario(scenario)
@@ -178,7 +178,7 @@ def solar(
     options = options_from(SolarOptions, flags, changes, method=method, battery=not no_battery)
     output = Output(out, "solar", force=force, as_json=as_json)
 
-    of_log, of_pv = _share_sheet(reading.hints(), log, pv)
+    of_log, of_pv = share_sheet(reading.hints(), log, pv)
     if log:
         of_log, of_pv = _share_unit(of_log, of_pv, ("wh", "kwh", "mwh"))
     log_columns = {role: header for role, header in of_log.columns.items() if role not in ("pv", *hourly.ROLES)}
@@ -195,26 +195,6 @@ def _share_unit(first: "Hints", second: "Hints", first_units: tuple[str, ...]) -
     if (first.unit or "").lower() in first_units:
         return first, replace(second, unit=None)
     return replace(first, unit=None), second
-
-
-def _share_sheet(hints: "Hints", *files: Path | None) -> list["Hints"]:
-    """Return hints for each file. The one --sheet goes to the workbooks that have it; if none does, reading fails."""
-    has_sheet = [_has_sheet(file, hints.sheet) for file in files]
-    if not any(has_sheet):
-        return [hints] * len(files)
-    return [hints if has else replace(hints, sheet=None) for has in has_sheet]
-
-
-def _has_sheet(file: Path | None, sheet: str | None) -> bool:
-    from evcs_gym import InputError
-    from evcs_gym.tables import formats
-
-    if file is None or sheet is None or not zipfile.is_zipfile(file):
-        return False
-    try:
-        return any(formats.content_of(file, None, sheet, []).rows)
-    except InputError:
-        return False
 
 
 def _load_policy(name: str | None, scenario: "Scenario", seed: int, allow_pickle: bool) -> "Policy | None":

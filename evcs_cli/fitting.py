@@ -91,6 +91,7 @@ def fit(
     from evcs_gym import save_scenario
     from evcs_gym.data import FitOptions, fit_scenario, read_log
     from evcs_gym.io import check_writable
+    from evcs_gym.tables import share_sheet
 
     flags = {
         "model": model,
@@ -111,10 +112,10 @@ def fit(
     options = FitOptions.from_dict({name: value for name, value in flags.items() if value is not None}, "evcs fit")
     check_writable(out, force=force)
     with progress_bar("Fitting") as update:
-        read = read_log(log, reading.hints())
+        log_hints, tariff_hints = share_sheet(reading.hints(), log, list(tariffs))
+        read = read_log(log, log_hints)
         update(1, 3)
-        tariff_hints = reading.hints().for_second_table()
-        result = fit_scenario(read, options, tariffs=list(tariffs) or None, hints=tariff_hints)
+        result = fit_scenario(read, options, tariffs=list(tariffs) or None, hints=tariff_hints.for_second_table())
         update(2, 3)
         summary = result.to_dict()
         update(3, 3)

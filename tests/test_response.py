@@ -297,6 +297,18 @@ def test_an_experiment_keeps_to_a_scenarios_rules():
         design_experiment(scenario, ExperimentOptions(low=22))
 
 
+def test_the_sheet_goes_to_the_tariff_workbook_that_has_it(tmp_path):
+    table = hourly_table()
+    demand, workbook = tmp_path / "demand.xlsx", tmp_path / "tariffs.xlsx"
+    table.drop(columns="price").to_excel(demand, index=False)
+    prices = table[["time", "station", "price"]]
+    with pd.ExcelWriter(workbook) as book:
+        prices.assign(price=1.0, remark="the fullest sheet").to_excel(book, sheet_name="Draft", index=False)
+        prices.to_excel(book, sheet_name="Final", index=False)
+    response = estimate_response(demand, tariffs=workbook, hints=Hints(sheet="Final"))
+    assert response.elasticity == pytest.approx(estimate_response(table).elasticity)
+
+
 def test_a_stored_schedule_gives_its_prices_and_none_after_its_end():
     tariffs, _ = read_tariffs(Path(__file__).parent / "stored/response/schedule.csv", ["North", "South"], None)
     noons = MONDAY.timestamp() / 3600 + np.array([-12, 12, 36, 60])

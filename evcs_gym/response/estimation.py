@@ -15,7 +15,7 @@ from evcs_gym.response.panel import WEEK, Panel, session_panel
 from evcs_gym.response.regression import FixedEffects, PoissonFit, critical_value, fit_poisson, informative_rows
 from evcs_gym.response.results import Interval, PriceResponse
 from evcs_gym.response.revealed_prices import revealed_tariffs
-from evcs_gym.tables.reader import Hints, Source
+from evcs_gym.tables.reader import Hints, Source, share_sheet
 
 _WIDEST = 0.5  # an interval wider than ± this says less than the published evidence does
 _FEWEST_DEGREES = 3  # of freedom, for an interval
@@ -146,14 +146,15 @@ def estimate_response(
         >>> round(estimate_response(table).elasticity, 1)
         0.6
     """
-    hints = hints or Hints()
+    hints, tariff_hints = share_sheet(hints or Hints(), table, tariffs)
+    tariff_hints = tariff_hints.for_second_table()
     if reading.lists_sessions(table, hints):
         if hours:
             raise InputError(f"{option('hours')} applies to counts or load, but this is a charging log; leave it out")
         log = read_log(table, hints)
-        response = estimate_elasticity(log, tariffs=tariffs, hints=hints.for_second_table())
+        response = estimate_elasticity(log, tariffs=tariffs, hints=tariff_hints)
         return replace(response, notes=(*log.notes, *response.notes))
-    panel, notes = reading.read_panel(table, tariffs, hints)
+    panel, notes = reading.read_panel(table, tariffs, hints, tariff_hints)
     if hours:
         if not all(0 <= hour <= 23 for hour in hours):
             raise InputError(f"{option('hours')} takes two hours from 0 to 23, not {hours[0]} and {hours[1]}")

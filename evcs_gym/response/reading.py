@@ -46,7 +46,9 @@ def lists_sessions(source: Source, hints: Hints) -> bool:
     return False
 
 
-def read_panel(source: Source, tariffs: Source | Sequence[Source] | None, hints: Hints) -> tuple[Panel, list[str]]:
+def read_panel(
+    source: Source, tariffs: Source | Sequence[Source] | None, hints: Hints, tariff_hints: Hints | None = None
+) -> tuple[Panel, list[str]]:
     """Read counts or load by time, with its own prices or those of `tariffs`. Also return how it was read."""
     table = _read(source, hints)
     table.check_roles(ROLES)
@@ -64,7 +66,7 @@ def read_panel(source: Source, tariffs: Source | Sequence[Source] | None, hints:
     if tariffs is None:
         price = _own_prices(table)[source_rows]
     else:
-        by_station, notes = read_tariffs(tariffs, list(stations), hints.for_second_table())
+        by_station, notes = read_tariffs(tariffs, list(stations), tariff_hints)
         table.notes.extend(notes)
         price = np.full(len(clock), np.nan)
         for k, rows in pd.Series(number).groupby(number).indices.items():

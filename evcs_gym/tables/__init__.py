@@ -2,4 +2,4 @@
 
 from evcs_gym.tables import formats, hourly
 from evcs_gym.tables.numbers import parse_flags, parse_numbers
-from evcs_gym.tables.reader import Hints, Source, TextTable, column_option, read_table, words
+from evcs_gym.tables.reader import Hints, Source, TextTable, column_option, read_table, share_sheet, words

@@ -1,8 +1,10 @@
 """The one table reader. It gives cells as text; other modules turn them into numbers and times."""
 
+import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+import zipfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
@@ -63,14 +65,36 @@ class Hints:
     timestamps: Literal["start", "end"] | None = None
 
     def for_second_table(self) -> "Hints":
-        """Return the hints for a table beside the main one: no unit or sheet, and only roles written as FILE:ROLE.
+        """Return the hints for a table beside the main one: no unit, and only roles written as FILE:ROLE.
 
         Example:
             >>> Hints(columns={"start": "t0", "tariffs.csv:price": "fee"}).for_second_table().columns
             {'tariffs.csv:price': 'fee'}
         """
         columns = {role: header for role, header in self.columns.items() if ":" in role}
-        return replace(self, columns=columns, unit=None, sheet=None)
+        return replace(self, columns=columns, unit=None)
+
+
+def share_sheet(hints: Hints, *inputs: Source | Sequence[Source] | None) -> list[Hints]:
+    """Return hints for each of a command's inputs, which may be several files.
+
+    The one sheet goes to the workbooks that have it. If none has it, all get it, so that reading them fails.
+    """
+    has_sheet = [_has_sheet(source, hints.sheet) for source in inputs]
+    if not any(has_sheet):
+        return [hints] * len(inputs)
+    return [hints if has else replace(hints, sheet=None) for has in has_sheet]
+
+
+def _has_sheet(source: Source | Sequence[Source] | None, sheet: str | None) -> bool:
+    if isinstance(source, list | tuple):
+        return any(_has_sheet(each, sheet) for each in source)
+    if sheet is None or not isinstance(source, str | os.PathLike) or not zipfile.is_zipfile(source):
+        return False
+    try:
+        return any(formats.content_of(Path(source), None, sheet, []).rows)
+    except InputError:
+        return False
 
 
 def column_option(role: str, header: str = "NAME") -> str:
