@@ -138,7 +138,7 @@ def station_capital(costs: Costs, station: Station) -> Capital:
         waiting_places=new_places * waiting_place_price(costs, station),
         connection=costs.connection_per_kw * max(connection_kw - connected_kw, 0),
         storage=storage,
-        pv=costs.pv_per_kw * max((site.pv_peak_kw or 0) - site.existing_pv_peak_kw, 0),
+        pv=costs.pv_per_kw * site.new_pv_peak_kw,
     )
 
 

@@ -9,10 +9,10 @@ from builders import constant, long_run, network, station
 from feeder_builders import DAYLIGHT, SUN
 
 from evcs_gym import InputError, load_scenario, save_scenario
-from evcs_gym.data import read_log
+from evcs_gym.data import Hourly, read_log
 from evcs_gym.evaluation.episodes import play
 from evcs_gym.simulator import Simulator
-from planning import InfeasibleError, SolarOptions, size_solar
+from planning import InfeasibleError, SolarOptions, appraise, size_solar
 from planning.costs import capital
 from planning.economics.ledger import ledger
 from planning.onsite.confirming import confirmed, with_equipment
@@ -180,8 +180,27 @@ def test_the_pv_with_the_highest_npv_is_that_of_a_plain_scan(export_price, limit
     (row,) = plan.records["stations"]
     assert row.pv_kw == pytest.approx(gains.argmax(), abs=3) and 60 < row.pv_kw < 1000
     assert plan.summary.npv_gain_in_real_weather == pytest.approx(gains.max(), rel=0.01)
+    assert plan.summary.npv_gain == pytest.approx(gains.max(), rel=0.01)
     assert plan.summary.capital_cost == 1200 * row.pv_kw == capital(plan.scenario).pv
     assert (row.curtailed_share > 0) == (limit is not None)
+
+
+@pytest.mark.parametrize("options", [SolarOptions(method="npv", battery=False), SolarOptions(max_grid_share=0.85)])
+def test_an_appraisal_values_pv_in_real_weather(options):
+    """Every other day is dark. The mean day would hide both the wasted sun and the peaks of the dark days."""
+    values = np.outer(np.arange(364) % 2, np.ones(24))
+    sun = Hourly("alternating", np.arange(364).astype("datetime64[D]"), values)
+    site = {"pv_area_m2": 5000, "existing_chargers": 1, "existing_waiting_places": 20}
+    costs = {"pv_per_kw": 1200, "demand_charge_per_kw_month": 10}
+    scenario = network(shop(site=site), energy={"price_per_kwh": 0.25}, costs=costs)
+    plan = size_solar(scenario, sun, options.replace(battery=False))
+    kw = plan.scenario.stations[0].site.pv_peak_kw
+    saved = 0.25 * min(kw, 50) * 8760 / 2 - 20 * kw  # and nothing on demand charges
+    expected = saved * scenario.costs.annuity - 1200 * kw
+    appraisal = appraise(plan.scenario)
+    assert appraisal.yearly.demand_charges == pytest.approx(-12 * 10 * 50, rel=1e-3)
+    assert (plan.summary.npv_gain, appraisal.npv) == pytest.approx((expected, expected), rel=1e-3)
+    assert not any("Real sun varies" in caution for caution in appraisal.warnings)
 
 
 def test_the_battery_with_the_highest_npv_covers_just_the_dear_hours():

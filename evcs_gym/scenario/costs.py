@@ -229,6 +229,11 @@ class Site(Table):
     """The peak power, in kW, of the panels whose output is the station's `pv_kw`."""
     existing_pv_peak_kw: Amount = 0.0
     """The peak PV power, in kW, that is there already, and so is not paid for."""
+    weather_energy_per_year: float | None = None
+    """What new PV adds to a year's energy bill, net of export, because real sun varies around the station's `pv_kw`.
+    The planners that size PV work it out. By default nothing is added, and an appraisal warns of that."""
+    weather_demand_charges_per_year: float | None = None
+    """What that variation adds to a year's demand charges. By default nothing is added."""
     pv_area_m2: Amount | None = None
     """The area of roof or canopy, in m², that all the panels together must fit on."""
     max_chargers: Annotated[int, Field(ge=1, le=MAX_CHARGERS)] = MAX_CHARGERS
@@ -241,3 +246,8 @@ class Site(Table):
     """A target for sizing: the lowest share of drivers that this station alone must admit."""
     max_wait_minutes: Amount | None = None
     """A target for sizing: the longest mean wait, in minutes, at this station alone."""
+
+    @property
+    def new_pv_peak_kw(self) -> float:
+        """The peak PV power, in kW, that has to be bought."""
+        return max((self.pv_peak_kw or 0.0) - self.existing_pv_peak_kw, 0.0)

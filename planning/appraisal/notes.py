@@ -87,10 +87,11 @@ def _on_costs(scenario: Scenario, capital: Capital) -> list[str]:
         )
     if any(any(station.pv_kw) and station.site.pv_peak_kw is None for station in own):
         found.append("PV without a site.pv_peak_kw counts as existing and costs nothing.")
-    if capital.pv:
+    if any(station.site.new_pv_peak_kw and station.site.weather_energy_per_year is None for station in own):
         found.append(
             "New PV gives the scenario's pv_kw on every day. Real sun varies, which usually saves less on energy and "
-            "demand charges, so the net present value is probably too high. The solar planner's notes give the amount."
+            "demand charges, so the net present value is probably too high. PV that the solar planner sizes is valued "
+            "in real weather."
         )
     if scenario.energy.demand_charge_per_kw and costs.demand_charge_per_kw_month:
         found.append("Both demand charges are paid: the one for each episode and the monthly one.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evcs_gym.evaluation import half_width
-from evcs_gym.scenario import Scenario
+from evcs_gym.scenario import Scenario, Site
 from planning.costs import Amounts, Capital, capital_by_station, is_own, station_maintenance
 from planning.operation.running import Operation
 
@@ -92,11 +92,13 @@ def ledger(operation: Operation) -> Ledger:
     scenario, daily = operation.scenario, operation.daily
     costs, stations = scenario.costs, scenario.stations
     monthly_charges = 12 * costs.demand_charge_per_kw_month * operation.monthly_peak_kw
+    weather_energy, weather_charges = np.transpose([_weather_costs(station.site) for station in stations])
     items = {
         "revenue": 365 * daily["revenue"],
         "export": 365 * daily["export_revenue"],
-        "energy": -365 * (daily["energy_cost"] + daily["export_revenue"]),  # the simulator's cost is net of export
-        "demand_charges": -365 * daily["demand_charge"] - monthly_charges,
+        # The simulator's cost of energy is net of export.
+        "energy": -365 * (daily["energy_cost"] + daily["export_revenue"]) - weather_energy,
+        "demand_charges": -365 * daily["demand_charge"] - monthly_charges - weather_charges,
         "maintenance": -np.array([[station_maintenance(costs, station) for station in stations]]),
         "rent": -np.array([[station.site.rent_per_year for station in stations]]),
     }
@@ -107,3 +109,10 @@ def ledger(operation: Operation) -> Ledger:
     capital = tuple(capital_by_station(scenario))
     daily_profits = sum(items.values()) / 365 - np.array([part.total for part in capital]) / costs.days
     return Ledger(operation, capital, cash, daily_profits)
+
+
+def _weather_costs(site: Site) -> tuple[float, float]:
+    """Return what varying sun adds to a year's energy and demand charges. It belongs to the PV that is bought."""
+    if not site.new_pv_peak_kw:
+        return 0.0, 0.0
+    return site.weather_energy_per_year or 0.0, site.weather_demand_charges_per_year or 0.0

@@ -15,11 +15,11 @@ from planning.grid.limits import Connection, Hours
 from planning.grid.owner import STANDARD_ERRORS, OwnerProblem, reserve_kw, solve_owner
 from planning.grid.seasons import DAYS, LOAD_SHAPES, SEASONS, seasonal_prices
 from planning.grid.thesis import ThesisProblem, solve_thesis
-from planning.onsite.confirming import confirmed
+from planning.onsite.confirming import confirmed, with_equipment
 from planning.onsite.equipment import Equipment, export_limit_kw
 from planning.onsite.meter import Meter
+from planning.onsite.weather import weather_notes
 from planning.operation.station_load import daily, per_slot
-from planning.solar.npv import weather_notes
 from planning.solving.results import Status
 
 _THESIS_PRICE = 0.1
@@ -114,7 +114,7 @@ def _owner_notes(meters: Sequence[Meter], equipment: Sequence[Equipment], status
         f"Costs are those of the stations' owner over {costs.years} years at {100 * costs.interest:g}%. A battery is "
         "credited only with what it saves in the simulator, on the station's own bills or in upgrades.",
         f"The feeder keeps a reserve of {STANDARD_ERRORS} standard errors of the simulated mean load.",
-        *weather_notes(meters, equipment),
+        *weather_notes(with_equipment(meters, equipment)),
     ]
     if not any(any(meter.tariff) for meter in meters):
         notes.append(f"Energy costs nothing here, as the scenario gives it no price; give {option('prices')}.")

@@ -13,6 +13,7 @@ from evcs_gym.scenario import Scenario
 from planning.economics.ledger import ledger
 from planning.onsite.equipment import Equipment, equipped
 from planning.onsite.meter import Meter
+from planning.onsite.weather import with_weather_costs
 from planning.operation.running import affordable_runs, operate
 
 _DRIVERS, _MOST_RUNS = 2e6, 40
@@ -20,12 +21,12 @@ _DRIVERS, _MOST_RUNS = 2e6, 40
 
 
 def with_equipment(meters: Sequence[Meter], equipment: Sequence[Equipment]) -> Scenario:
-    """Return the meters' scenario with each station's equipment added."""
+    """Return the meters' scenario with each station's equipment added, and with what real weather then costs."""
     scenario = meters[0].scenario
-    stations = [
-        equipped(scenario, meter.station, added, meter.modules, meter.sun)
-        for meter, added in zip(meters, equipment, strict=True)
-    ]
+    stations = []
+    for meter, added in zip(meters, equipment, strict=True):
+        station = equipped(scenario, meter.station, added, meter.modules, meter.sun)
+        stations.append(station if station == meter.station else with_weather_costs(meter, station))
     return scenario.replace(stations=stations)
 
 

@@ -36,6 +36,10 @@ class StorageModules:
         return int(self.max_kw // self.module_kw), int(self.max_kwh // self.module_kwh)
 
 
+NO_MODULES = StorageModules(1, 1, max_kw=0, max_kwh=0, efficiency=1, usable_share=1, initial_share=0)
+"""The offer for a station that gets no new battery."""
+
+
 @dataclass(frozen=True, eq=False)
 class Equipment:
     """What a plan adds to one station, and how the station is then run."""

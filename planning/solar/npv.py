@@ -1,7 +1,6 @@
 """The PV and battery with the highest NPV at each station, within its area and its export limit."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +16,7 @@ from planning.onsite.confirming import confirmed, with_equipment
 from planning.onsite.equipment import Equipment, StorageModules, panels_kw
 from planning.onsite.meter import HOURS_A_YEAR, Meter
 from planning.onsite.search import best_equipment
+from planning.onsite.weather import weather_notes
 from planning.operation.station_load import sample_load, spans_whole_days
 from planning.solar.figures import plot_gains
 from planning.solar.options import SolarOptions, with_solar_costs
@@ -33,14 +33,14 @@ class NpvSummary(Record):
 
     Attributes:
         capital_cost: What the new PV and batteries cost to buy.
-        npv_gain: What they add to the ledger's NPV, where every day has the mean sun.
+        npv_gain: What they add to the ledger's NPV, with the sun varying from day to day as in the table.
         npv_gain_ci95: Half the width of its 95% interval.
-        npv_gain_in_real_weather: What they add when the sun varies from day to day as in the table.
+        npv_gain_in_real_weather: The search's own estimate of that gain, on the drivers that it saw.
 
     Example:
-        >>> summary = NpvSummary(50_000.0, 12_000.0, 300.0, 10_500.0)
-        >>> summary.npv_gain - summary.npv_gain_in_real_weather  # what the mean day of sun overstates
-        1500.0
+        >>> summary = NpvSummary(50_000.0, 12_000.0, 300.0, 12_100.0)
+        >>> summary.npv_gain > summary.npv_gain_ci95  # the gain is more than a sampling error
+        True
     """
 
     capital_cost: float
@@ -131,18 +131,6 @@ def pv_notes(scenario: Scenario, pv: Hourly, options: SolarOptions) -> list[str]
     return notes
 
 
-def weather_notes(meters: Sequence[Meter], equipment: Sequence[Equipment]) -> list[str]:
-    """Return a sentence on what the scenario's mean day of sun hides, if any PV is bought."""
-    pairs = [(meter, added) for meter, added in zip(meters, equipment, strict=True) if added.pv_kw]
-    if not pairs:
-        return []
-    hidden = sum(meter.cost(added) - meter.cost(added, mean_sun=True) for meter, added in pairs)
-    return [
-        "PV is sized on the table's real days. The scenario gets their mean, so an appraisal shows an NPV that is "
-        f"about {abs(hidden):,.0f} {'higher' if hidden >= 0 else 'lower'} than in real weather."
-    ]
-
-
 def size_for_npv(
     scenario: Scenario, pv: Hourly, options: SolarOptions, policy: Policy | None, seed: int, progress: Progress | None
 ) -> Plan:
@@ -177,7 +165,7 @@ def size_for_npv(
         f"The load is simulated {'under the policy' if policy else 'at the reference prices'}. A battery costs "
         f"{costs.storage_per_kw:g} a kW and {costs.storage_per_kwh:g} a kWh, and earns what the simulator pays it.",
         *pv_notes(scenario, pv, options),
-        *weather_notes(meters, equipment),
+        *weather_notes(planned),
         f"The feeder is not checked. To size PV within its limits, give {option('pv')} to the grid planner instead.",
     ]
     if not any(any(meter.tariff) for meter in meters):

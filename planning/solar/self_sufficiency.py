@@ -15,11 +15,14 @@ from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Progress, half_width
 from evcs_gym.policy import Policy
 from evcs_gym.scenario import Scenario, Station
+from evcs_gym.simulator import Search, search_seed
 from planning.costs import capital, options_set, station_capital
 from planning.onsite.confirming import present_values
-from planning.onsite.equipment import panels_kw, site_export_limits
+from planning.onsite.equipment import NO_MODULES, panels_kw, site_export_limits
+from planning.onsite.meter import Meter
+from planning.onsite.weather import weather_notes, with_weather_costs
 from planning.operation.service_check import ServiceRow
-from planning.operation.station_load import per_slot, simulated_load_kw, spans_whole_days
+from planning.operation.station_load import per_slot, sample_load, simulated_load_kw, spans_whole_days
 from planning.solar import dispatch, traces
 from planning.solar.curves import MOST_PV, SizingCurves, chebyshev_factor, sizing_curves
 from planning.solar.figures import plot_curves
@@ -139,7 +142,7 @@ def size_for_self_sufficiency(
         if progress:
             progress(len(sized), len(loads))
 
-    planned = scenario.replace(stations=stations)
+    planned = _in_real_weather(scenario.replace(stations=stations), pv, policy, seed)
     gains = present_values(planned, policy, seed) - present_values(scenario, policy, seed)
     summary = SolarSummary(
         capital_cost=capital(planned).total - capital(scenario).total,
@@ -152,6 +155,7 @@ def size_for_self_sufficiency(
     else:
         origin = "simulated under the policy" if policy else "simulated at the reference prices"
     notes = _aim_notes(planned, options, summary) + _method_notes(scenario, origin, list(loads.values()), pv, options)
+    notes += weather_notes(planned)
     records: dict[str, Sequence[Record]] = {
         "stations": [each.row for each in sized],
         "service": [each.service for each in sized],
@@ -161,6 +165,18 @@ def size_for_self_sufficiency(
     figure = partial(plot_curves, dearest.curves, dearest.row.station, dearest.row.pv_kw, dearest.row.battery_kwh)
     status = Status(summary.capital_cost, None, time.monotonic() - started)
     return Plan.of(planned, "solar", status, summary, records, notes, {"solar": figure})
+
+
+def _in_real_weather(planned: Scenario, pv: Hourly, policy: Policy | None, seed: int) -> Scenario:
+    """Return the plan with what the table's real days add to each own station's bills."""
+    if not spans_whole_days(planned):
+        return planned
+    sample = sample_load(planned, policy, search_seed(Search.EQUIPMENT, check_seed(seed)))
+    stations = [
+        station if station.site.competitor else with_weather_costs(Meter(sample, i, NO_MODULES, pv), station)
+        for i, station in enumerate(planned.stations)
+    ]
+    return planned.replace(stations=stations)
 
 
 def _loads(scenario: Scenario, log: ChargingLog | None, policy: Policy | None, seed: int) -> dict[int, Hourly]:
@@ -247,7 +263,7 @@ def _method_notes(scenario: Scenario, origin: str, loads: list[Hourly], pv: Hour
         f"Held-back windows have {held_load} days of load, and {held_sun}.",
         f"A window is infeasible if {MOST_PV} times the PV that yields its energy is "
         "too little; it counts against the confidence.",
-        "The scenario gets the mean day of sun, and a battery that stores surplus PV in place of any earlier schedule. "
+        "The scenario gets a battery that stores surplus PV in place of any earlier schedule. "
         "The feeder is not checked: connect the stations after this step, which adds the export limits that it needs.",
     ]
     if not spans_whole_days(scenario):

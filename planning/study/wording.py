@@ -133,7 +133,7 @@ def _purchases(appraisal: Appraisal) -> list[str]:
         purchases.append(f"{count(sum(chargers), 'new charger')} at {count(len(chargers), 'site')}")
     if places := sum(max(station.waiting_places - station.site.existing_waiting_places, 0) for station in own):
         purchases.append(count(places, "waiting place"))
-    if pv_kw := sum(max((station.site.pv_peak_kw or 0) - station.site.existing_pv_peak_kw, 0) for station in own):
+    if pv_kw := sum(station.site.new_pv_peak_kw for station in own):
         purchases.append(f"{rounded(pv_kw)} kW of PV")
     new_kwh = [station.battery.capacity_kwh - station.site.existing_storage_kwh for station in own if station.battery]
     if kwh := sum(max(added, 0) for added in new_kwh):
