@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import pandapower
 import pandapower.networks
+import pandas as pd
 import pytest
 from builders import damaged
 from feeder_builders import TABLE, empty_network, tiny_feeder, town_feeder
@@ -295,3 +296,17 @@ def test_real_feeders_are_read(data, name, buses, mw):
     if name.endswith(".json"):
         pandapower.runpp(net := pandapower.from_json(str(data / "feeders" / name)), numba=False)
         assert np.nanmax(loading(feeder)) == pytest.approx(net.res_line.loading_percent.max())
+
+
+def test_a_dataframe_of_branches_is_read_like_its_file(tmp_path):
+    lines = {"from": ["S", "A"], "to": ["A", "B"], "r_ohm": [1, 2], "x_ohm": [0.5, 1], "kv": 11}
+    table = pd.DataFrame(lines | {"p_kw": [300, 500], "q_kvar": [100, 150]})
+    table.to_csv(tmp_path / "f.csv", index=False)
+    feeder, from_file = load_feeder(table), load_feeder(tmp_path / "f.csv")
+    assert (feeder.buses, feeder.notes) == (from_file.buses, from_file.notes)
+    np.testing.assert_array_equal([feeder.impedance, feeder.load], [from_file.impedance, from_file.load])
+    drop = (1 * 0.8 + 0.5 * 0.25 + 2 * 0.5 + 1 * 0.15) / 11**2  # (RP + XQ) ÷ V², which leaves out the losses
+    voltage = feeder.flow(np.ones(1), np.array([0]), np.zeros((1, 1))).voltage
+    assert voltage[feeder.index["B"], 0] == pytest.approx(1 - drop, abs=5e-4)
+    with pytest.raises(InputError, match="the DataFrame"):
+        load_feeder(table.drop(columns="kv"))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from builders import long_run, network, station
 
-from evcs_gym import load_scenario, save_scenario
+from evcs_gym import InputError, load_scenario, save_scenario
 from evcs_gym.data import FitOptions, Hints, fit_scenario, read_log
 
 
@@ -77,3 +77,9 @@ def test_boulder_from_the_command_line(evcs, data):
     assert fitted.replace_stations(**no_demand).stations == shipped.replace_stations(**no_demand).stations
     assert 0.99 * shipped.base_rates().sum() < fitted.base_rates().sum() <= shipped.base_rates().sum()
     assert "--force" in evcs(*command, code=2)
+
+
+@pytest.mark.parametrize("unread", ["log.csv", pd.DataFrame({"start": ["2024-01-01 08:00"], "hours": [1]})])
+def test_a_log_that_was_not_read_is_sent_to_read_log(unread):
+    with pytest.raises(InputError, match="read_log"):
+        fit_scenario(unread)

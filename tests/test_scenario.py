@@ -201,3 +201,8 @@ def test_help_describes_every_field_and_shows_an_example():
         assert ">>>" in table.__doc__, table
         for name, field in table.model_fields.items():
             assert f"\n    {name}: {field.description.split()[0]} " in table.__doc__, (table, name)
+
+
+def test_a_built_in_scenario_is_saved_by_its_id(tmp_path):
+    save_scenario("TwoStations", tmp_path / "new" / "s.toml")
+    assert load_scenario(tmp_path / "new" / "s.toml") == load_scenario("TwoStations")

@@ -100,6 +100,19 @@ def test_graphs_and_route_files(write):
     np.testing.assert_allclose(rates[0], 5 * 0.65 * 0.7 * 0.6 / 2)
 
 
+@pytest.mark.parametrize(("kind", "count"), [("fast", 13), ("parking", 13), ("wireless", 19)])
+def test_intercepted_rates_take_indices_and_refuse_names(kind, count):
+    flows = traffic.assign_static(*traffic.nguyen_dupuis())
+    for places in (["6", "10"], [count], [-count - 1], [5.5], [np.nan], [True, False], 5):
+        with pytest.raises(InputError, match=f"indices of .* from 0 to {count - 1}"):
+            traffic.intercepted_rates(flows, kind, places, Adoption())
+    expected = traffic.intercepted_rates(flows, kind, [1], Adoption())
+    assert expected.sum() > 0
+    for same in ([1.0], [1 - count], np.array([1], np.uint8)):
+        np.testing.assert_array_equal(traffic.intercepted_rates(flows, kind, same, Adoption()), expected)
+    assert traffic.intercepted_rates(flows, kind, [], Adoption()).shape == (24, 0)
+
+
 def test_demand_from_speeds():
     demand = traffic.demand_from_speeds(
         [60, 35, 10], 2, 3, free_speed=60, jam_speed=10, free_density=10, jam_density=160

@@ -44,7 +44,21 @@ class Simulation(Evaluation):
         self.records.setflags(write=False)
 
     def visits(self) -> "pd.DataFrame":
-        """Return every arrival at a station and its outcome as a DataFrame. Times are hours since the run began."""
+        """Return every arrival at a station and its outcome, including those of drivers who did not charge.
+
+        Returns:
+            A DataFrame with the `station`, the `driver`, and the `arrival`, `start` and `end` in hours since the run
+            began. It also has the `energy_kwh`, the `price` per the station's `price_unit`, the `charging_hours`, and
+            the `moves` that the driver has made from other stations. The `outcome` is `served`, `blocked` (found the
+            station full and left), `redirected` (found it full and went on to another), `abandoned` (gave up waiting)
+            or `present` (was still there when the run ended).
+
+        Example:
+            >>> import agents
+            >>> run = simulate(agents.load_policy("lowest", "TwoStations"), "TwoStations", days=2)
+            >>> int((run.visits()["outcome"] == "served").sum()) == len(run.sessions())
+            True
+        """
         import pandas as pd
 
         table = pd.DataFrame(self.records).sort_values("arrival", kind="stable", ignore_index=True)

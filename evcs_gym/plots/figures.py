@@ -45,8 +45,8 @@ def save_figure(figure: Figure, path: PathLike, *, force: bool = True) -> None:
 
     Args:
         figure: A matplotlib figure.
-        path: The file. Its suffix, .png, .svg or .pdf, chooses the format.
-        force: Whether to replace an existing file.
+        path: The file. Its suffix, .png, .svg or .pdf, chooses the format. Missing folders are made.
+        force: Whether to replace an existing file. Unlike `save_scenario`, this function does so by default.
 
     Raises:
         InputError: If the suffix is another, the file exists and `force` is off, or it cannot be written.

@@ -51,10 +51,12 @@ def closed_network(
         road_hours: The mean time that a vehicle of each class spends on the road in one cycle.
         service_hours: The mean stay on a charger at each site.
         ports: The number of chargers at each site.
-        visits: The mean number of visits in one cycle, (classes, sites).
+        visits: The mean number of visits in one cycle, (classes, sites). By default a vehicle visits every site once
+            in each cycle, one after another. If it charges at only one of them, give the share that goes to each.
 
     Returns:
-        The cycles per hour, and the time spent and the vehicles present at each site.
+        The `cycles_per_hour` of all the vehicles of each class together, (classes,). Its `response_hours` are the hours
+        that one visit takes, and `mean_present` the vehicles that wait or charge, both (classes, sites).
 
     Raises:
         InputError: If an argument is out of range, the shapes do not agree, or the classes are too many and too large.
@@ -63,6 +65,12 @@ def closed_network(
         >>> fleet = closed_network(vehicles=12, road_hours=5, service_hours=[2, 0.5], ports=[4, 2])
         >>> fleet.cycles_per_hour.round(3).tolist()
         [1.512]
+
+        Ten vans that each go to one of two depots after six hours on the road:
+
+        >>> vans = closed_network(10, road_hours=6, service_hours=[1.5, 1.5], ports=[1, 1], visits=[0.5, 0.5])
+        >>> vans.response_hours.round(1).tolist()
+        [[4.0, 4.0]]
     """
     fleet = np.atleast_1d(counts("vehicles", vehicles, least=1))
     stay_hours = np.atleast_1d(amounts("service_hours", service_hours, positive=True))

@@ -129,16 +129,17 @@ def _fold_numbers(array: re.Match[str]) -> str:
     return f"= [\n{lines},\n]"
 
 
-def save_scenario(scenario: Scenario, path: PathLike, *, force: bool = False) -> None:
+def save_scenario(scenario: ScenarioLike, path: PathLike, *, force: bool = False) -> None:
     """Write a scenario as a TOML file that `load_scenario` reads back equal.
 
     Args:
-        scenario: The scenario. Fields at their defaults are left out.
-        path: The file, which is written whole or not at all.
+        scenario: A Scenario, or anything else that `load_scenario` takes, such as a built-in id. Fields at their
+            defaults are left out.
+        path: The file, which is written whole or not at all. Missing folders are made.
         force: Whether to replace an existing file.
 
     Raises:
-        InputError: If the file exists and `force` is off, or if it cannot be written.
+        InputError: If there is no such scenario, the file exists and `force` is off, or it cannot be written.
 
     Example:
         >>> busier = load_scenario("TwoStations").scaled(demand=1.5)
@@ -146,4 +147,4 @@ def save_scenario(scenario: Scenario, path: PathLike, *, force: bool = False) ->
         >>> load_scenario("busier.toml") == busier
         True
     """
-    write_text(path, to_toml(scenario), force=force)
+    write_text(path, to_toml(load_scenario(scenario)), force=force)

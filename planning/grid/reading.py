@@ -11,7 +11,7 @@ import pandas as pd
 
 from evcs_gym.errors import InputError, import_extra
 from evcs_gym.io import read_bytes
-from evcs_gym.tables import Hints, formats, read_table
+from evcs_gym.tables import Hints, Source, formats, read_table
 from planning.grid.branch_table import table_network
 from planning.grid.conversion import empty_network, from_pandapower, quietly
 from planning.grid.elements import MODELLED, REFUSED
@@ -26,14 +26,16 @@ def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
     """Read a radial feeder. No code in a file is run.
 
     Args:
-        source: `"case33bw"`, a pandapower network or its JSON file, a MATPOWER `.m` file, or a table of branches.
-            The table has `from`, `to`, `r_ohm`, `x_ohm`, `kv`, the load at `to` as `p_kw` and `q_kvar`, and
-            optionally `rating_kva` (or `rating_a`), `length_km` and `status`. Its supply is the one bus that is in
-            no row's `to`.
+        source: `"case33bw"`, a pandapower network or its JSON file, a MATPOWER `.m` file, or a table of branches as a
+            file or a DataFrame. The table has `from`, `to`, `r_ohm` and `x_ohm` for the whole branch, the one
+            line-to-line voltage `kv`, and the load of all three phases at `to` as `p_kw` and `q_kvar`. It may have
+            `rating_kva` (or `rating_a`), `length_km` and `status` (1 for closed, 0 for open). Its supply is the one
+            bus that is in no row's `to`, and is held at 1 per unit.
         hints: How to read a table, where the file leaves that open.
 
     Returns:
-        The feeder. Its `notes` list everything that was simplified, assumed or left unused.
+        The feeder, whose loads are in MVA and whose `flow` solves the power flow. Its `notes` list everything that was
+        simplified, assumed or left unused.
 
     Raises:
         InputError: If the file cannot be read, or the feeder is meshed, has load that no supply reaches, or has
@@ -43,6 +45,10 @@ def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
         >>> feeder = load_feeder("case33bw")
         >>> len(feeder.buses), round(1000 * float(feeder.load.real.sum()))
         (33, 3715)
+        >>> line = {"from": ["supply"], "to": "depot", "r_ohm": 2, "x_ohm": 1, "kv": 11, "p_kw": 500, "q_kvar": 150}
+        >>> feeder = load_feeder(pd.DataFrame(line))
+        >>> feeder.buses, feeder.load.real.tolist()
+        (('supply', 'depot'), [0.0, 0.5])
     """
     if isinstance(source, Feeder):
         return source
@@ -50,6 +56,8 @@ def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
     with quietly():
         if isinstance(source, pandapower.pandapowerNet):
             return from_pandapower(source, source.name or "feeder")
+        if isinstance(source, pd.DataFrame):
+            return _from_table(source, hints)
         if str(source) == "case33bw":
             feeder = from_pandapower(_case33bw(), "case33bw")
             return _with_notes(feeder, ["case33bw numbers its buses from 0, and all its lines count as 1 km."])
@@ -58,8 +66,7 @@ def load_feeder(source: Any = "case33bw", hints: Hints | None = None) -> Feeder:
             return _from_matpower(path)
         if path.suffix.lower() == ".json" and "pandapowerNet" in (text := formats.decode(read_bytes(path), path)):
             return from_pandapower(_json_network(text, path), str(path))
-        table = read_table(path, hints or Hints())
-        return _with_notes(from_pandapower(table_network(table), str(path)), table.notes)
+        return _from_table(path, hints)
 
 
 @cache
@@ -72,6 +79,11 @@ def _case33bw() -> Any:
 
 def _with_notes(feeder: Feeder, notes: list[str]) -> Feeder:
     return replace(feeder, notes=(*feeder.notes, *notes))
+
+
+def _from_table(source: Source, hints: Hints | None) -> Feeder:
+    table = read_table(source, hints or Hints())
+    return _with_notes(from_pandapower(table_network(table), table.source), table.notes)
 
 
 def _from_matpower(path: Path) -> Feeder:

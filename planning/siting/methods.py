@@ -149,20 +149,30 @@ def _compared(world: World, own: Plan, seed: int) -> list[comparison.MethodResul
 def gamma_sweep(
     flows: RouteFlows | Town, gammas: Sequence[float], options: SiteOptions | None = None, sites: Sites | None = None
 ) -> Rows:
-    """Solve the robust model for several levels of protection.
+    """Show what it costs to protect a plan of fast stations against more and more unexpected demand.
+
+    The traffic is gathered at up to 46 road nodes, the demand points. Each may exceed the demand of its busiest hour by
+    the share `options.deviation`, and Γ (gamma) of them may do so at once. For each Γ, this finds the cheapest stations
+    that then turn away at most the share `options.loss` of their drivers. Nothing is simulated. To get one of the
+    plans, call `site` with `SiteOptions(method="robust", gamma=...)`.
 
     Args:
         flows: A town, or the traffic on a road network.
-        gammas: How many demand points may be at their highest at once.
-        options: The other settings of the robust method.
+        gammas: The values of Γ, which need not be whole. 0 plans for the usual demand, and the number of demand points
+            or more plans for the highest demand everywhere.
+        options: The other settings of the robust method. Its `method` and `gamma` are replaced, and its `time_limit`
+            is for each Γ.
         sites: Candidates, existing stations and exclusions.
 
     Returns:
-        One row for each Γ, with the keys `gamma`, `stations`, `chargers`, `cost` (a day) and `gap`.
+        A dictionary for each Γ, with `gamma`, the numbers of `stations` and `chargers` including the existing fast
+        ones, `cost` and `gap`. The `cost` is money a day: the sites and chargers spread over their lifetime, their
+        maintenance, and an assumed 0.1 for each km that drivers go to a station at the worst demand. It can therefore
+        rise while the plan stays the same. The `gap` is the share of it that a better plan could save at most.
 
     Raises:
         InfeasibleError: If no plan keeps the loss at one of the levels.
-        InputError: If a site cannot be placed.
+        InputError: If a site cannot be placed, or a Γ is negative.
 
     Example:
         >>> from planning.traffic import assign_static, nguyen_dupuis

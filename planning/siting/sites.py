@@ -23,7 +23,8 @@ class Sites:
         excluded: Nodes where nothing may be built.
         fixed_costs: The cost of opening a site at a node, in place of the usual one.
         chargers: The chargers at each of the `existing` nodes. Two are assumed where the number is missing.
-        places: Further candidates, stations and exclusions.
+        places: Further candidates, stations and exclusions, such as those with coordinates or a stated power. They are
+            not in the lists above, and `listed` returns both together.
         notes: What the reader of the list left out.
 
     Example:
@@ -123,15 +124,20 @@ def read_sites(source: Source, hints: Hints | None = None) -> Sites:
     """Read a list of candidate sites and existing stations.
 
     Args:
-        source: A table, a DataFrame, GeoJSON, or an export of AFDC, Open Charge Map or OCPI locations. A row has a
-            `latitude` and `longitude`, or a road `node`. It may have a `name`, a `status` (candidate, existing,
-            competitor or excluded), `chargers`, `power_kw`, `kind`, `cost`, `max_chargers` and `operator`. Without a
-            status, a row with chargers is an existing station and any other row is a candidate.
+        source: A DataFrame, or a file that holds a table, GeoJSON, or an export of AFDC, Open Charge Map or OCPI
+            locations. A row has a `latitude` and `longitude`, or the name of a road `node`. It may have a `name`, a
+            `status` (candidate, existing, competitor or excluded), `chargers`, `power_kw`, `kind`, the `cost` of
+            opening the site, `max_chargers` and `operator`. Without a status, a row with chargers is an existing
+            station and any other row is a candidate.
         hints: What the table leaves open.
 
     Returns:
-        The sites. Private, planned and closed stations are left out, and so are candidates whose `max_chargers` is 0.
-        Its `notes` count them.
+        The sites, to give to `site`. Use `listed()` to see them all, each as a `planning.town.Place`. The lists
+        `candidates`, `existing` and `excluded` hold only plain road nodes. A row without a node, a competitor, and a
+        row with details such as `power_kw`, `max_chargers` or `operator` are in `places` instead.
+
+        Private, planned and closed stations are left out, and so are candidates whose `max_chargers` is 0. The `notes`
+        count them.
 
     Raises:
         InputError: If the rows have no positions, or a cell cannot be understood.
@@ -141,6 +147,9 @@ def read_sites(source: Source, hints: Hints | None = None) -> Sites:
         >>> sites = read_sites(pd.DataFrame({"node": [5, 9], "status": ["existing", ""], "chargers": [4, None]}))
         >>> sites.existing, sites.chargers, sites.candidates
         (('5',), {'5': 4}, ('9',))
+        >>> sites = read_sites(pd.DataFrame({"node": [5, 9], "chargers": [4, None], "power_kw": [50, None]}))
+        >>> sites.existing, [(place.node, place.status) for place in sites.listed()]
+        ((), [('9', 'candidate'), ('5', 'existing')])
     """
     places, notes = read_places(source, hints or Hints())
     nodes: dict[str, list[str]] = {"candidate": [], "existing": [], "excluded": []}

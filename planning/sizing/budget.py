@@ -75,14 +75,19 @@ def service_curve(
     Args:
         scenario: A Scenario, its file or a built-in id.
         targets: The other targets. Their `min_throughput` is replaced by each level.
-        levels: The throughputs to size for. Those that the sites have no room for are left out.
+        levels: The throughputs to size for. Each is the share of drivers, from 0 to 1, who must get a charger or a
+            waiting place in the worst slot. Those that the sites have no room for are left out.
         seed: Fixes the simulated drivers.
         time_limit: Seconds for each search.
         replay: The sessions of a log, on which the targets must hold as well.
 
     Returns:
-        A row for each level, with `min_throughput`, the cost that the search found (`queue_model`, or `search` for
-        observed sessions), and the cost once the plan has passed its check (`checked_by_simulation`).
+        A dictionary for each level, with `min_throughput`, the cost that the search found (`queue_model`, or `search`
+        for observed sessions), and the cost once the plan has passed its check (`checked_by_simulation`).
+
+        A cost is paid once, in the currency of the scenario's `costs`. It buys all chargers and waiting places of the
+        plan with their grid connection, except those that a station's `site` marks as existing. It leaves out the sites
+        themselves and all running costs. To see what a level builds, call `size` with that `min_throughput`.
 
     Raises:
         InputError: If a level is not a share, or every station is a competitor's.
@@ -92,6 +97,8 @@ def service_curve(
         >>> low, high = service_curve(quiet, levels=[0.6, 0.9])
         >>> low["checked_by_simulation"] < high["checked_by_simulation"]
         True
+        >>> list(high)
+        ['min_throughput', 'queue_model', 'checked_by_simulation']
     """
     network = load_scenario(scenario)
     plan_for = _planner(network, targets or Targets(), seed, time_limit, replay, repair=True)

@@ -206,10 +206,12 @@ def load_study(path: PathLike) -> Study:
     """Read a study file. The files that it names are looked for beside it.
 
     Args:
-        path: The study's TOML file.
+        path: The study's TOML file. Its keys and tables are the fields that `help(planning.Study)` lists. The table
+            `[sweep]` takes lists of values for `growth`, `min_throughput` and `policy`.
 
     Returns:
-        The study, with the paths of its files resolved.
+        The study, which `run_study` runs. The folder of `path` is put before the names of its files, so they stay
+        relative to the working directory unless `path` is absolute.
 
     Raises:
         InputError: If the file is not a valid study, or names a file that does not exist.

@@ -31,10 +31,11 @@ def nguyen_dupuis() -> tuple[RoadNetwork, Trips]:
     """Return the Nguyen-Dupuis network and its trips a day, as in section 2.4.1 of Abdalrahman's thesis.
 
     The lengths are a reconstruction that gives every route length of the thesis's Table 2.4, taken as km. The
-    positions and the capacity of 2,000 vehicles an hour are assumed.
+    positions, the speed of 50 km/h on an empty road and the capacity of 2,000 vehicles an hour are assumed.
 
     Returns:
-        The network of 13 nodes and 19 one-way links, and the trips between its four pairs of zones.
+        The network of 13 nodes and 19 one-way links, and the trips a day from the nodes "1" and "4" to the nodes "2"
+        and "3". The nodes are named "1" to "13", so a node's index is one less than its name.
 
     Example:
         >>> network, trips = nguyen_dupuis()
@@ -54,22 +55,28 @@ def grid_city(
 ) -> tuple[RoadNetwork, Trips]:
     """Make up a city of two-way streets that is denser towards its centre, with trips by a gravity model.
 
+    Each direction of a street is a link that carries 900 vehicles an hour, at 40 km/h when it is empty. The junctions
+    are named "1", "2" and so on, row by row from the south-west corner, and their indices start at 0.
+
     Args:
         rows: Junctions from south to north.
         columns: Junctions from west to east.
-        block_km: The distance between junctions.
+        block_km: The distance in km between neighbouring junctions.
         trips: The trips a day, in all.
-        seed: Fixes the size of each junction's zone.
+        seed: Fixes how many trips each junction attracts. The streets do not depend on it.
 
     Returns:
-        The network and its trips.
+        The network and its trips a day, which `assign_static` and `assign_dynamic` take.
 
     Raises:
         InputError: If the city would have fewer than 2 or more than 2,500 junctions, or `block_km` is not above 0.
 
     Example:
-        >>> len(grid_city(3, 4)[0].nodes)
-        12
+        >>> network, trips = grid_city(3, 4, block_km=0.5, trips=8000)
+        >>> len(network.nodes), round(float(trips.counts.sum()))
+        (12, 8000)
+        >>> network.nodes[4], network.positions[4].tolist()  # km east and north
+        ('5', [0.0, 0.5])
     """
     if min(rows, columns) < 1 or not 2 <= rows * columns <= 2500:
         raise InputError("a grid city has 2 to 2,500 nodes; change rows and columns")

@@ -9,7 +9,7 @@ from scipy import sparse
 from evcs_gym.errors import InputError, suggest
 from evcs_gym.queueing import amounts
 from evcs_gym.scenario import Share, Table
-from planning.traffic.network import RouteFlows
+from planning.traffic.network import RoadNetwork, RouteFlows
 
 
 class Adoption(Table):
@@ -67,22 +67,40 @@ def intercepted_rates(
     Args:
         flows: The traffic.
         kind: `wireless`, `fast` or `parking`. A parking lot meets the routes that end at it.
-        places: The indices of the lanes' links, or of the other stations' nodes.
-        adoption: The share of the traffic that charges.
+        places: The indices, counted from 0, of the lanes' links or of the other stations' nodes. They are not names:
+            the node "1" usually has the index 0. `flows.network.index_of` turns the names of nodes into indices.
+        adoption: The share of the traffic that charges. `adoption.share(kind)` of the vehicles that meet a station
+            stop to charge.
 
     Returns:
-        Arrivals per hour, (24, places).
+        The arrivals per hour, with a row for each of the 24 hours and a column for each place.
 
     Raises:
-        InputError: If the kind is unknown.
+        InputError: If the kind is unknown, or a place is not an index of the network.
 
     Example:
         >>> from planning.traffic import assign_static, nguyen_dupuis
-        >>> rates = intercepted_rates(assign_static(*nguyen_dupuis()), "parking", [1], Adoption())
-        >>> round(float(rates.sum()))
-        130
+        >>> flows = assign_static(*nguyen_dupuis())
+        >>> rates = intercepted_rates(flows, "parking", flows.network.index_of(["2"], "my car park"), Adoption())
+        >>> rates.shape, round(float(rates.sum()))  # the drivers of a day
+        ((24, 1), 130)
     """
-    return adoption.share(kind) * intercepted(flows, kind, places)
+    return adoption.share(kind) * intercepted(flows, kind, _indices(flows.network, kind, places))
+
+
+def _indices(network: RoadNetwork, kind: str, places: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Return the places as indices from 0. Names are refused, as NumPy would take the name "6" for the index 6."""
+    if kind == "wireless":
+        what, count, remedy = "links", len(network.tails), "`flows.network.link_name` says which link an index is"
+    else:
+        what, count, remedy = "nodes", len(network.nodes), "`flows.network.index_of` turns names into indices"
+    given = np.asarray(places)
+    is_list_of_numbers = given.ndim == 1 and given.dtype.kind in "iuf"
+    if not (is_list_of_numbers and np.isin(given, np.arange(-count, count)).all()):
+        raise InputError(
+            f"places must be a list of indices of {what}, from 0 to {count - 1}, not {given.tolist()!r:.60}; {remedy}"
+        )
+    return given.astype(int) % count
 
 
 def intercepted(flows: RouteFlows, kind: str, places: Sequence[int] | np.ndarray) -> np.ndarray:

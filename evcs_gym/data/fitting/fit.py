@@ -138,7 +138,7 @@ def fit_scenario(
     """Fit a scenario with one station for each station in a charging log.
 
     Args:
-        log: The result of `read_log`.
+        log: The result of `read_log`. Give a file or a DataFrame to that function first.
         options: The model, the period, and what the log does not reveal. By default the Markov model is fitted to
             the whole log. `FitOptions(model="observed")` gives the model that reproduces the log.
         tariffs: A table of prices by station and time, to estimate the elasticity from in place of the log's prices.
@@ -146,10 +146,12 @@ def fit_scenario(
         hints: What the tables of tariffs leave open, such as the time zone.
 
     Returns:
-        The scenario, with the assumptions made and its error against the log.
+        A `Fit`, which holds the `scenario`, the `assumptions` that were made, any `warnings`, and the scenario's error
+        against the log as `validation`.
 
     Raises:
-        InputError: If no session lies in the period, the slots do not divide a day, or the tariffs cannot be used.
+        InputError: If `log` is not from `read_log`, no session lies in the period, the slots do not divide a day, or
+            the tariffs cannot be used.
 
     Example:
         >>> from evcs_gym.data import read_log
@@ -160,6 +162,10 @@ def fit_scenario(
         >>> round(station.session_kwh), station.reference_price, fit.validation.occupancy_error < 0.1
         (9, 0.4, True)
     """
+    if not isinstance(log, ChargingLog):
+        raise InputError(
+            f"log must be the result of read_log, not a {type(log).__name__}; call fit_scenario(read_log(...))"
+        )
     options = options or FitOptions()
     if 1440 % options.slot_minutes:
         raise InputError(f"slot_minutes must divide a day, which {options.slot_minutes} does not; try 15, 30 or 60")
