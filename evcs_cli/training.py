@@ -144,7 +144,12 @@ def _print_report(report: dict[str, Any]) -> None:
     gain = {"policy": "gain", "mean_return": report["gain_over_flat"], "ci95": report["gain_ci95"], "served": None}
     print_table([report | {"policy": report["algo"]}, report["flat"] | {"policy": "best flat"}, gain], _RETURN_COLUMNS)
     print_table(report["stations"], STATION_COLUMNS)
-    say(f"Where the target is within reach, pooled QoS is at most {report['largest_qos_shortfall']:.3f} below it.")
+    if report["gain_over_flat"] < -report["gain_ci95"]:
+        say("The best flat prices do better than this policy. Where stations are rarely full, they are hard to beat.")
+    if shortfall := round(report["largest_qos_shortfall"], 3):
+        say(f"Where some price can meet the QoS target, the policy misses it by up to {shortfall}.")
+    else:
+        say("The policy meets the QoS target wherever some price can.")
     if best := report.get("constrained_optimum_served"):
         say(f"The constrained optimum serves {best:,.1f}; this policy serves {report['served'] / best:.1%} of that.")
     if missed := report["out_of_reach"]:

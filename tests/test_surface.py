@@ -88,8 +88,14 @@ def test_help_explains_every_public_function_and_shows_an_example(module):
         if inspect.isfunction(value):
             unexplained = [p for p in inspect.signature(value).parameters if not re.search(rf"\b{p}\b", value.__doc__)]
             assert ">>>" in value.__doc__ and not unexplained, f"{name}: {unexplained}"
+            assert "numpy._typing" not in str(inspect.signature(value)), f"{name}: postpone its module's annotations"
         elif inspect.isclass(value):
             assert vars(value).get("__doc__") and not value.__doc__.startswith(f"{name}("), name
+
+
+def test_help_lists_every_entry_of_info():
+    env = gym.make("evcs/TwoStations-v0")
+    assert [name for name in env.reset(seed=0)[1] if f"`{name}`" not in env.unwrapped.__doc__] == []
 
 
 if __name__ == "__main__":

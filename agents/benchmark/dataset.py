@@ -1,5 +1,7 @@
 """Datasets of a policy's play, in Minari's format, for offline reinforcement learning."""
 
+from __future__ import annotations
+
 import os
 import re
 import shutil

@@ -1,5 +1,7 @@
 """Running a benchmark's jobs, and keeping each as it finishes."""
 
+from __future__ import annotations
+
 import hashlib
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence

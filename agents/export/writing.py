@@ -1,5 +1,7 @@
 """Writing a policy in one of the export formats, and evaluating what was written."""
 
+from __future__ import annotations
+
 import datetime
 import json
 import warnings

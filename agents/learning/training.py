@@ -1,5 +1,7 @@
 """A training run, from start or checkpoint to the best policy."""
 
+from __future__ import annotations
+
 import copy
 import math
 import threading

@@ -1,5 +1,7 @@
 """The whole job, from a log to a folder of results."""
 
+from __future__ import annotations
+
 import shutil
 import tempfile
 from collections.abc import Callable

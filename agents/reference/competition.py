@@ -1,5 +1,7 @@
 """How far competing operators' prices are from an equilibrium, by each operator's exact best response."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal

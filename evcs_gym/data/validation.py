@@ -1,5 +1,7 @@
 """Comparing a scenario with a charging log."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -119,7 +121,7 @@ class Validation:
             }
         )
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw occupancy and load by hour, the sessions of a day, and each station's sessions, for log and model.
 
         Returns:

@@ -1,5 +1,7 @@
 """The Gymnasium environment."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
@@ -39,7 +41,18 @@ class PricingEnv(gym.Env[np.ndarray, np.ndarray]):
 
     **Info**
 
-    Arrays of shape (N,), listed in docs/environments.md, and `cost`: the shortfall of all stations as one number.
+    `cost` is the shortfall of all stations as one number. The other entries have shape (N,) and describe the slot:
+
+    - `price`, and `arrival_rate`: the arrivals per hour that the demand model gives for that price.
+    - Drivers: `arrivals`, `admitted`, `blocked`, `delayed` (had to wait), `abandoned`, `completed`, `redirected_in`,
+      `redirected_out`, `lost` (gave up here), `deferred` (priced away until later) and `returned`.
+    - Service: `qos`, `shortfall`, and all drivers' `wait_hours` and `charging_hours`.
+    - Energy: `energy_kwh` (into vehicles), `metered_kwh` (into chargers), `grid_kwh` (imported), `overload_kwh` (above
+      the feeder's headroom) and `curtailed_kwh` (PV that was lost).
+    - Money: `revenue`, `energy_cost`, `demand_charge`, `accrued_cost` (of energy billed but not yet drawn), and
+      `station_reward`, the station's term of the reward.
+    - When the slot ends: `occupancy` and `travelling` (vehicles here and on their way), `stored_kwh` (in the battery),
+      and `queued_revenue` and `owed_kwh` (what those present will still pay and draw).
 
     **Start and end**
 

@@ -1,5 +1,7 @@
 """Running a policy over many episodes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -39,6 +41,7 @@ class Evaluation:
         seed: The seed of the episodes.
         returns: The sum of the rewards of each episode.
         means: Each entry of the environment's `info`, averaged over the episodes, with shape (slots, stations).
+            `help(evcs_gym.envs.PricingEnv)` lists the entries.
 
     Example:
         >>> import agents
@@ -124,7 +127,7 @@ class Evaluation:
             "stations": self.by_station(),
         }
 
-    def to_frame(self, by: str = "station") -> "pd.DataFrame":
+    def to_frame(self, by: str = "station") -> pd.DataFrame:
         """Return the results as a pandas DataFrame.
 
         Args:
@@ -157,7 +160,7 @@ def evaluate(
     demand_fn: DemandFunction | None = None,
     reward_fn: RewardFunction | None = None,
     progress: Progress | None = None,
-    replay: "Replay | ChargingLog | PathLike | None" = None,
+    replay: Replay | ChargingLog | PathLike | None = None,
 ) -> Evaluation:
     """Run a policy over many episodes of a scenario, and collect its returns and what happened in each slot.
 

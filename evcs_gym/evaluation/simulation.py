@@ -1,5 +1,7 @@
 """One unbroken run over many days, with the charging log that it would leave."""
 
+from __future__ import annotations
+
 import datetime
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -43,7 +45,7 @@ class Simulation(Evaluation):
         super().__post_init__()
         self.records.setflags(write=False)
 
-    def visits(self) -> "pd.DataFrame":
+    def visits(self) -> pd.DataFrame:
         """Return every arrival at a station and its outcome, including those of drivers who did not charge.
 
         Returns:
@@ -66,7 +68,7 @@ class Simulation(Evaluation):
         table["outcome"] = np.array(OUTCOMES, object)[table["outcome"]]
         return table
 
-    def sessions(self) -> "pd.DataFrame":
+    def sessions(self) -> pd.DataFrame:
         """Return the finished sessions as an operator's log has them. The clock starts in the first week of 2024.
 
         Returns:

@@ -4,6 +4,8 @@ The textbook recursion for several ports subtracts nearly equal numbers and fail
 means follow here from the arrival theorem and normalising constants kept as logarithms, with nothing subtracted.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 

@@ -4,6 +4,8 @@ Each station is an M/M/c/K queue fed by its own drivers and the others' overflow
 when the neighbours are busy too, which this ignores, so it understates the drivers lost.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Self
 

@@ -1,5 +1,7 @@
 """Steady states of Markovian queues. Arguments broadcast, and thousands of chargers do not overflow."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Queues whose arrival rate changes from slot to slot."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from dataclasses import dataclass

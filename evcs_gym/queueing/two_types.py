@@ -1,5 +1,7 @@
 """A station with fast and slow chargers and no waiting, where drivers take a fast one if they can."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp

@@ -1,5 +1,7 @@
 """The price elasticity of demand, from a charging log or from hourly counts or load."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

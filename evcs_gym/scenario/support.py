@@ -153,4 +153,7 @@ def _changed_fields(table: Table, prefix: str, owner: str) -> Iterator[tuple[str
 
 @cache
 def _defaults(kind: type[Table]) -> dict[str, Any]:
-    return {name: field.get_default(call_default_factory=True) for name, field in kind.model_fields.items()}
+    return {
+        name: field.get_default(call_default_factory=True, validated_data={})
+        for name, field in kind.model_fields.items()
+    }

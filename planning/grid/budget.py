@@ -1,5 +1,7 @@
 """Service against investment in chargers and grid together (Abdalrahman's thesis, Figure 3.7 and section 5.2)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace

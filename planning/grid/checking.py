@@ -1,5 +1,7 @@
 """The last check of a final scenario on its feeder, by AC power flow on the heaviest, sunniest and darkest days."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

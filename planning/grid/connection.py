@@ -1,5 +1,7 @@
 """A scenario's stations on a feeder: the plan and its account, checked by AC power flow."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Sequence
 from dataclasses import replace

@@ -181,6 +181,8 @@ def plan_of(
     )
     if crowded := [station.name for station in scenario.stations if station.chargers > station.site.max_chargers]:
         notes = [f"The method ignores the sites' room, and exceeds it at {', '.join(crowded)}.", *notes]
+    if opening := capital(scenario).sites:
+        notes = [*notes, f"Each station's cost is that of its equipment. Opening the sites adds {opening:,.0f} in all."]
     tables = {"stations": station_records(scenario), **records}
     return Plan.of(
         scenario, world.options.method, status, summary, tables, dict.fromkeys([*notes, *cost_notes(scenario)])

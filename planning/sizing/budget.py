@@ -1,5 +1,7 @@
 """Cost against service: the curve of the two, and the best service that a budget buys."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -128,7 +130,7 @@ def with_curve(plan: Plan, rows: Rows) -> Plan:
     return replace(plan.with_table("curve", rows), figures={**plan.figures, "curve": partial(_plot_curve, rows)})
 
 
-def _plot_curve(rows: Rows) -> "Figure":
+def _plot_curve(rows: Rows) -> Figure:
     """Plot every column against `min_throughput`."""
     from evcs_gym.plots import new_figure
 

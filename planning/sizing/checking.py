@@ -1,5 +1,7 @@
 """Checking a plan against its service targets, by simulation and on the sessions of a log."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Sizing with the pricing policy in the loop: the most profit after capital cost, within the service targets."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import dataclass, field
 from functools import partial

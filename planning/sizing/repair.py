@@ -1,5 +1,7 @@
 """Adding chargers and waiting places to a plan until simulation, and a log's replay, show that it meets its targets."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial

@@ -1,5 +1,7 @@
 """Sizing PV and batteries by the method that the options choose."""
 
+from __future__ import annotations
+
 from evcs_gym.data import ChargingLog, Hourly
 from evcs_gym.errors import InputError, option
 from evcs_gym.evaluation import Progress

@@ -27,7 +27,7 @@ def check_options(
     """
     messages = []
     for name, methods in methods_of.items():
-        default = type(options).model_fields[name].get_default(call_default_factory=True)
+        default = type(options).model_fields[name].get_default(call_default_factory=True, validated_data={})
         if method in methods or getattr(options, name) == default:
             continue
         remedy = f"remove it, or choose {' or '.join(map(repr, methods))}"

@@ -1,5 +1,7 @@
 """Running a study's stages for each case of its sweep."""
 
+from __future__ import annotations
+
 import warnings
 from collections import defaultdict
 from concurrent.futures import Executor

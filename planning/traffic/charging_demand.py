@@ -1,5 +1,7 @@
 """From traffic to drivers who want to charge."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Fitting a Scenario to a charging log, with an account of how well it fits."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
