@@ -145,7 +145,7 @@ def _print_report(report: dict[str, Any]) -> None:
     print_table([report | {"policy": report["algo"]}, report["flat"] | {"policy": "best flat"}, gain], _RETURN_COLUMNS)
     print_table(report["stations"], STATION_COLUMNS)
     if report["gain_over_flat"] < -report["gain_ci95"]:
-        say("The best flat prices do better than this policy. Where stations are rarely full, they are hard to beat.")
+        say("The best flat prices have the higher return. Where stations are rarely full, they are hard to beat.")
     if shortfall := round(report["largest_qos_shortfall"], 3):
         say(f"Where some price can meet the QoS target, the policy misses it by up to {shortfall}.")
     else:

@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import pydoc
 import re
 from pathlib import Path
 
@@ -91,6 +92,10 @@ def test_help_explains_every_public_function_and_shows_an_example(module):
             assert "numpy._typing" not in str(inspect.signature(value)), f"{name}: postpone its module's annotations"
         elif inspect.isclass(value):
             assert vars(value).get("__doc__") and not value.__doc__.startswith(f"{name}("), name
+            if issubclass(value, BaseModel):
+                text = pydoc.render_doc(value)
+                assert "Annotated" not in text and "model_validate_json" not in text, name
+                assert list(inspect.signature(value).parameters) == list(value.model_fields)
 
 
 def test_help_lists_every_entry_of_info():

@@ -1,7 +1,5 @@
 """The base class and the field types of the tables in a scenario file, and of every class of options."""
 
-import inspect
-import textwrap
 from collections.abc import Iterator, Mapping
 from functools import cache
 from numbers import Real
@@ -22,6 +20,7 @@ from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
 
 from evcs_gym.errors import InputError, suggest
+from evcs_gym.scenario import class_help
 
 # These limits refuse a slip of the keyboard before it fills the memory.
 MAX_STATIONS = 100_000
@@ -31,7 +30,6 @@ MAX_STATION_SLOTS = 20_000_000
 MAX_RATE = 100_000.0  # arrivals per hour
 MAX_AMOUNT = 1e9
 
-_FIELDS_HEADING = "\n\nAttributes:"
 _MOST_PROBLEMS_SHOWN = 5
 
 V = TypeVar("V")
@@ -105,10 +103,13 @@ else:
     ModelMetaclass = type(BaseModel)
 
 
-class _RaisesInputError(ModelMetaclass):
-    """Makes calling a Table's class raise an `InputError`. An `__init__` would also run for every nested table."""
+class _TableClass(ModelMetaclass):
+    def __dir__(cls) -> list[str]:
+        """Leave out what every pydantic model has, which would fill 400 lines of `help()`."""
+        return [name for name in super().__dir__() if not hasattr(BaseModel, name) and not name.startswith("_")]
 
     def __call__(cls, /, **fields: Any) -> Any:
+        """Raise an `InputError` for a wrong field. An `__init__` would also run for every nested table."""
         try:
             return super().__call__(**fields)
         except ValidationError as error:
@@ -116,7 +117,7 @@ class _RaisesInputError(ModelMetaclass):
             raise InvalidFieldsError.from_exception_data(message, error.errors()) from None  # type: ignore[arg-type]
 
 
-class Table(BaseModel, metaclass=_RaisesInputError):
+class Table(BaseModel, metaclass=_TableClass):
     """A group of named settings that is checked when it is made, and is immutable afterwards.
 
     The name is TOML's word for such a group, as in `[demand]`. It has nothing to do with rows and columns. Unknown keys
@@ -137,13 +138,9 @@ class Table(BaseModel, metaclass=_RaisesInputError):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        """List the fields in the class's docstring, since `help()` does not show the strings below attributes."""
         super().__pydantic_init_subclass__(**kwargs)
-        summary = inspect.cleandoc(cls.__doc__ or "")
-        if _FIELDS_HEADING not in summary:
-            lines = [_describe(name, field) for name, field in cls.model_fields.items()]
-            text, heading, example = summary.partition("\n\nExample:")
-            cls.__doc__ = "\n".join([text + _FIELDS_HEADING, *lines]) + heading + example
+        cls.__doc__ = class_help.docstring_with_fields(cls)
+        cls.__signature__ = class_help.plain_signature(cls)
 
     @classmethod
     @cache
@@ -195,16 +192,6 @@ def _is_series(field: FieldInfo) -> bool:
         return True
     choices = get_args(field.annotation) if get_origin(field.annotation) is Union else ()
     return any(_PER_SLOT in getattr(choice, "__metadata__", ()) for choice in choices)
-
-
-def _describe(name: str, field: FieldInfo) -> str:
-    """Return a field's entry in the docstring of its class."""
-    words = [f"{name}:", *(field.description or "").split()]
-    if field.is_required():
-        words.append("Required.")
-    elif isinstance(field.default, str | int | float) and field.default != "":
-        words.append(f"Default: `{field.default!r}`.")
-    return textwrap.fill(" ".join(words), 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 def _explain(error: ValidationError, data: Any) -> str:
