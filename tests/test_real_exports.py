@@ -323,7 +323,7 @@ def test_the_user_can_say_which_end_a_time_marks():
 @pytest.mark.parametrize(
     "document",
     [
-        {"unix_seconds": (TIMES.astype("int64") // 10**9).tolist(), "price": PRICES.tolist(), "unit": "EUR / MWh"},
+        {"unix_seconds": TIMES.as_unit("s").astype("int64").tolist(), "price": PRICES.tolist(), "unit": "EUR / MWh"},
         {"unit": "EUR/MWh", "result": {"prices": dict(zip(TIMES.astype(str), PRICES, strict=True))}},
         {"columns": ["time", "EUR/MWh"], "data": list(zip(TIMES.astype(str), PRICES, strict=True))},
         {"time": dict(enumerate(TIMES)), "EUR/MWh": dict(enumerate(PRICES))},

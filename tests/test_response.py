@@ -276,7 +276,7 @@ def test_the_schedule_is_balanced_and_its_cost_is_what_a_simulation_loses():
     world = {"stations": 4, "rate": 4, "chargers": 99, "daily_sigma": 0}
     before = log_priced("flat", 1.0, weeks=8, **world)
     plan = design_experiment(before, ExperimentOptions(low=0.2, high=0.45, energy_price_per_kwh=0.15, precision=0.03))
-    by_weekday = plan.schedule.groupby(["station", plan.schedule["start"].dt.weekday])["price"].mean()
+    by_weekday = plan.schedule.groupby(["station", plan.schedule["start"].dt.day_of_week])["price"].mean()
     np.testing.assert_allclose([*by_weekday, *plan.schedule.groupby("start")["price"].mean()], 0.325)
     prices = plan.schedule.pivot(index="station", columns="start", values="price").to_numpy()
     run = simulated_log(

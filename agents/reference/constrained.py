@@ -164,7 +164,7 @@ class _Programme:
         excess = self._qos_loss - (1 - targets)[:, None, None] * self._arrivals
         result = linprog(
             -self.served.ravel(),
-            A_ub=sparse.block_diag(list(excess.reshape(slots, 1, -1))),
+            A_ub=sparse.block_diag([sparse.csr_array(row) for row in excess.reshape(slots, 1, -1)]),
             b_ub=np.zeros(slots),
             A_eq=present - arriving,
             b_eq=np.eye(1, slots * states)[0],

@@ -108,7 +108,7 @@ def _described(
     if sessions.empty or (dates.max() - dates.min()).days + 1 < _FEWEST_DAYS:
         raise InputError(f"{source}: has under {_FEWEST_DAYS} days of sessions, too few to plan from; give more")
     names = list(prices.index)
-    counts = pd.crosstab(sessions["station"], dates.dt.weekday).reindex(index=names, columns=range(7), fill_value=0)
+    counts = pd.crosstab(sessions["station"], dates.dt.day_of_week).reindex(index=names, columns=range(7), fill_value=0)
     first_dates = dates.groupby(sessions["station"]).min().reindex(names)
     weeks_open = ((dates.max() - first_dates).dt.days + 1).clip(lower=_FEWEST_DAYS).to_numpy() / 7
     means = sessions.groupby("station")[["energy_kwh", "stay_hours"]].mean().reindex(names)
