@@ -6,19 +6,21 @@ until the programme's solution holds in the power flow too.
 """
 
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from evcs_gym.errors import option
 from planning.grid.limits import KVA_TOLERANCE, VOLTAGE_TOLERANCE, Hours, State
-from planning.solving.milp import INF, Milp, Solution
+from planning.solving.milp import INF, Milp, NoSolution, Solution
 from planning.solving.results import InfeasibleError
 
-MOST_UPGRADES = 1e6
 WEAR_PER_KW = 1e-5
 """A trace of cost on charging and discharging, which keeps a battery still when it has no reason to move."""
 
 _MOST_ROUNDS = 200
+_MOST_UPGRADES = 1e6
 _DIFFERENCE_KW = 0.01
 """The step of the finite differences that give the tangents' slopes."""
 _VOLTAGE_SCALE = 1e4
@@ -46,21 +48,51 @@ class FeederProgramme:
         self.cuts = 0
         connection = hours.connection
         step_cost = connection.cost_per_kva * connection.step_kva + 1e-6  # even a free upgrade must have a use
-        self.upgrades = self.milp.variables(step_cost, 0, MOST_UPGRADES, integer=True)
+        self.upgrades = self.milp.variables(step_cost, 0, _MOST_UPGRADES, integer=True)
         self.change = self.milp.variables(np.zeros(load_kw.shape), -INF)
 
     def draw_kw(self, found: Solution) -> np.ndarray:
         """Return the stations' draw in a solution, (hours, stations)."""
         return self.load_kw + found.values[self.change].round(7)
 
-    def solve_with_cuts(self, deadline: float, gap: float | None = None) -> Solution:
-        """Solve and add tangents until none is violated. Without a `gap`, the linear relaxation is solved."""
+    def solve_with_cuts(self, deadline: float) -> Solution:
+        """Solve the linear relaxation, and add tangents until none is violated."""
         for _ in range(_MOST_ROUNDS):
-            seconds = deadline - time.monotonic()
-            found = self.milp.solve(seconds, 0.0, relaxed=True) if gap is None else self.milp.solve(seconds, gap)
-            if not self.cut(self.draw_kw(found), found) or found.timed_out:
+            found = self.milp.solve(deadline - time.monotonic(), 0.0, relaxed=True)
+            if not self.cut(self.draw_kw(found), found):
                 break
         return found
+
+    def solve_in_integers(self, deadline: float, gap: float) -> Solution:
+        """Solve the programme to within `gap`, or as far as the time allows.
+
+        Branching is slow, and many schedules have the same cost, so it is not repeated for each tangent. Each choice
+        of integers is instead held while the linear programme finds a schedule that suits the feeder.
+
+        Raises:
+            NoSolution: If the programme is infeasible, or time runs out before a first solution.
+        """
+        bound = self.solve_with_cuts(deadline).objective  # this finds most of the tangents cheaply
+        feasible: list[Solution] = []
+        for _ in range(_MOST_ROUNDS):
+            try:
+                found = self.milp.solve(deadline - time.monotonic(), gap)
+            except NoSolution:
+                if not feasible:
+                    raise
+                found = replace(feasible[0], timed_out=True)
+                break
+            bound = max(bound, found.bound)
+            if not self.cut(self.draw_kw(found), found):
+                feasible.append(found)
+                break
+            integers = self.milp.integers
+            with self.milp.holding(integers, found.values[integers].round()), suppress(NoSolution):
+                feasible.append(self.solve_with_cuts(deadline))
+            if found.timed_out or any(each.objective - bound <= gap * abs(each.objective) for each in feasible):
+                break
+        best = min(feasible, key=lambda each: each.objective, default=found)
+        return replace(best, bound=bound, timed_out=found.timed_out)
 
     def cut(self, station_kw: np.ndarray, found: Solution | None) -> bool:
         """Add the tangents at this draw that `found` violates, and tell whether there were any."""

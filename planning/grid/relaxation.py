@@ -48,8 +48,7 @@ def propose(
     """
     programme = _Programme(hours, meters, reserve_kw, storage_markup)
     programme.cut(programme.load_kw, None)
-    programme.solve_with_cuts(deadline)  # the linear relaxation finds most of the tangents cheaply
-    found = programme.solve_with_cuts(deadline, hours.connection.options.gap / 4)
+    found = programme.solve_in_integers(deadline, hours.connection.options.gap / 4)
     equipment = []
     for meter, sizes in zip(meters, programme.sizes, strict=True):
         pv, power, capacity = np.zeros(3) if sizes is None else found.values[sizes].round().tolist()

@@ -12,7 +12,7 @@ import numpy as np
 
 from planning.grid.limits import Hours, State
 from planning.grid.options import GridOptions, storage_modules
-from planning.grid.programme import MOST_UPGRADES, WEAR_PER_KW, FeederProgramme, voltage_failure
+from planning.grid.programme import WEAR_PER_KW, FeederProgramme, voltage_failure
 from planning.solving.milp import INF, NoSolution, Solution
 from planning.solving.results import Status
 
@@ -143,8 +143,8 @@ class _Programme(FeederProgramme):
 
         modules = storage_modules(options)
         module_prices = [problem.storage_cost(modules.module_kw, 0), problem.storage_cost(0, modules.module_kwh)]
-        self._most_modules = np.array(modules.most)[:, None]
-        self.modules = milp.variables(np.outer(module_prices, each_station), 0, self._most_modules, integer=True)
+        most_modules = np.array(modules.most)[:, None]
+        self.modules = milp.variables(np.outer(module_prices, each_station), 0, most_modules, integer=True)
         power_modules, energy_modules = self.modules
 
         self.charge = milp.variables(np.outer(WEAR_PER_KW + hourly_price, each_station))
@@ -211,17 +211,12 @@ class _Programme(FeederProgramme):
     def polished(self, found: Solution, deadline: float) -> Design | None:
         """Return the best schedule for these modules and upgrades. An hour with a binary keeps its direction."""
         idle = np.where(self._dispatch(found) > 0, self.discharge, self.charge)[self.has_binary]
-        for variables in (self.modules, self.upgrades):
-            self.milp.limit(variables, found.values[variables].round(), found.values[variables].round())
-        self.milp.limit(idle, 0, 0)
+        sizes = np.append(self.modules, self.upgrades)
         try:
-            return self.design(self.solve_with_cuts(deadline))
+            with self.milp.holding(sizes, found.values[sizes].round()), self.milp.holding(idle, 0):
+                return self.design(self.solve_with_cuts(deadline))
         except NoSolution:
             return None
-        finally:
-            self.milp.limit(self.modules, 0, self._most_modules)
-            self.milp.limit(self.upgrades, 0, MOST_UPGRADES)
-            self.milp.limit(idle, 0, INF)
 
     def design(self, found: Solution) -> Design | None:
         """Return the solution's design, or None if it cannot be run."""

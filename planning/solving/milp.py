@@ -1,5 +1,7 @@
 """Mixed-integer linear programmes in HiGHS, built from arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +51,8 @@ class Milp:
         self._highs = self._highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.changeObjectiveOffset(offset)
-        self._integers = np.zeros(0, np.int32)
+        self.integers = np.zeros(0, np.int32)
+        """The indices of the integer variables."""
 
     def variables(
         self, cost: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = INF, *, integer: bool = False
@@ -60,7 +63,7 @@ class Milp:
         self._highs.addVars(costs.size, lows.ravel(), highs.ravel())
         self._highs.changeColsCost(costs.size, indices, costs.ravel())
         if integer:
-            self._integers = np.concatenate([self._integers, indices])
+            self.integers = np.concatenate([self.integers, indices])
         return indices.reshape(costs.shape)
 
     def rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[ArrayLike, np.ndarray]) -> None:
@@ -111,6 +114,17 @@ class Milp:
         bounds = (np.array(np.broadcast_to(side, variables.shape), float).ravel() for side in (low, high))
         self._highs.changeColsBounds(variables.size, variables.ravel(), *bounds)
 
+    @contextmanager
+    def holding(self, variables: np.ndarray, values: ArrayLike) -> Iterator[None]:
+        """Fix these variables at these values, and afterwards give them their bounds again."""
+        programme = self._highs.getLp()
+        low, high = np.array(programme.col_lower_)[variables], np.array(programme.col_upper_)[variables]
+        self.limit(variables, values, values)
+        try:
+            yield
+        finally:
+            self.limit(variables, low, high)
+
     def solve(
         self,
         seconds: float,
@@ -131,9 +145,9 @@ class Milp:
             NoSolution: If there is no solution to return.
         """
         highs, statuses = self._highs, self._highspy.HighsModelStatus
-        relaxed = relaxed or len(self._integers) == 0
-        kinds = np.full(len(self._integers), 0 if relaxed else 1, np.uint8)
-        highs.changeColsIntegrality(len(kinds), self._integers, kinds)
+        relaxed = relaxed or len(self.integers) == 0
+        kinds = np.full(len(self.integers), 0 if relaxed else 1, np.uint8)
+        highs.changeColsIntegrality(len(kinds), self.integers, kinds)
         # The simplex solver's clock runs on across solves; the branch and bound has its own.
         spent = highs.getRunTime() if relaxed else 0.0
         highs.setOptionValue("time_limit", float(spent + max(seconds, _SHORTEST_SECONDS)))
