@@ -203,6 +203,20 @@ def test_an_appraisal_values_pv_in_real_weather(options):
     assert not any("Real sun varies" in caution for caution in appraisal.warnings)
 
 
+def test_pv_that_was_entered_by_hand_meets_real_weather_with_and_without_a_battery():
+    sun = Hourly("alternating", np.arange(364).astype("datetime64[D]"), np.outer(np.arange(364) % 2, np.ones(24)))
+    site = {"pv_peak_kw": 100, "connection_kw": 100}
+    scenario = network(shop(pv_kw=50, site=site), energy={"price_per_kwh": 0.25})
+    meter = Meter(sample_load(scenario, None, 0, 4), 0, MODULES, sun)
+    (unchanged,) = with_equipment([meter], [Equipment()]).stations
+    assert unchanged.site.weather_energy_per_year == pytest.approx(0.25 * 50 * 8760 / 2, rel=0.01)
+    saved = 0.25 * 90 * 0.9 * 365 / 2  # one filling of 90 usable kWh every other day
+    (stored,) = with_equipment([meter], [Equipment(0, 50, 100, np.zeros(24))]).stations
+    assert unchanged.site.weather_energy_per_year - stored.site.weather_energy_per_year == pytest.approx(
+        saved, rel=0.05
+    )
+
+
 def test_the_battery_with_the_highest_npv_covers_just_the_dear_hours():
     """Four dear hours at 50 kW take 200 ÷ 0.9 usable kWh, which is 247 nominal kWh."""
     scenario = network(shop(site={"connection_kw": 100}), energy={"price_per_kwh": [0.05] * 20 + [0.5] * 4})

@@ -23,10 +23,10 @@ _DRIVERS, _MOST_RUNS = 2e6, 40
 def with_equipment(meters: Sequence[Meter], equipment: Sequence[Equipment]) -> Scenario:
     """Return the meters' scenario with each station's equipment added, and with what real weather then costs."""
     scenario = meters[0].scenario
-    stations = []
-    for meter, added in zip(meters, equipment, strict=True):
-        station = equipped(scenario, meter.station, added, meter.modules, meter.sun)
-        stations.append(station if station == meter.station else with_weather_costs(meter, station))
+    stations = [
+        with_weather_costs(meter, equipped(scenario, meter.station, added, meter.modules, meter.sun))
+        for meter, added in zip(meters, equipment, strict=True)
+    ]
     return scenario.replace(stations=stations)
 
 

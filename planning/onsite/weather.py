@@ -20,10 +20,11 @@ def with_weather_costs(meter: Meter, planned: Station) -> Station:
     Args:
         meter: The station before the plan, with its load and the table of sun.
         planned: The station with its new equipment. Only PV that is bought is counted, as existing PV is also part of
-            building nothing.
+            building nothing. A station that is unchanged keeps the amounts that it has.
     """
     new_kw = planned.site.new_pv_peak_kw
-    if meter.sun is None or not new_kw:
+    is_known = planned == meter.station and planned.site.weather_energy_per_year is not None
+    if is_known or meter.sun is None or not new_kw or planned.site.competitor:
         return planned
     stations = list(meter.scenario.stations)
     stations[meter.index] = planned

@@ -142,8 +142,9 @@ def size_for_self_sufficiency(
         if progress:
             progress(len(sized), len(loads))
 
-    planned = _in_real_weather(scenario.replace(stations=stations), pv, policy, seed)
-    gains = present_values(planned, policy, seed) - present_values(scenario, policy, seed)
+    planned = _in_real_weather(scenario, stations, pv, policy, seed)
+    before = _in_real_weather(scenario, scenario.stations, pv, policy, seed)
+    gains = present_values(planned, policy, seed) - present_values(before, policy, seed)
     summary = SolarSummary(
         capital_cost=capital(planned).total - capital(scenario).total,
         beta=beta,
@@ -167,16 +168,14 @@ def size_for_self_sufficiency(
     return Plan.of(planned, "solar", status, summary, records, notes, {"solar": figure})
 
 
-def _in_real_weather(planned: Scenario, pv: Hourly, policy: Policy | None, seed: int) -> Scenario:
-    """Return the plan with what the table's real days add to each own station's bills."""
-    if not spans_whole_days(planned):
-        return planned
-    sample = sample_load(planned, policy, search_seed(Search.EQUIPMENT, check_seed(seed)))
-    stations = [
-        station if station.site.competitor else with_weather_costs(Meter(sample, i, NO_MODULES, pv), station)
-        for i, station in enumerate(planned.stations)
-    ]
-    return planned.replace(stations=stations)
+def _in_real_weather(
+    scenario: Scenario, stations: Sequence[Station], pv: Hourly, policy: Policy | None, seed: int
+) -> Scenario:
+    """Return the scenario with these stations, and with what the table's real days add to their bills."""
+    if spans_whole_days(scenario) and any(station.site.new_pv_peak_kw for station in stations):
+        sample = sample_load(scenario, policy, search_seed(Search.EQUIPMENT, check_seed(seed)))
+        stations = [with_weather_costs(Meter(sample, i, NO_MODULES, pv), station) for i, station in enumerate(stations)]
+    return scenario.replace(stations=stations)
 
 
 def _loads(scenario: Scenario, log: ChargingLog | None, policy: Policy | None, seed: int) -> dict[int, Hourly]:
