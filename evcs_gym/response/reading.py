@@ -47,7 +47,7 @@ def lists_sessions(source: Source, hints: Hints) -> bool:
 
 
 def read_panel(
-    source: Source, tariffs: Source | Sequence[Source] | None, hints: Hints, tariff_hints: Hints | None = None
+    source: Source, tariffs: Source | Sequence[Source] | None, hints: Hints, tariff_hints: Hints
 ) -> tuple[Panel, list[str]]:
     """Read counts or load by time, with its own prices or those of `tariffs`. Also return how it was read."""
     table = _read(source, hints)

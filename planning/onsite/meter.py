@@ -147,7 +147,11 @@ class Meter:
 
     def import_kw(self, equipment: Equipment, *, mean_sun: bool = False) -> np.ndarray:
         """Return the import, (slots, runs). Export is negative, and within the export limit."""
-        kw = self.battery_rule(equipment)(self.net_kw(equipment.pv_kw, mean_sun=mean_sun), self.targets(equipment))
+        return self.import_of(self.net_kw(equipment.pv_kw, mean_sun=mean_sun), equipment)
+
+    def import_of(self, net_kw: np.ndarray, equipment: Equipment) -> np.ndarray:
+        """Return the import for this load less PV, once the battery and the export limit have acted."""
+        kw = self.battery_rule(equipment)(net_kw, self.targets(equipment))
         return kw.clip(-export_limit_kw(self.station, equipment))
 
     def bills_of(self, import_kw: np.ndarray, export_limit: float = math.inf) -> Bills:
@@ -184,9 +188,9 @@ class Meter:
         storage = self.storage_cost(equipment.storage_kw, equipment.storage_kwh)
         return self.pv_cost(equipment.pv_kw) + storage + self.connection_cost(equipment)
 
-    def cost(self, equipment: Equipment, *, mean_sun: bool = False) -> float:
+    def cost(self, equipment: Equipment) -> float:
         """Return the present cost of the equipment and the bills together. A lower one is a higher NPV."""
-        return self.equipment_cost(equipment) + sum(self.bills(equipment, mean_sun=mean_sun))
+        return self.equipment_cost(equipment) + sum(self.bills(equipment))
 
     def dark_day_kw(self, equipment: Equipment) -> np.ndarray:
         """Return the mean import in each hour of the busiest kind of day, in a spell without any sun."""

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from evcs_gym.scenario import Scenario, Station
-from planning.onsite.equipment import Equipment, export_limit_kw
-from planning.onsite.meter import Bills, Meter
+from planning.onsite.equipment import Equipment
+from planning.onsite.meter import Meter
 
 
 def with_weather_costs(meter: Meter, planned: Station) -> Station:
@@ -30,7 +30,8 @@ def with_weather_costs(meter: Meter, planned: Station) -> Station:
     stations[meter.index] = planned
     meter = replace(meter, sample=replace(meter.sample, scenario=meter.scenario.replace(stations=stations)))
     missing_kw = meter.net_kw(new_kw) - meter.net_kw(new_kw, mean_sun=True)
-    in_mean_sun, in_real_sun = _bills(meter, meter.net_kw()), _bills(meter, meter.net_kw() + missing_kw)
+    in_mean_sun = meter.bills(Equipment())
+    in_real_sun = meter.bills_of(meter.import_of(meter.net_kw() + missing_kw, Equipment()))
     energy, demand_charges = np.subtract(in_real_sun, in_mean_sun) / meter.scenario.costs.annuity
     site = planned.site.replace(
         weather_energy_per_year=round(float(energy), 2) + 0.0,  # adding 0.0 turns −0.0 into 0.0
@@ -49,10 +50,3 @@ def weather_notes(planned: Scenario) -> list[str]:
         f"The simulator gets the mean day of sun. On the table's real days the bills are {abs(yearly):,.0f} a year "
         f"{'higher' if yearly >= 0 else 'lower'}, which the NPV counts."
     ]
-
-
-def _bills(meter: Meter, net_kw: np.ndarray) -> Bills:
-    """Return the bills of the station as it stands, given its load less PV."""
-    nothing = Equipment()
-    import_kw = meter.battery_rule(nothing)(net_kw, meter.targets(nothing))
-    return meter.bills_of(import_kw.clip(-export_limit_kw(meter.station, nothing)))

@@ -168,8 +168,9 @@ def plan_of(
 ) -> Plan:
     """Return a method's plan. `numbers` are the fields of `SitingSummary` that only some methods have."""
     existing = sum(station.site.existing_chargers for station in scenario.stations)
+    bought = capital(scenario)
     summary = SitingSummary(
-        capital_cost=capital(scenario).total,
+        capital_cost=bought.total,
         new_stations=sum(not station.site.existing_chargers for station in scenario.stations),
         new_chargers=sum(station.chargers for station in scenario.stations) - existing,
         existing_chargers=existing,
@@ -181,7 +182,7 @@ def plan_of(
     )
     if crowded := [station.name for station in scenario.stations if station.chargers > station.site.max_chargers]:
         notes = [f"The method ignores the sites' room, and exceeds it at {', '.join(crowded)}.", *notes]
-    if opening := capital(scenario).sites:
+    if opening := bought.sites:
         notes = [*notes, f"Each station's cost is that of its equipment. Opening the sites adds {opening:,.0f} in all."]
     tables = {"stations": station_records(scenario), **records}
     return Plan.of(
